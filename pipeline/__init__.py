@@ -1,0 +1,1 @@
+"""The workflow: config, training, calibration, the twin, gates, publishing and reports."""

@@ -1,0 +1,5 @@
+"""`python -m pipeline` is `zdp`."""
+
+from pipeline.cli import main
+
+main()

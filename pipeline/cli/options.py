@@ -1,0 +1,30 @@
+"""Flags that several commands share, and the two ways a command speaks."""
+
+import json
+import sys
+from typing import Annotated, Any
+
+import typer
+
+DEFAULT_REGISTRY = "registry"
+DEFAULT_CHANNEL = "stable"
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Registry = Annotated[
+    str, typer.Option("--registry", help="The registry: a folder or a URL such as s3://lab/zdp.")
+]
+Channel = Annotated[str, typer.Option("--channel", help="The channel that robots follow.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change one config key. Repeatable."),
+]
+
+
+def say(message: str) -> None:
+    """Progress, on stderr."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def print_json(result: Any) -> None:
+    """A command's result, on stdout."""
+    print(json.dumps(result, indent=2, allow_nan=False))
