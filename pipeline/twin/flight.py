@@ -1,0 +1,135 @@
+"""Flying trials on the twin, through the robot's own controller and estimator."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.twin.config import TwinConfig
+from pipeline.twin.hops import stances_of
+from pipeline.twin.loop import Loop
+from pipeline.twin.model import build_model, randomised
+from pipeline.twin.plant import Plant
+from pipeline.twin.trace import Trace
+from pipeline.twin.trial import Trial
+from robot.controller import ControllerSettings, Law
+from robot.elementwise import FLOATS
+from robot.errors import BadInputError
+
+SETTLED_M = 0.1
+PARKING_WINDOW_S = 3.0
+# Below this many robots, floats are quicker than arrays; above the other, caches overflow.
+_SMALLEST_BATCH = 12
+_LARGEST_BATCH = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A trial and its true trace, which ends early if the robot fell."""
+
+    trial: Trial
+    upright: bool
+    trace: Trace
+
+    @property
+    def hops(self) -> int:
+        """The number of touchdowns."""
+        return len(stances_of(self.trace)[0])
+
+    @property
+    def settling_s(self) -> float:
+        """When it came within 0.1 m of the goal for good. Infinite if it did not, or fell."""
+        outside = np.flatnonzero(self.trace.distance_m > SETTLED_M)
+        if not self.upright or self.trace.distance_m[-1] > SETTLED_M:
+            return np.inf
+        return float(self.trace.time_s[outside[-1] + 1]) if len(outside) else 0.0
+
+    @property
+    def parking_m(self) -> float:
+        """The farthest from the goal in the last 3 s. Infinite if it fell."""
+        last = self.trace.time_s >= self.trace.time_s[-1] - PARKING_WINDOW_S
+        return float(self.trace.distance_m[last].max()) if self.upright else np.inf
+
+
+def fly(
+    twin: TwinConfig,
+    settings: ControllerSettings,
+    law: Law,
+    trials: Sequence[Trial],
+    *,
+    estimator: bool = False,
+    randomise: bool = False,
+    record_every: int = 10,
+    watch: Callable[[Plant], None] | None = None,
+) -> list[Outcome]:
+    """One outcome for each trial, in order, and the same whatever is flown beside it.
+
+    With `estimator` the controller sees noisy, late sensors through the Kalman filter, and without
+    it the true state. With `randomise` each trial gets its own robot from `twin.spread`. Traces
+    keep every `record_every`-th millisecond. `watch` is given the first plant after each tick.
+    """
+    models = {ground: build_model(twin, ground) for ground in {trial.ground for trial in trials}}
+
+    def plant_for(trial: Trial) -> Plant:
+        model = models[trial.ground]
+        return Plant(
+            twin, trial, randomised(model, twin.spread, trial.seed) if randomise else model
+        )
+
+    outcomes: dict[int, Outcome] = {}
+    for indices in _batches(trials):
+        batch = [trials[index] for index in indices]
+        plants = [plant_for(trial) for trial in batch]
+        size = len(batch) if len(batch) >= _SMALLEST_BATCH else 1
+        noise = twin.noise if estimator else None
+        loops = [
+            Loop(batch[at : at + size], plants[at : at + size], settings, noise, record_every)
+            for at in range(0, len(batch), size)
+        ]
+        running = loops
+        while running:
+            _tick(running, law)
+            running = [loop for loop in running if loop.running]
+            if watch is not None:
+                watch(plants[0])
+        for place, index in enumerate(indices):
+            loop, robot = loops[place // size], place % size
+            outcomes[index] = Outcome(batch[place], bool(loop.upright[robot]), loop.trace(robot))
+    return [outcomes[index] for index in range(len(trials))]
+
+
+def _batches(trials: Sequence[Trial]) -> list[list[int]]:
+    """Indices of the trials that can run in lockstep."""
+    alike = defaultdict(list)
+    for index, trial in enumerate(trials):
+        alike[trial.duration_s, trial.ground].append(index)
+    return [
+        batch.tolist()
+        for indices in alike.values()
+        for batch in np.array_split(indices, -(-len(indices) // _LARGEST_BATCH))
+    ]
+
+
+def _tick(loops: list[Loop], law: Law) -> None:
+    """One call of the law serves every robot."""
+    scalar = loops[0].ops is FLOATS
+    if scalar:
+        inputs = np.array([loop.sense() for loop in loops], np.float32)
+    else:
+        inputs = np.stack(loops[0].sense(), axis=1, dtype=np.float32)
+    leans = np.asarray(law(inputs), dtype=float)
+    if leans.shape != (len(inputs), 2):
+        raise BadInputError(
+            f"a hopper's law maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
+        )
+    if not np.isfinite(leans).all():
+        broken = ~np.isfinite(leans).all(axis=1)
+        leans = np.where(broken[:, None], 0.0, leans)
+        for loop, which in zip(loops, np.split(broken, len(loops)), strict=True):
+            loop.fail(which)
+    if scalar:
+        for loop, (a, b) in zip(loops, leans.tolist(), strict=True):
+            loop.act((a, b))
+    else:
+        loops[0].act((leans[:, 0], leans[:, 1]))

@@ -1,0 +1,42 @@
+"""The hand-made laws that a policy has to beat."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class RaibertLaw:
+    """lean = -(position gain * error + velocity gain * velocity), clipped on each axis.
+
+    The defaults are the gains that the lab uses on hardware, with no clip.
+    """
+
+    position_gain: float = 0.1
+    velocity_gain: float = 0.3
+    error_clip_m: float = math.inf
+    lean_clip_rad: float = math.inf
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        error = np.minimum(np.maximum(z[:, :2], -self.error_clip_m), self.error_clip_m)
+        lean = -self.position_gain * error - self.velocity_gain * z[:, 2:]
+        return np.minimum(np.maximum(lean, -self.lean_clip_rad), self.lean_clip_rad)
+
+
+@dataclass(frozen=True)
+class RoundLaw:
+    """A Raibert law whose error is limited to a disc, and fades out as the speed rises."""
+
+    position_gain: float = 0.1
+    velocity_gain: float = 0.25
+    error_radius_m: float = 0.8
+    fade_from_m_s: float = 0.8
+    fade_to_m_s: float = 1.05
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        distance, speed = np.hypot(z[:, 0:1], z[:, 1:2]), np.hypot(z[:, 2:3], z[:, 3:4])
+        shrink = self.error_radius_m / np.maximum(distance, self.error_radius_m)
+        fade = (self.fade_to_m_s - speed) / (self.fade_to_m_s - self.fade_from_m_s)
+        pull = self.position_gain * shrink * np.minimum(np.maximum(fade, 0.0), 1.0)
+        return -pull * z[:, :2] - self.velocity_gain * z[:, 2:]

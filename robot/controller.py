@@ -1,0 +1,93 @@
+"""The 1 kHz attitude controller. The robot and the twin run this same code."""
+
+from __future__ import annotations
+
+from typing import Callable, NamedTuple
+
+import numpy as np
+
+from robot import wheels
+from robot.controller_settings import ControllerSettings
+from robot.elementwise import FLOATS, Number, Ops, Pair, Quaternion, Vector, select
+from robot.rotations import from_lean, from_yaw, inverse, multiply, yaw_of
+from robot.state import State
+from robot.touchdown import TouchdownPredictor
+from robot.trackers import BezierTracker, pd_torque
+
+__all__ = ["Command", "Controller", "ControllerSettings", "Law"]
+
+# float32[n, 4] of (x - goal, y - goal, vx, vy) in the world frame, to [n, 2] of leans (a, b).
+Law = Callable[[np.ndarray], np.ndarray]
+
+
+class Command(NamedTuple):
+    """The wheel torques to send, and the attitude and lean (without trim) that they aim at."""
+
+    torques_nm: Vector
+    desired_quat_wxyz: Quaternion
+    lean_rad: Pair
+
+
+class Controller:
+    """Tracks psi(z) in flight and spins the wheels down in stance. Make a new one for each flight.
+
+    It holds the heading `yaw_rad`, or else the one that it finds at its first tick.
+    """
+
+    def __init__(
+        self, settings: ControllerSettings, yaw_rad: Number | None = None, ops: Ops = FLOATS
+    ) -> None:
+        self.settings = settings
+        self.yaw_rad = yaw_rad
+        self._ops = ops
+        self._trim = from_lean(FLOATS, settings.trim_rad)
+        self._upright: Quaternion | None = None
+        self._touchdown = TouchdownPredictor(ops)
+        self._time_left_s: Number = 0.0
+        self._bezier = None
+        if settings.tracker == "bezier":
+            self._bezier = BezierTracker(ops, settings.clf_epsilon_s)
+        self._law_input = np.zeros((1, 4), np.float32)
+
+    def step(self, state: State, goal_m: Pair, law: Law) -> Command:
+        """One tick of one robot. A lean that is not finite gives torques that are NaN."""
+        self._law_input[0] = self.law_input(state, goal_m)
+        a, b = law(self._law_input)[0].tolist()
+        # Adding 0 * x turns an infinity, on which math.sin raises, into NaN.
+        return self.command(state, (a + 0.0 * a, b + 0.0 * b))
+
+    def law_input(self, state: State, goal_m: Pair) -> tuple[Number, Number, Number, Number]:
+        """The first half of a tick: z now for the PD, z at touchdown for Lemma 1's tracker."""
+        (x, y, _), (vx, vy, _) = state.position_m, state.velocity_m_s
+        if self._bezier is not None:
+            self._time_left_s = self._touchdown.time_left_s(state)
+            x, y = x + vx * self._time_left_s, y + vy * self._time_left_s
+        return x - goal_m[0], y - goal_m[1], vx, vy
+
+    def command(self, state: State, lean_rad: Pair) -> Command:
+        """The second half of a tick, given the law's answer to `law_input`."""
+        ops, settings = self._ops, self.settings
+        desired = multiply(from_lean(ops, lean_rad), self._upright or self._hold_heading(state))
+        if self._bezier is None:
+            in_flight = wheels.allocate(pd_torque(ops, settings, state, desired))
+        else:
+            in_flight = wheels.allocate(self._bezier.torque(state, desired, self._time_left_s))
+        torques = in_flight
+        if ops.any(state.contact):
+            torques = select(ops, state.contact, self._in_stance(state, desired), in_flight)
+        return Command(wheels.saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
+
+    def _in_stance(self, state: State, desired: Quaternion) -> Vector:
+        gain = self.settings.spin_down_nm_s_rad
+        p, q, r = state.wheel_speeds_rad_s
+        if self.settings.stance == "spin_down":
+            return -gain * p, -gain * q, -gain * r
+        a, b, c = wheels.allocate(pd_torque(self._ops, self.settings, state, desired))
+        return a - gain * p, b - gain * q, c - gain * r
+
+    def _hold_heading(self, state: State) -> Quaternion:
+        """The attitude for a lean of zero. The trim comes last, so it turns with the body."""
+        if self.yaw_rad is None:
+            self.yaw_rad = yaw_of(self._ops, multiply(state.quat_wxyz, inverse(self._trim)))
+        self._upright = multiply(from_yaw(self._ops, self.yaw_rad), self._trim)
+        return self._upright

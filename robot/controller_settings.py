@@ -1,0 +1,76 @@
+"""The gains, limits and trim that a policy is gated with, and that travel in its bundle."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Mapping
+
+from robot import archer
+from robot.errors import BadInputError
+
+_CHOICES = {"tracker": ("pd", "bezier"), "stance": ("spin_down", "attitude")}
+_LENGTHS = {"kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
+_MAX_TRIM_RAD = 0.3
+
+
+@dataclass(frozen=True)
+class ControllerSettings:
+    """Gains are for roll, pitch and yaw. The trim is the body-frame lean of hopping in place."""
+
+    tracker: str = "pd"
+    kp_nm_rad: tuple[float, float, float] = (90.0, 90.0, 40.0)
+    kd_nm_s_rad: tuple[float, float, float] = (6.0, 6.0, 5.0)
+    clf_epsilon_s: float = 0.02
+    stance: str = "spin_down"
+    spin_down_nm_s_rad: float = 0.1
+    torque_limit_nm: float = archer.TORQUE_LIMIT_NM
+    trim_rad: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as JSON values."""
+        return {
+            name: list(value) if name in _LENGTHS else value for name, value in vars(self).items()
+        }
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> ControllerSettings:
+        """Every key is required: a default in its place would not be what was gated."""
+        if not isinstance(values, Mapping):
+            raise BadInputError(f"controller settings must be a table, not {values!r}")
+        names = {field.name for field in fields(cls)}
+        unknown, missing = sorted(set(values) - names), sorted(names - set(values))
+        if unknown:
+            raise BadInputError(
+                f"unknown controller settings: {', '.join(unknown)}. They may need newer software."
+            )
+        if missing:
+            raise BadInputError(f"missing controller settings: {', '.join(missing)}")
+        return cls(**values)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise BadInputError(f"controller {name} is {value!r}; use one of {_CHOICES[name]}")
+        return value
+    if name not in _LENGTHS:
+        return _checked_number(name, value)
+    if not hasattr(value, "__len__") or len(value) != _LENGTHS[name]:
+        raise BadInputError(f"controller {name} needs {_LENGTHS[name]} numbers, not {value!r}")
+    return tuple(_checked_number(name, part) for part in value)
+
+
+def _checked_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not math.isfinite(value):
+        raise BadInputError(f"controller {name} must be finite and numeric, not {value!r}")
+    if name == "trim_rad":
+        if abs(value) > _MAX_TRIM_RAD:
+            raise BadInputError(f"controller trim_rad of {value} is beyond {_MAX_TRIM_RAD} rad")
+    elif value < 0 or (value == 0 and name in ("torque_limit_nm", "clf_epsilon_s")):
+        raise BadInputError(f"controller {name} must be positive, not {value}")
+    return float(value)

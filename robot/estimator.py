@@ -1,0 +1,113 @@
+"""A contact-aware Kalman filter on motion-capture poses, and the IMU with its yaw corrected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from robot import archer
+from robot.elementwise import FLOATS, Number, Ops, Quaternion, Vector, select
+from robot.rotations import cross, rotate
+from robot.state import BoardReading, Pose, State
+
+__all__ = ["BoardReading", "Estimator", "EstimatorSettings", "Pose", "State"]
+
+
+@dataclass(frozen=True)
+class EstimatorSettings:
+    """Standard deviations that the filter assumes."""
+
+    pose_noise_m: float = 0.001
+    # How far the velocity strays from a projectile's in one second of flight.
+    flight_noise_m_s: float = 0.1
+    # The error of the velocity that the leg's motion implies in stance; feet slip, floors move.
+    stance_noise_m_s: float = 0.3
+    # The share of the IMU's yaw error that each pose removes.
+    yaw_gain: float = 0.02
+
+
+class Estimator:
+    """Filters the centre of mass, and reports the torso's origin.
+
+    In flight the model is a projectile. In stance it is a pivot about the foot, measured by the
+    gyro and the leg's encoder, so the estimate also carries through a bounce with no poses. The
+    three axes share one 2 x 2 covariance of position and velocity. Until the first pose, position
+    and yaw mean nothing.
+    """
+
+    def __init__(self, settings: EstimatorSettings | None = None, ops: Ops = FLOATS) -> None:
+        self._settings = settings or EstimatorSettings()
+        self._ops = ops
+        self._time_s: float | None = None
+        self._position: Vector = (0.0, 0.0, 0.0)
+        self._velocity: Vector = (0.0, 0.0, 0.0)
+        self._covariance: Vector = (1e4, 0.0, 1.0)
+        # Cosine and sine of half the yaw from the IMU's world to motion capture's.
+        self._yaw: tuple[Number, Number] = (1.0, 0.0)
+        self._yaw_gain: Number = 1.0
+
+    def update(self, time_s: float, board: BoardReading, pose: Pose | None = None) -> State:
+        """One tick. Pass each pose once, and None on the ticks between."""
+        wheel_speeds, rate, imu_quat, contact, leg_m, leg_rate = board
+        if pose is not None:
+            self._correct_yaw(imu_quat, pose)
+        (c, s), (w, x, y, z) = self._yaw, imu_quat
+        quat = (c * w - s * z, c * x - s * y, c * y + s * x, c * z + s * w)
+
+        self._predict(0.0 if self._time_s is None else time_s - self._time_s, board, quat)
+        self._time_s = time_s
+        ox, oy, oz = rotate(quat, archer.CENTRE_OF_MASS_M)
+        ux, uy, uz = rotate(quat, cross(rate, archer.CENTRE_OF_MASS_M))
+        if pose is not None:
+            (x, y, z), age = pose.position_m, pose.age_s
+            fall = 0.5 * archer.GRAVITY_M_S2 * age * age * (contact ^ True)
+            self._correct(pose, (x + ox - age * ux, y + oy - age * uy, z + oz - age * uz + fall))
+
+        (x, y, z), (vx, vy, vz) = self._position, self._velocity
+        position, velocity = (x - ox, y - oy, z - oz), (vx - ux, vy - uy, vz - uz)
+        return State(time_s, contact, position, velocity, quat, rate, wheel_speeds, leg_m, leg_rate)
+
+    def _predict(self, dt: float, board: BoardReading, quat: Quaternion) -> None:
+        ops, settings = self._ops, self._settings
+        (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
+        fall = archer.GRAVITY_M_S2 * dt
+        self._position = (x + vx * dt, y + vy * dt, z + (vz - 0.5 * fall) * dt)
+        self._velocity = (vx, vy, vz - fall)
+        pp = pp + dt * (2.0 * pv + dt * vv)
+        self._covariance = (pp, pv + dt * vv, vv + dt * settings.flight_noise_m_s**2)
+        if ops.any(board.contact):
+            cx, cy, cz = archer.CENTRE_OF_MASS_M
+            above_foot = cz + archer.LEG_LENGTH_M + archer.FOOT_RADIUS_M - board.leg_m
+            a, b, c = cross(board.rate_rad_s, (cx, cy, above_foot))
+            sprung = 1.0 - archer.FOOT_MASS_KG / archer.MASS_KG
+            pivoting = rotate(quat, (a, b, c - sprung * board.leg_rate_m_s))
+            variance = settings.stance_noise_m_s**2
+            # The velocity's error lasts for a good part of the stance, and is not white.
+            loose = (pp + dt * variance * 0.02, 0.0, variance)
+            self._velocity = select(ops, board.contact, pivoting, self._velocity)
+            self._covariance = select(ops, board.contact, loose, self._covariance)
+
+    def _correct(self, pose: Pose, measured_m: Vector) -> None:
+        """A late pose measures position - age * velocity."""
+        (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
+        age = pose.age_s
+        with_p, with_v = pp - age * pv, pv - age * vv
+        weight = pose.seen / (with_p - age * with_v + self._settings.pose_noise_m**2)
+        kp, kv = with_p * weight, with_v * weight
+        mx, my, mz = measured_m
+        ex, ey, ez = mx - x + age * vx, my - y + age * vy, mz - z + age * vz
+        self._position = (x + kp * ex, y + kp * ey, z + kp * ez)
+        self._velocity = (vx + kv * ex, vy + kv * ey, vz + kv * ez)
+        self._covariance = (pp - kp * with_p, pv - kp * with_v, vv - kv * with_v)
+
+    def _correct_yaw(self, imu_quat: Quaternion, pose: Pose) -> None:
+        ops, (c, s) = self._ops, self._yaw
+        (a, b, d, e), (w, x, y, z) = pose.quat_wxyz, imu_quat
+        # The w and z parts of pose * imu^-1, with the sign that lies nearer to the estimate.
+        seen_c, seen_s = a * w + b * x + d * y + e * z, e * w - a * z + d * x - b * y
+        sign = ops.where(seen_c * c + seen_s * s < 0.0, -1.0, 1.0)
+        gain = self._yaw_gain * pose.seen
+        c, s = c + gain * (sign * seen_c - c), s + gain * (sign * seen_s - s)
+        # The norm vanishes only if the two sensors disagree by half a turn about a level axis.
+        norm = ops.sqrt(c * c + s * s) + 1e-30
+        self._yaw = (c / norm, s / norm)
+        self._yaw_gain = ops.where(pose.seen, self._settings.yaw_gain, self._yaw_gain)

@@ -1,0 +1,97 @@
+"""Two ways to turn the body toward the policy's attitude in flight. Both give a body torque."""
+
+from __future__ import annotations
+
+import math
+
+from robot import archer, wheels
+from robot.controller_settings import ControllerSettings
+from robot.elementwise import Number, Ops, Quaternion, Vector, select
+from robot.rotations import attitude_error, cross
+from robot.state import State
+
+_ROOT_3 = math.sqrt(3.0)
+# The Riccati solution of a double integrator with unit weights is P = [[sqrt 3, 1], [1, sqrt 3]];
+# the decay rate that it guarantees is 1 / (its largest eigenvalue).
+_DECAY = 1.0 / (_ROOT_3 + 1.0)
+# The curve ends this share of the way through the flight, since touchdown may come early.
+_ARRIVAL = 0.9
+_SHORTEST_CURVE_S = 0.05
+
+
+def pd_torque(ops: Ops, settings: ControllerSettings, state: State, desired: Quaternion) -> Vector:
+    """The paper's law: -Kp log(q_d^-1 q) - Kd omega."""
+    ex, ey, ez = attitude_error(ops, desired, state.quat_wxyz)
+    wx, wy, wz = state.rate_rad_s
+    (px, py, pz), (dx, dy, dz) = settings.kp_nm_rad, settings.kd_nm_s_rad
+    return -px * ex - dx * wx, -py * ey - dy * wy, -pz * ez - dz * wz
+
+
+def res_clf_acceleration(ops: Ops, error: Vector, error_rate: Vector, epsilon_s: float) -> Vector:
+    """The least acceleration that makes dV/dt <= -(decay / epsilon) V.
+
+    V = x' P x with x = (error / epsilon, error rate) is a rapidly exponentially stabilising
+    control Lyapunov function, and its one-constraint quadratic program has a closed form.
+    """
+    a, b, c = error[0] / epsilon_s, error[1] / epsilon_s, error[2] / epsilon_s
+    u, v, w = error_rate
+    mixed, speed = a * u + b * v + c * w, u * u + v * v + w * w
+    value = _ROOT_3 * (a * a + b * b + c * c + speed) + 2.0 * mixed
+    shortfall = (2.0 * (_ROOT_3 * mixed + speed) + _DECAY * value) / epsilon_s
+    x, y, z = a + _ROOT_3 * u, b + _ROOT_3 * v, c + _ROOT_3 * w
+    # Where the gradient (x, y, z) vanishes the shortfall is not positive, so 0 is right there.
+    scale = -0.5 * ops.maximum(shortfall, 0.0) / (x * x + y * y + z * z + 1e-30)
+    return scale * x, scale * y, scale * z
+
+
+class BezierTracker:
+    """Lemma 1's controller: a cubic Bezier curve from lift-off to rest at the target attitude.
+
+    The curve lives in log coordinates about the target, whose rate is taken to be the body rate:
+    exact for a turn about one axis, and good to second order in the angle otherwise.
+    """
+
+    def __init__(self, ops: Ops, epsilon_s: float) -> None:
+        self._ops, self._epsilon_s = ops, epsilon_s
+        self._on_ground: Number = True
+        self._start_s: Number = 0.0
+        self._start_quat: Quaternion = (1.0, 0.0, 0.0, 0.0)
+        self._start_rate: Vector = (0.0, 0.0, 0.0)
+
+    def torque(self, state: State, desired: Quaternion, time_left_s: Number) -> Vector:
+        """Call at every tick, so that lift-off is seen."""
+        ops, rate = self._ops, state.rate_rad_s
+        self._start_s = ops.where(self._on_ground, state.time_s, self._start_s)
+        self._start_quat = select(ops, self._on_ground, state.quat_wxyz, self._start_quat)
+        self._start_rate = select(ops, self._on_ground, rate, self._start_rate)
+        self._on_ground = state.contact
+
+        elapsed = state.time_s - self._start_s
+        span = ops.maximum(_ARRIVAL * (elapsed + time_left_s), _SHORTEST_CURVE_S)
+        s = ops.minimum(elapsed / span, 1.0)
+        r = 1.0 - s
+        # Control points (p, p + v span / 3, 0, 0): the weights of p and of v in the curve and in
+        # its first two time derivatives.
+        p0, v0 = r * r * (1.0 + 2.0 * s), s * r * r * span
+        p1, v1 = -6.0 * s * r / span, r * (1.0 - 3.0 * s)
+        moving = (s < 1.0) / span
+        p2, v2 = moving * (12.0 * s - 6.0) / span, moving * (6.0 * s - 4.0)
+
+        px, py, pz = attitude_error(ops, desired, self._start_quat)
+        vx, vy, vz = self._start_rate
+        ex, ey, ez = attitude_error(ops, desired, state.quat_wxyz)
+        wx, wy, wz = rate
+        ax, ay, az = res_clf_acceleration(
+            ops,
+            (ex - p0 * px - v0 * vx, ey - p0 * py - v0 * vy, ez - p0 * pz - v0 * vz),
+            (wx - p1 * px - v1 * vx, wy - p1 * py - v1 * vy, wz - p1 * pz - v1 * vz),
+            self._epsilon_s,
+        )
+        jx, jy, jz = archer.INERTIA_KG_M2
+        hx, hy, hz = wheels.momentum(state.wheel_speeds_rad_s)
+        gx, gy, gz = cross(rate, (jx * wx + hx, jy * wy + hy, jz * wz + hz))
+        return (
+            jx * (ax + p2 * px + v2 * vx) + gx,
+            jy * (ay + p2 * py + v2 * vy) + gy,
+            jz * (az + p2 * pz + v2 * vz) + gz,
+        )
