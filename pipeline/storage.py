@@ -3,15 +3,18 @@
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import fsspec
 
 from robot import atomic
+from robot.delivery.lock import locked
 from robot.errors import BadInputError, ZdpError
 from robot.location import local_folder
+
+_LOCK_FILE = ".swap.lock"
 
 
 class StorageError(ZdpError):
@@ -32,7 +35,9 @@ class Store:
         if self.folder is None:
             try:
                 # Others write here too, so a remembered listing would be wrong.
-                self._remote, root = fsspec.url_to_fs(location, use_listings_cache=False)
+                self._remote, root = fsspec.url_to_fs(
+                    location, use_listings_cache=False, skip_instance_cache=True
+                )
             except (ImportError, ValueError) as error:
                 raise BadInputError(f"cannot open {location}: {error}") from error
             self._root = root.rstrip("/")
@@ -56,6 +61,25 @@ class Store:
         """Make a file. Of several writers at once, all but one get FileExistsError."""
         with self._explained("write", name, FileExistsError):
             self._put(name, data, overwrite=False)
+
+    def swap(self, name: str, old: bytes, new: bytes) -> bool:
+        """Replace a file only if it still holds `old`, and say whether it did.
+
+        That is one step in a folder and on S3. Other stores compare first and write after.
+        """
+        with self._explained("write", name), ExitStack() as stack:
+            condition = {}
+            if self.folder:
+                stack.enter_context(locked(self.folder / _LOCK_FILE, 60.0, "another writer"))
+            elif "s3" in self._remote.protocol:
+                condition["IfMatch"] = self._remote.info(self._key(name))["ETag"]
+            if self.read(name) != old:
+                return False
+            try:
+                self._put(name, new, overwrite=True, **condition)
+            except FileExistsError:
+                return False
+            return True
 
     def exists(self, name: str) -> bool:
         """Whether there is a file of that name. Folders do not count."""
@@ -89,7 +113,7 @@ class Store:
                     Path(folder, file).relative_to(self.folder).as_posix()
                     for folder, _, files in os.walk(self.folder / prefix, onerror=_unless_missing)
                     for file in files
-                    if not file.startswith(atomic.PARTIAL_PREFIX)
+                    if not file.startswith((atomic.PARTIAL_PREFIX, _LOCK_FILE))
                 )
             try:
                 keys = self._remote.find(self._key(prefix))
@@ -100,7 +124,7 @@ class Store:
     def _key(self, name: str) -> str:
         return f"{self._root}/{name}".rstrip("/")
 
-    def _put(self, name: str, data: bytes, overwrite: bool) -> None:
+    def _put(self, name: str, data: bytes, overwrite: bool, **condition: str) -> None:
         if self.folder:
             path = self.folder / name
             try:
@@ -111,7 +135,7 @@ class Store:
             return
         try:
             self._remote.pipe_file(
-                self._key(name), data, mode="overwrite" if overwrite else "create"
+                self._key(name), data, mode="overwrite" if overwrite else "create", **condition
             )
         except OSError as error:
             if _lost_a_race(error.__cause__):
@@ -122,7 +146,7 @@ class Store:
     def _explained(self, verb: str, name: str, *expected: type[OSError]) -> Iterator[None]:
         try:
             yield
-        except expected:
+        except (ZdpError, *expected):
             raise
         except Exception as error:  # each fsspec backend has errors of its own
             cause = getattr(error, "strerror", None) or error

@@ -36,6 +36,11 @@ class Bundle:
         """The hash of `policy.onnx`, in hexadecimal."""
         return hashlib.sha256(self.onnx).hexdigest()
 
+    @property
+    def manifest_sha256(self) -> str:
+        """The hash of `manifest.json`, which holds the policy's hash and so names the bundle."""
+        return hashlib.sha256(self.manifest_json).hexdigest()
+
 
 def write_bundle(folder: str | Path, onnx: bytes, description: dict[str, Any]) -> Bundle:
     """Verify, then write. The folder never holds half a bundle, or halves of two.

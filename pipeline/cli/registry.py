@@ -1,0 +1,122 @@
+"""`zdp registry ...`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from pipeline.cli import options
+
+if TYPE_CHECKING:
+    from pipeline.registry import Registry, Release
+
+app = typer.Typer(help="Look into a registry, and keep it in order.", no_args_is_help=True)
+
+
+@app.command()
+def init(
+    registry: options.Registry = options.DEFAULT_REGISTRY, as_json: options.Json = False
+) -> None:
+    """Make an empty registry if there is none, and name its key files."""
+    opened = _open(registry)
+    opened.create()
+    _print_keys(opened, as_json)
+
+
+@app.command("list")
+def list_versions(
+    registry: options.Registry = options.DEFAULT_REGISTRY, as_json: options.Json = False
+) -> None:
+    """Show versions, channels and gate figures."""
+    from pipeline.registry.listing import registry_text
+
+    description = _open(registry).describe()
+    if as_json:
+        options.print_json(description)
+    else:
+        print(registry_text(description))
+
+
+@app.command()
+def show(
+    version: Annotated[int | None, typer.Argument(help="By default, the channel's.")] = None,
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    channel: options.Channel = options.DEFAULT_CHANNEL,
+    download: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Also write the verified bundle here.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show one version's gates, or with --json its whole manifest."""
+    from pipeline.registry.listing import version_text
+
+    opened = _open(registry)
+    release = opened.release(channel if version is None else version)
+    manifest = opened.manifest(release.version)
+    if download is not None:
+        opened.download(release.version, download)
+    if as_json:
+        options.print_json({**asdict(release), "manifest": manifest})
+    else:
+        print(version_text(release, manifest["gates"]))
+
+
+@app.command()
+def point(
+    version: Annotated[int, typer.Argument(help="A published version.")],
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    channel: options.Channel = options.DEFAULT_CHANNEL,
+    as_json: options.Json = False,
+) -> None:
+    """Point a channel at a published version. The gates are not run again."""
+    print_pointer(channel, _open(registry).point(channel, version), as_json)
+
+
+@app.command()
+def renew(
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    days: Annotated[int | None, typer.Option(help="How long it lasts; 180 by default.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Sign the metadata again with a new time of expiry, even if it has expired."""
+    opened = _open(registry)
+    expires_utc = opened.renew() if days is None else opened.renew(days)
+    if as_json:
+        options.print_json({"expires_utc": expires_utc})
+    else:
+        print(f"the metadata now expires at {expires_utc}")
+
+
+@app.command()
+def rotate_keys(
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    root: Annotated[bool, typer.Option("--root", help="Replace the root key too.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Replace the publishing key. Robots learn of it with their next pull."""
+    opened = _open(registry)
+    opened.rotate_keys(root)
+    _print_keys(opened, as_json)
+
+
+def print_pointer(channel: str, release: "Release", as_json: bool) -> None:
+    if as_json:
+        options.print_json({"channel": channel, **asdict(release)})
+    else:
+        print(f"channel {channel} now points at version {release.version}")
+
+
+def _print_keys(registry: "Registry", as_json: bool) -> None:
+    result = {f"{use}_key": str(path) for use, path in registry.key_files().items()}
+    result["fingerprint"] = registry.fingerprint()
+    if as_json:
+        options.print_json(result)
+    else:
+        print("\n".join(f"{name:<12} {value}" for name, value in result.items()))
+
+
+def _open(location: str) -> "Registry":
+    from pipeline.registry import Registry
+
+    return Registry(location)

@@ -1,0 +1,113 @@
+"""Changing a registry as a transaction.
+
+New files go under names that nothing signed refers to yet. Then `timestamp.json` is swapped, if
+it is still the one that the change was made from. That swap is the whole commit: a writer that
+is killed before it, or loses it to another, leaves only files that no robot asks for.
+"""
+
+import random
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
+from itertools import count
+
+from tuf.api.metadata import MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
+
+from pipeline.registry import roots
+from pipeline.registry.state import TIMESTAMP_FILE, State, metadata_name, read_state
+from pipeline.storage import Store
+from robot.delivery.catalog import CATALOG_FILE, Catalog, format_time, now
+from robot.delivery.client import stored_name
+from robot.errors import BadInputError, RefusedError
+
+DEFAULT_DAYS = 180
+_ATTEMPTS = 12
+_HASHES = ["sha256"]
+
+
+@dataclass(frozen=True)
+class Change:
+    """The next catalog, and the files that it adds, by target name."""
+
+    catalog: Catalog
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+def require_state(store: Store) -> State:
+    state = read_state(store)
+    if state is None or state.timestamp is None:
+        raise BadInputError(f"there is no registry at {store.location}")
+    return state
+
+
+def initialise(store: Store) -> None:
+    """Make an empty registry, or finish making one. A whole one is left alone."""
+    if read_state(store) is None:
+        roots.create_first_root(store)
+    state = read_state(store)
+    if state is not None and state.timestamp is None:
+        _commit(store, state, Change(Catalog()), DEFAULT_DAYS)
+
+
+def transact(
+    store: Store, plan: Callable[[State], Change | None], days: int = DEFAULT_DAYS
+) -> State:
+    """Commit what `plan` makes of the state, asking it again whenever another writer came first."""
+    for attempt in range(_ATTEMPTS):
+        state = require_state(store)
+        change = plan(state)
+        if change is None:
+            return state
+        if committed := _commit(store, state, change, days):
+            return committed
+        time.sleep(random.uniform(0, 0.05 * attempt))
+    raise RefusedError(f"others keep changing {store.location}; this change was not made")
+
+
+def check_can_sign(state: State) -> None:
+    state.keys.signer("publish", state.root)
+    if state.root.is_expired(now()):
+        state.keys.signer("root", state.root)
+
+
+def _commit(store: Store, state: State, change: Change, days: int) -> State | None:
+    check_can_sign(state)
+    signer, expires = state.keys.signer("publish", state.root), now() + timedelta(days=days)
+    root = _root_lasting_until(store, state, expires)
+    if root is None:
+        return None
+    expires = min(expires, root.expires)
+    catalog = replace(
+        change.catalog, signed_utc=format_time(now()), expires_utc=format_time(expires)
+    )
+    targets = dict(state.targets)
+    for name, data in {**change.files, CATALOG_FILE: catalog.to_bytes()}.items():
+        targets[name] = TargetFile.from_data(name, data, _HASHES)
+        store.write(stored_name(targets[name]), data)
+
+    # Serial numbers that killed or slower writers have taken are skipped.
+    for serial in count(state.serial + 1):
+        data = roots.sign(Targets(serial, expires=expires, targets=targets), signer)
+        if roots.claim(store, metadata_name(Targets.type, serial), data):
+            break
+    meta = {"targets.json": MetaFile.from_data(serial, data, _HASHES)}
+    data = roots.sign(Snapshot(serial, expires=expires, meta=meta), signer)
+    store.write(metadata_name(Snapshot.type, serial), data)
+    pointer = MetaFile.from_data(serial, data, _HASHES)
+    timestamp = roots.sign(Timestamp(serial, expires=expires, snapshot_meta=pointer), signer)
+
+    if state.timestamp is None:
+        won = roots.claim(store, TIMESTAMP_FILE, timestamp)
+    else:
+        swapped = store.swap(TIMESTAMP_FILE, state.timestamp, timestamp)
+        won = swapped or store.read(TIMESTAMP_FILE) == timestamp  # as in `claim`
+    return State(state.keys, root, timestamp, serial, targets, catalog) if won else None
+
+
+def _root_lasting_until(store: Store, state: State, expires: datetime) -> Root | None:
+    """The root, renewed if it would expire first and its key is here. None after a lost race."""
+    if state.root.expires >= expires or not state.keys.active_path("root", state.root).exists():
+        return state.root
+    root = roots.successor(state.root)
+    return root if roots.append_root(store, root, state.keys.signer("root", state.root)) else None

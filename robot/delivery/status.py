@@ -1,0 +1,32 @@
+"""What a store holds, checked afresh and with no network."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from robot.delivery.pull import trust_folder
+from robot.delivery.trust import ANCHOR_FILE, fingerprint
+from robot.errors import BadInputError
+from robot.store import BundleStore
+
+
+def status(store: BundleStore) -> dict[str, Any]:
+    """Raises if there is no current bundle, or if it no longer verifies."""
+    current = store.current()
+    if current is None:
+        raise BadInputError(f"nothing is installed in {store.dest}")
+    bundle, anchor = current.load(), trust_folder(store) / ANCHOR_FILE
+    return {
+        "version": current.version,
+        "system": bundle.manifest["system"],
+        "policy_sha256": bundle.sha256,
+        "folder": str(current.folder),
+        "pin": store.state().pin,
+        "earlier": [each.version for each in reversed(store.earlier())],
+        "trusts": fingerprint(anchor.read_bytes()) if anchor.exists() else None,
+    }
+
+
+def status_text(report: dict[str, Any]) -> str:
+    shown = {**report, "earlier": ", ".join(map(str, report["earlier"]))}
+    return "\n".join(f"{key:<14} {value or 'none'}" for key, value in shown.items())
