@@ -1,0 +1,29 @@
+"""Keeping XLA's CPU compiler from computing one array many times over."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Result = TypeVar("Result")
+
+
+def once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, with arguments and result each computed once and kept in memory.
+
+    On a CPU, XLA fuses cheap arithmetic into every use of it, so a chain of small matrix
+    products recomputes each entry for every entry of the next product. It does not fuse across a
+    conditional, and the barrier hides that this one is always taken. JAX 0.10 ignores a barrier
+    alone. On other devices a conditional would cost a trip to the host, so there is none.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    traced = jax.jit(function)
+    shapes = traced.eval_shape(*arguments)
+    return jax.lax.cond(
+        jax.lax.optimization_barrier(jnp.array(True)),
+        traced,
+        lambda *_: jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
+        *arguments,
+    )

@@ -1,0 +1,73 @@
+"""The unit of training work: the loss and its gradient, summed over one shard of a batch."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from zdp_core.ilqr.solution import SolverOptions, Status
+from zdp_core.loss import invariance_loss
+from zdp_core.policy import PolicyNetwork, Weights
+from zdp_core.sampling import Stream, draw
+from zdp_core.system import System
+
+
+class ShardSum(NamedTuple):
+    """Sums over a shard's solved samples, and how many samples ended with each `Status`."""
+
+    gradient: Float[np.ndarray, " weights"]
+    loss: Float[np.ndarray, ""]
+    status_counts: Int[np.ndarray, " statuses"]
+
+
+@dataclass(frozen=True)
+class GradientTask:
+    """All that a worker needs in order to compute any shard of any step."""
+
+    system: System
+    network: PolicyNetwork
+    solver: SolverOptions
+    seed: int
+    shard_size: int
+
+    def compile(self) -> Callable[[np.ndarray, int, int, int], ShardSum]:
+        """A function of (flat weights, step, first sample, count), for counts up to a shard.
+
+        Weights are flat in the order of `jax.flatten_util.ravel_pytree`.
+        """
+        shapes = jax.eval_shape(self.network.init, 0)
+        flat, unravel = ravel_pytree(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+
+        def shard_sum(flat: Array, numbers: Array) -> tuple[Array, Array, Array]:
+            differentiate = jax.value_and_grad(self._loss_sum, has_aux=True)
+            (loss, counts), gradient = differentiate(unravel(flat), *numbers)
+            return ravel_pytree(gradient)[0], loss, counts
+
+        # The seed is an argument, so that one cached compilation serves every seed.
+        with jax.default_matmul_precision("highest"):
+            compiled = jax.jit(shard_sum).lower(flat, np.zeros(4, np.uint32)).compile()
+
+        def run(weights: np.ndarray, step: int, first_sample: int, count: int) -> ShardSum:
+            if not 0 <= count <= self.shard_size:
+                raise ValueError(f"a shard holds 0 to {self.shard_size} samples, not {count}")
+            numbers = np.array([self.seed, step, first_sample, count], np.uint32)
+            return ShardSum(*map(np.asarray, compiled(weights, numbers)))
+
+        return run
+
+    def _loss_sum(
+        self, weights: Weights, seed: Array, step: Array, first_sample: Array, count: Array
+    ) -> tuple[Array, Array]:
+        places = jnp.arange(self.shard_size, dtype=jnp.uint32)
+        z, error = draw(self.system, seed, Stream.TRAINING, step, first_sample + places)
+        psi = functools.partial(self.network.apply, weights)
+        loss, status = invariance_loss(self.system, self.solver, psi, z, error)
+        counted = places < count
+        counts = (status[:, None] == jnp.arange(len(Status))) & counted[:, None]
+        return jnp.sum(jnp.where(counted, loss, 0)), counts.sum(axis=0, dtype=jnp.int32)

@@ -1,0 +1,126 @@
+"""The 3D hopper, sampled just before each touchdown.
+
+eta = (a, b) is the lean, with the leg's unit vector (sin a, cos a sin b, cos a cos b).
+z = (x, y, vx, vy) is the body's place relative to the goal, and its velocity, in the world frame.
+The input is the lean of the next touchdown, which the attitude controller is taken to reach.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zdp_core.hopper.bounds import PdTorqueBound, ReachBound
+from zdp_core.hopper.cost import HopCost
+from zdp_core.hopper.hop import (
+    SHORTEST_FLIGHT_S,
+    SLOWEST_TOUCHDOWN_M_S,
+    Hop,
+    HopModel,
+    integrate_hop,
+    touchdown_speed_squared,
+)
+from zdp_core.hopper.raibert import RaibertLaw
+from zdp_core.hopper.table import HopTable
+from zdp_core.region import Region
+from zdp_core.system import Coordinate, System
+
+_LEAN_FRAME = "world; the attitude is Rx(-b) Ry(a) Rz(yaw)"
+
+
+def leg_vector(lean: Float[Array, "2 ..."]) -> Float[Array, "3 ..."]:
+    """The unit vector from foot to body."""
+    sin, cos = jnp.sin(lean), jnp.cos(lean)
+    return jnp.stack([sin[0], cos[0] * sin[1], cos[0] * cos[1]])
+
+
+def _lean_and_rate(leg: Array, leg_rate: Array) -> tuple[Array, Array]:
+    """Undo `leg_vector`. The floors only matter for a leg that lies flat."""
+    cos_a = jnp.sqrt(jnp.maximum(1 - leg[0] ** 2, 1e-4))
+    sines = jnp.stack([leg[0], leg[1] / cos_a])
+    sine_rates = jnp.stack(
+        [leg_rate[0], (leg_rate[1] + leg[1] * leg[0] * leg_rate[0] / cos_a**2) / cos_a]
+    )
+    sines = jnp.clip(sines, -0.9999, 0.9999)
+    return jnp.arcsin(sines), sine_rates / jnp.sqrt(1 - sines**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Hopper(System):
+    """With no arguments, the problem that the paper's authors solve.
+
+    Attributes:
+        table: Replaces the integration of `model` with a polynomial fitted to it.
+        guess_max_error_m, guess_max_lean_rad: The limits of the Raibert law that pretrains the
+            network and starts iLQR. Its gains are LQR's.
+    """
+
+    model: HopModel = field(default_factory=HopModel)
+    bound: PdTorqueBound | ReachBound = field(default_factory=PdTorqueBound)
+    weights: HopCost = field(default_factory=HopCost)
+    region: Region = field(default_factory=lambda: Region.box(2.0, 2.0, 0.8, 0.8))
+    output_region: Region = field(default_factory=lambda: Region.box(0.5, 0.5))
+    error_region: Region | None = None
+    table: HopTable | None = None
+    guess_max_error_m: float = 0.5
+    guess_max_lean_rad: float = 0.5
+
+    name = "hopper"
+    actuated = (Coordinate("a", "rad", _LEAN_FRAME), Coordinate("b", "rad", _LEAN_FRAME))
+    unactuated = (
+        Coordinate("x", "m", "world, less the goal"),
+        Coordinate("y", "m", "world, less the goal"),
+        Coordinate("vx", "m/s", "world"),
+        Coordinate("vy", "m/s", "world"),
+    )
+    input_size = 2
+    vectorized = True
+
+    def hop(self, x: Float[Array, "6 ..."]) -> Hop:
+        """The stance and flight that follow the touchdown x."""
+        leg = leg_vector(x[:2])
+        if self.table is not None:
+            return self.table(leg[:2], x[4:])
+        return integrate_hop(self.model, leg, x[4:])
+
+    def next_unactuated(self, x: Float[Array, "6 ..."]) -> Float[Array, "4 ..."]:
+        """Omega: z at the next touchdown, which no input changes."""
+        hop = self.hop(x)
+        return jnp.concatenate([x[2:4] + hop.travel_m, hop.velocity_m_s])
+
+    def step(self, x: Array, u: Array) -> Array:
+        return jnp.concatenate([u, self.next_unactuated(x)])
+
+    def input_bounds(self, x: Array) -> tuple[Array, Array]:
+        hop = self.hop(x)
+        return self.bound(*_lean_and_rate(hop.liftoff_leg, hop.liftoff_leg_rate), hop.flight_time_s)
+
+    def cost(self, x: Array, u: Array) -> Array:
+        return self.weights(x[2:], u)
+
+    def first_guess(self, x: Array) -> Array:
+        return self.raibert(self.next_unactuated(x))
+
+    def initial_policy(self, z: Array) -> Array:
+        return self.raibert(z)
+
+    def covers(self, x: Array) -> Bool[Array, "..."]:
+        leg = leg_vector(x[:2])
+        if self.table is not None:
+            return self.table.domain.contains(leg[:2], x[4:]) & (leg[2] > 0)
+        falling = touchdown_speed_squared(self.model, leg[2], x[4:])
+        inward = leg[2] * jnp.sqrt(jnp.abs(falling)) - leg[0] * x[4] - leg[1] * x[5]
+        return (
+            (falling > SLOWEST_TOUCHDOWN_M_S**2)
+            & (inward > SLOWEST_TOUCHDOWN_M_S)
+            & (self.hop(x).flight_time_s > SHORTEST_FLIGHT_S)
+        )
+
+    @cached_property
+    def raibert(self) -> RaibertLaw:
+        """The Raibert law that agrees with LQR near the goal."""
+        position_gain, _, velocity_gain, _ = (-self.lqr.slope[0]).tolist()
+        return RaibertLaw(
+            position_gain, velocity_gain, self.guess_max_error_m, self.guess_max_lean_rad
+        )

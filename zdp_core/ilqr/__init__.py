@@ -1,0 +1,1 @@
+"""Control-limited iLQR for a batch of initial states."""

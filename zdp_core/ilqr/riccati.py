@@ -1,0 +1,120 @@
+"""The backward pass of control-limited iLQR (Tassa, Mansard and Todorov, 2014).
+
+Q(dx, du) is the cost to go around one knot. An input that rests on a bound moves with that bound,
+so its row of the gain is the bound's own gradient, and the free inputs answer to that too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from zdp_core.fusion import once
+from zdp_core.ilqr.box_qp import solve_box_qp
+from zdp_core.ilqr.knots import Expansion, admissible, curvature, expand, terminal_cost
+from zdp_core.ilqr.rollout import Plan
+from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, solve_rows, total
+from zdp_core.system import System
+
+
+class Update(NamedTuple):
+    """du = step + gain dx at each knot, which is expected to lower the cost by `decrease`."""
+
+    step: Float[Array, "horizon m batch"]
+    gain: Float[Array, "horizon m n batch"]
+    decrease: Float[Array, " batch"]
+    convex: Bool[Array, " batch"]
+
+
+class Sensitivity(NamedTuple):
+    """How an optimal plan moves with its initial state."""
+
+    gain: Float[Array, "horizon m n batch"]
+    dynamics: Float[Array, "horizon w n batch"]
+    cost_gradient: Float[Array, "n batch"]
+
+
+def _expand_q(knot: Expansion, v_x: Array, v_xx: Array) -> tuple[Array, Array]:
+    jacobian = once(lambda f: jnp.swapaxes(f, 0, 1), knot.dynamics)
+    weighted = once(inner, v_xx, jacobian)
+    return once(
+        lambda: (
+            knot.cost_gradient + apply(knot.dynamics, v_x),
+            knot.cost_hessian + inner(jacobian, weighted),
+        )
+    )
+
+
+def _gain(knot: Expansion, q_uu: Array, q_ux: Array, side: Array) -> tuple[Array, Array]:
+    """Solve Q_uu K = -Q_ux in the free rows, given the bounds' gradients in the others."""
+    m = len(side)
+    matrix = [[jnp.where(side[i] == 0, q_uu[i, j], i == j) for j in range(m)] for i in range(m)]
+    right = []
+    for i in range(m):
+        lower, upper = knot.lower_slope[:, i], knot.upper_slope[:, i]
+        held = jnp.where(side[i] < 0, lower, upper)
+        held = jnp.where(knot.lower[i] > knot.upper[i], (lower + upper) / 2, held)
+        right.append(jnp.where(side[i] == 0, -q_ux[i], held))
+    rows, positive = solve_rows(matrix, right)
+    return jnp.stack(rows), positive
+
+
+def _value(q_w: Array, q_ww: Array, step: Array, gain: Array) -> tuple[Array, Array]:
+    """Put du = step + gain dx into Q."""
+    n = gain.shape[1]
+    q_u, q_uu, q_ux = q_w[n:], q_ww[n:, n:], q_ww[n:, :n]
+    v_x = q_w[:n] + apply_transposed(gain, q_u + apply(q_uu, step)) + apply_transposed(q_ux, step)
+    half = once(lambda: q_ux + inner(q_uu, gain) / 2)
+    # Rounding leaves Q_xx a little asymmetric, and unstable dynamics would amplify that.
+    q_xx = (q_ww[:n, :n] + jnp.swapaxes(q_ww[:n, :n], 0, 1)) / 2
+    return v_x, q_xx + inner(gain, half) + inner(half, gain)
+
+
+def backward_pass(system: System, plan: Plan, damping: Float[Array, " batch"]) -> Update:
+    """The Gauss-Newton step, with `damping` times Q_uu's mean diagonal added to that diagonal."""
+    n, m = system.state_size, system.input_size
+
+    def retreat(carry: tuple[Array, ...], at: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (v_x, v_xx, decrease, convex), (x, u) = carry, at
+        knot = expand(system, x, u)
+        q_w, q_ww = _expand_q(knot, v_x, v_xx)
+        q_u, q_uu = q_w[n:], q_ww[n:, n:]
+        scale = sum(jnp.abs(q_uu[i, i]) for i in range(m)) / m
+        damped = q_uu + damping * scale * jnp.eye(m, dtype=x.dtype)[..., None]
+        lower, upper = admissible(knot.lower, knot.upper)
+        step, side = once(solve_box_qp, damped, q_u, lower - u, upper - u)
+        gain, positive = once(_gain, knot, damped, q_ww[n:, :n], side)
+        decrease -= total(step * (q_u + apply(q_uu, step) / 2))
+        return (*_value(q_w, q_ww, step, gain), decrease, convex & positive), (step, gain)
+
+    _, v_x, v_xx = terminal_cost(system, plan.final_state)
+    start = (v_x, v_xx, jnp.zeros_like(plan.cost), jnp.ones_like(plan.covered))
+    end, (step, gain) = jax.lax.scan(retreat, start, (plan.states, plan.inputs), reverse=True)
+    return Update(step, gain, *end[2:])
+
+
+def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Sensitivity:
+    """Differentiate the optimality conditions of a solved plan, for a fixed active set.
+
+    They are those of a linear-quadratic problem in the Lagrangian's Hessian, which one backward
+    pass solves. The multipliers are V_x for the dynamics, and Q_u for an active bound.
+    """
+    n = system.state_size
+
+    def retreat(value: tuple[Array, Array], at: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (v_x, v_xx), (x, u) = value, at
+        knot = expand(system, x, u)
+        q_w, q_ww = _expand_q(knot, v_x, v_xx)
+        q_u = q_w[n:]
+        on_lower = (u <= knot.lower + tolerance) & (q_u > 0)
+        on_upper = (u >= knot.upper - tolerance) & (q_u < 0)
+        if exact:
+            q_ww += curvature(system, x, u, v_x, on_lower * q_u, on_upper * q_u)
+        side = on_upper.astype(x.dtype) - on_lower
+        gain, _ = once(_gain, knot, q_ww[n:, n:], q_ww[n:, :n], side)
+        return _value(q_w, q_ww, jnp.zeros_like(u), gain), (gain, knot.dynamics)
+
+    start = terminal_cost(system, plan.final_state)[1:]
+    (v_x, _), moves = jax.lax.scan(retreat, start, (plan.states, plan.inputs), reverse=True)
+    return Sensitivity(*moves, v_x)

@@ -1,0 +1,71 @@
+"""LQR at the origin: iLQR's terminal cost, and the slope that a trained policy has there."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+
+@dataclass(frozen=True, eq=False)
+class Lqr:
+    """x' = A x + B u under u = -gain x, whose cost to go is x^T value x.
+
+    `coordinates` is the Jacobian of x -> (eta, z), of which z takes the last `unactuated_size`.
+    """
+
+    a: Float[np.ndarray, "n n"]
+    b: Float[np.ndarray, "n m"]
+    gain: Float[np.ndarray, "m n"]
+    value: Float[np.ndarray, "n n"]
+    coordinates: Float[np.ndarray, "n n"]
+    unactuated_size: int
+
+    @property
+    def slope(self) -> Float[np.ndarray, "eta z"]:
+        """S such that eta = S z is invariant under LQR: the span of its slowest modes."""
+        size = self.unactuated_size
+        rates, modes = np.linalg.eig(self.a - self.b @ self.gain)
+        modes = self.coordinates @ modes[:, np.argsort(-np.abs(rates), kind="stable")]
+        for chosen in itertools.combinations(range(len(rates)), size):
+            eta, z = modes[:-size, chosen], modes[-size:, chosen]
+            if np.linalg.cond(z) > 1e8:
+                continue
+            slope = eta @ np.linalg.inv(z)
+            # A choice that parts a complex pair spans no real subspace.
+            if np.abs(slope.imag).max() <= 1e-6 * np.abs(slope).max():
+                return slope.real
+        raise ValueError("no invariant subspace of LQR can be written as eta = S z")
+
+
+def solve_lqr(
+    step: Callable[[Array, Array], Array],
+    cost: Callable[[Array, Array], Array],
+    split: Callable[[Array], tuple[Array, Array]],
+    state_size: int,
+    input_size: int,
+) -> Lqr:
+    """Linearise in float64 and solve the discrete Riccati equation."""
+    n = state_size
+
+    def derivatives(point: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        return (
+            jax.jacfwd(lambda p: step(p[:n], p[n:]))(point),
+            jax.hessian(lambda p: cost(p[:n], p[n:]))(point) / 2,
+            jax.jacfwd(split)(point[:n]),
+        )
+
+    # The first use may come in the middle of another function's trace.
+    with jax.core.eval_context(), jax.enable_x64(True):
+        dynamics, weights, (eta, z) = jax.device_get(
+            jax.jit(derivatives)(jnp.zeros(n + input_size))
+        )
+    a, b = dynamics[:, :n], dynamics[:, n:]
+    q, r, cross = weights[:n, :n], weights[n:, n:], weights[:n, n:]
+    value = scipy.linalg.solve_discrete_are(a, b, (q + q.T) / 2, (r + r.T) / 2, s=cross)
+    gain = np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
+    return Lqr(a, b, gain, value, np.vstack([eta, z]), len(z))

@@ -1,0 +1,64 @@
+"""Regions around the origin: where a policy is trained, and what its file is limited to."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@dataclass(frozen=True)
+class Region:
+    """A product of balls, given as (dimension, radius) over consecutive coordinates.
+
+    A ball of dimension 1 is an interval, so `Region.box(2, 1)` is a rectangle, while
+    `Region(((2, 2.0), (2, 1.0)))` is a disc of positions times a disc of velocities.
+    """
+
+    balls: tuple[tuple[int, float], ...]
+
+    def __post_init__(self) -> None:
+        if not all(size >= 1 and 0 <= radius < np.inf for size, radius in self.balls):
+            raise ValueError(f"a ball needs a dimension from 1 and a finite radius: {self.balls}")
+
+    @classmethod
+    def box(cls, *half_widths: float) -> "Region":
+        """Each coordinate within its own half width."""
+        return cls(tuple((1, float(width)) for width in half_widths))
+
+    @property
+    def half_widths(self) -> Float[np.ndarray, " size"]:
+        """How far each coordinate reaches on its own."""
+        return np.array([radius for size, radius in self.balls for _ in range(size)])
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return sum(size for size, _ in self.balls)
+
+    @property
+    def same_ball(self) -> Float[np.ndarray, "size size"]:
+        """1 where two coordinates share a ball: `x**2 @ same_ball` is each one's squared norm."""
+        owner = np.repeat(np.arange(len(self.balls)), [size for size, _ in self.balls])
+        return (owner[:, None] == owner).astype(float)
+
+    def from_unit_cube(self, uniform: Float[Array, "2 size"]) -> Float[Array, " size"]:
+        """Turn numbers uniform in (0, 1) into a point uniform in the region."""
+        normal = jax.scipy.special.ndtri(uniform[0])
+        parts, start = [], 0
+        for size, radius in self.balls:
+            direction = normal[start : start + size]
+            length = radius * uniform[1, start] ** (1 / size)
+            parts.append(length * direction / jnp.maximum(jnp.linalg.norm(direction), 1e-20))
+            start += size
+        return jnp.concatenate(parts)
+
+    def limit(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
+        """The nearest points of the region."""
+        norms = np.sqrt(np.square(points) @ self.same_ball)
+        return points * (self.half_widths / np.maximum(norms, self.half_widths))
+
+    def contains(self, points: Float[np.ndarray, "... size"]) -> np.ndarray:
+        """Whether each point lies in the region."""
+        return np.all(np.square(points) @ self.same_ball <= self.half_widths**2, axis=-1)
