@@ -5,11 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from robot import archer
-from robot.elementwise import FLOATS, Number, Ops, Quaternion, Vector, select
+from robot.elementwise import FLOATS, Number, Ops, Quaternion, Vector
 from robot.rotations import cross, rotate
 from robot.state import BoardReading, Pose, State
 
 __all__ = ["BoardReading", "Estimator", "EstimatorSettings", "Pose", "State"]
+
+# Nearer to its stop than this, the leg drags the foot off the ground, which is then no pivot.
+_PLANTED_M = 0.01
+_SPRUNG_SHARE = 1.0 - archer.FOOT_MASS_KG / archer.MASS_KG
 
 
 @dataclass(frozen=True)
@@ -17,10 +21,11 @@ class EstimatorSettings:
     """Standard deviations that the filter assumes."""
 
     pose_noise_m: float = 0.001
-    # How far the velocity strays from a projectile's in one second of flight.
-    flight_noise_m_s: float = 0.1
+    # How far the velocity strays in one second: from a projectile's, and in stance from constant.
+    flight_noise_m_s: float = 0.05
+    stance_noise_m_s: float = 2.0
     # The error of the velocity that the leg's motion implies in stance; feet slip, floors move.
-    stance_noise_m_s: float = 0.3
+    pivot_noise_m_s: float = 0.6
     # The share of the IMU's yaw error that each pose removes.
     yaw_gain: float = 0.02
 
@@ -28,8 +33,8 @@ class EstimatorSettings:
 class Estimator:
     """Filters the centre of mass, and reports the torso's origin.
 
-    In flight the model is a projectile. In stance it is a pivot about the foot, measured by the
-    gyro and the leg's encoder, so the estimate also carries through a bounce with no poses. The
+    In flight the model is a projectile. In stance the velocity is let loose, and the gyro and the
+    leg's encoder measure it, so the estimate also carries through a bounce with no poses. The
     three axes share one 2 x 2 covariance of position and velocity. Until the first pose, position
     and yaw mean nothing.
     """
@@ -53,48 +58,55 @@ class Estimator:
         (c, s), (w, x, y, z) = self._yaw, imu_quat
         quat = (c * w - s * z, c * x - s * y, c * y + s * x, c * z + s * w)
 
-        self._predict(0.0 if self._time_s is None else time_s - self._time_s, board, quat)
+        self._predict(0.0 if self._time_s is None else time_s - self._time_s, contact)
         self._time_s = time_s
+        if self._ops.any(contact):
+            self._correct_by_leg(board, quat)
         ox, oy, oz = rotate(quat, archer.CENTRE_OF_MASS_M)
         ux, uy, uz = rotate(quat, cross(rate, archer.CENTRE_OF_MASS_M))
         if pose is not None:
             (x, y, z), age = pose.position_m, pose.age_s
             fall = 0.5 * archer.GRAVITY_M_S2 * age * age * (contact ^ True)
-            self._correct(pose, (x + ox - age * ux, y + oy - age * uy, z + oz - age * uz + fall))
+            centre = (x + ox - age * ux, y + oy - age * uy, z + oz - age * uz + fall)
+            self._correct_by_pose(pose, centre)
 
         (x, y, z), (vx, vy, vz) = self._position, self._velocity
         position, velocity = (x - ox, y - oy, z - oz), (vx - ux, vy - uy, vz - uz)
         return State(time_s, contact, position, velocity, quat, rate, wheel_speeds, leg_m, leg_rate)
 
-    def _predict(self, dt: float, board: BoardReading, quat: Quaternion) -> None:
-        ops, settings = self._ops, self._settings
+    def _predict(self, dt: float, contact: Number) -> None:
+        settings = self._settings
         (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
-        fall = archer.GRAVITY_M_S2 * dt
+        fall = archer.GRAVITY_M_S2 * dt * (contact ^ True)
         self._position = (x + vx * dt, y + vy * dt, z + (vz - 0.5 * fall) * dt)
         self._velocity = (vx, vy, vz - fall)
-        pp = pp + dt * (2.0 * pv + dt * vv)
-        self._covariance = (pp, pv + dt * vv, vv + dt * settings.flight_noise_m_s**2)
-        if ops.any(board.contact):
-            cx, cy, cz = archer.CENTRE_OF_MASS_M
-            above_foot = cz + archer.LEG_LENGTH_M + archer.FOOT_RADIUS_M - board.leg_m
-            a, b, c = cross(board.rate_rad_s, (cx, cy, above_foot))
-            sprung = 1.0 - archer.FOOT_MASS_KG / archer.MASS_KG
-            pivoting = rotate(quat, (a, b, c - sprung * board.leg_rate_m_s))
-            variance = settings.stance_noise_m_s**2
-            # The velocity's error lasts for a good part of the stance, and is not white.
-            loose = (pp + dt * variance * 0.02, 0.0, variance)
-            self._velocity = select(ops, board.contact, pivoting, self._velocity)
-            self._covariance = select(ops, board.contact, loose, self._covariance)
+        noise = self._ops.where(contact, settings.stance_noise_m_s, settings.flight_noise_m_s)
+        self._covariance = (pp + dt * (2.0 * pv + dt * vv), pv + dt * vv, vv + dt * noise * noise)
 
-    def _correct(self, pose: Pose, measured_m: Vector) -> None:
+    def _correct_by_leg(self, board: BoardReading, quat: Quaternion) -> None:
+        """Pivoting about a planted foot measures the velocity."""
+        cx, cy, cz = archer.CENTRE_OF_MASS_M
+        above_foot = cz + archer.LEG_LENGTH_M + archer.FOOT_RADIUS_M - board.leg_m
+        a, b, c = cross(board.rate_rad_s, (cx, cy, above_foot))
+        mx, my, mz = rotate(quat, (a, b, c - _SPRUNG_SHARE * board.leg_rate_m_s))
+        (vx, vy, vz), (_, pv, vv) = self._velocity, self._covariance
+        planted = board.contact & (board.leg_m > _PLANTED_M)
+        weight = planted / (vv + self._settings.pivot_noise_m_s**2)
+        self._absorb((mx - vx, my - vy, mz - vz), pv, vv, weight)
+
+    def _correct_by_pose(self, pose: Pose, measured_m: Vector) -> None:
         """A late pose measures position - age * velocity."""
         (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
-        age = pose.age_s
+        (mx, my, mz), age = measured_m, pose.age_s
         with_p, with_v = pp - age * pv, pv - age * vv
         weight = pose.seen / (with_p - age * with_v + self._settings.pose_noise_m**2)
-        kp, kv = with_p * weight, with_v * weight
-        mx, my, mz = measured_m
-        ex, ey, ez = mx - x + age * vx, my - y + age * vy, mz - z + age * vz
+        surprise = (mx - x + age * vx, my - y + age * vy, mz - z + age * vz)
+        self._absorb(surprise, with_p, with_v, weight)
+
+    def _absorb(self, surprise: Vector, with_p: Number, with_v: Number, weight: Number) -> None:
+        """Kalman's update, given P H' = (with_p, with_v) and 1 / (H P H' + R), or 0 to skip."""
+        (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
+        (ex, ey, ez), kp, kv = surprise, with_p * weight, with_v * weight
         self._position = (x + kp * ex, y + kp * ey, z + kp * ez)
         self._velocity = (vx + kv * ex, vy + kv * ey, vz + kv * ez)
         self._covariance = (pp - kp * with_p, pv - kp * with_v, vv - kv * with_v)

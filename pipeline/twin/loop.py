@@ -21,6 +21,7 @@ from robot.rotations import up_axis
 FALLEN_TILT_RAD = 1.0
 _CHECK_EVERY = 10
 _GOAL_BLOCK = 500
+_WARM_UP_TICKS = 100
 
 
 def _goals(trial: Trial) -> Iterator[np.ndarray]:
@@ -59,11 +60,21 @@ class Loop:
             seeds = [int(trial.seed) for trial in trials]
             self._sensors = Sensors(noise, seeds if batched else seeds[0])
             self._in_transit += [(0.0, 0.0, 0.0)] * round(noise.torque_delay_s / archer.TICK_S)
+            self._warm_up(self._sensors)
         self._tick, self._last_tick = 0, round(trials[0].duration_s / archer.TICK_S)
         self._record_every = record_every
         self._end_ticks = np.full(len(trials), self._last_tick)
         self._rows = np.zeros((self._last_tick // record_every + 1, ROW_LENGTH, len(trials)))
         self._record = self._rows if batched else self._rows[:, :, 0]
+
+    def _warm_up(self, sensors: Sensors) -> None:
+        """A robot is tracked before it is let go: show the filter the arc that leads there."""
+        start = self.state
+        (x, y, z), (vx, vy, _) = start.position_m, start.velocity_m_s
+        for tick in range(-_WARM_UP_TICKS, 0):
+            t = tick * archer.TICK_S
+            position = (x + vx * t, y + vy * t, z - 0.5 * archer.GRAVITY_M_S2 * t * t)
+            self._estimator.update(t, *sensors.read(start._replace(time_s=t, position_m=position)))
 
     def sense(self) -> tuple[Number, Number, Number, Number]:
         """The law's input at this tick."""
