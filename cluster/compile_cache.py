@@ -1,0 +1,45 @@
+"""JAX's compiled programs, kept on each node from one run to the next."""
+
+import hashlib
+import os
+import platform
+from pathlib import Path
+
+import platformdirs
+
+_LIMIT_BYTES = 256 * 2**20
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("ZDP_CACHE_DIR") or platformdirs.user_cache_dir("zdp")).absolute()
+
+
+def _processor() -> str:
+    """Machine code for one processor may crash another, and nodes may share a home folder."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = [platform.node()]
+    else:
+        lines = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    described = "\n".join([platform.machine(), *sorted(set(lines))])
+    return hashlib.sha256(described.encode()).hexdigest()[:12]
+
+
+def use_compile_cache() -> None:
+    """Turn the cache on in this process, unless its folder is unwritable or open to others."""
+    import jax
+
+    folder = cache_folder() / f"xla-{_processor()}"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return
+    # The entries are code that this process will run.
+    if status.st_uid != os.getuid() or status.st_mode & 0o022:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    # With a limit JAX also locks the folder, so that no worker reads what another is writing.
+    jax.config.update("jax_compilation_cache_max_size", _LIMIT_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

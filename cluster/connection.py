@@ -1,0 +1,143 @@
+"""Joining a Ray cluster, or starting a private one, without making the caller wait."""
+
+import os
+import secrets
+import socket
+import time
+from collections.abc import Callable, Iterator, MutableMapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import ray
+from ray._private import ray_constants
+
+from cluster.errors import AddressError, ClusterError, cause_of
+from cluster.local_node import LocalNode
+
+_REACH_TIMEOUT_S = 10.0
+
+
+class Connection:
+    """A connection that may still be on its way."""
+
+    def __init__(self, join: Callable[[], None]) -> None:
+        self.start_s = 0.0
+        """How long it took to be connected, once `wait` has returned."""
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="ray")
+        self._joined = self._thread.submit(self._timed, join)
+
+    def wait(self) -> None:
+        self._joined.result()
+
+    def in_background(self, work: Callable[[], None]) -> Future[None]:
+        """Run `work` once connected, after all that was handed in before it."""
+
+        def when_connected() -> None:
+            self.wait()
+            work()
+
+        return self._thread.submit(when_connected)
+
+    def _timed(self, join: Callable[[], None]) -> None:
+        started = time.monotonic()
+        join()
+        self.start_s = time.monotonic() - started
+
+    def _finish(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        ray.shutdown()
+
+
+_open: list[Connection] = []
+
+
+def current_connection() -> Connection:
+    if not _open:
+        raise RuntimeError("there is no cluster outside `with cluster.connect(...)`")
+    return _open[-1]
+
+
+@contextmanager
+def connect(address: str | None = None) -> Iterator[Connection]:
+    """Use the cluster at HOST:PORT or "auto", or with "local" start a private one on loopback.
+
+    With no address, RAY_ADDRESS decides, which `ray job submit` sets; without that, "local".
+    """
+    address = address or os.environ.get("RAY_ADDRESS") or "local"
+    if address not in ("local", "auto"):
+        _check_reachable(address)
+    with ExitStack() as stack:
+        # Ray reads these when it is imported, which may have happened already. Under `uv run` it
+        # would upload the working folder and build the environment anew for each worker.
+        _set(stack, vars(ray_constants), RAY_ENABLE_UV_RUN_RUNTIME_ENV=False)
+        _set(stack, vars(ray_constants), RAY_DISABLE_FAILURE_SIGNAL_HANDLER=True)
+        connection = _start_local(stack) if address == "local" else _join_remote(stack, address)
+        _open.append(connection)
+        stack.callback(_open.pop)
+        yield connection
+
+
+def _set(stack: ExitStack, settings: MutableMapping[str, Any], **values: Any) -> None:
+    """Change settings until the stack unwinds."""
+    for name, value in values.items():
+        if name in settings:
+            stack.callback(settings.__setitem__, name, settings[name])
+        else:
+            stack.callback(settings.pop, name, None)
+        settings[name] = value
+
+
+def _start_local(stack: ExitStack) -> Connection:
+    # The token lives in memory only, and keeps the machine's other users out.
+    token = secrets.token_hex(32)
+    forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
+    forget_token()
+    stack.callback(forget_token)
+    _set(stack, os.environ, RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=token)
+    _set(stack, vars(ray_constants), ENABLE_RAY_CLUSTER=False)
+    node = LocalNode(token)
+    stack.callback(node.stop)
+    # The node has a home of its own, but a user's system may read files from the real one.
+    home = {"env_vars": {"HOME": str(Path.home())}}
+    connection = Connection(lambda: _join(node.address(), runtime_env=home))
+    stack.callback(connection._finish)
+    return connection
+
+
+def _join_remote(stack: ExitStack, address: str) -> Connection:
+    connection = Connection(lambda: _join(address))
+    stack.callback(connection._finish)
+    # Joining is quick, and a wrong token should not come to light only after the pretraining.
+    connection.wait()
+    return connection
+
+
+def _join(address: str, **options: Any) -> None:
+    try:
+        # Off the main thread, Ray leaves the SIGTERM handler alone.
+        ray.init(address=address, log_to_driver=False, logging_level="error", **options)
+    except Exception as error:
+        raise ClusterError(
+            f"cannot join the Ray cluster at {address}: {cause_of(error)}"
+        ) from error
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself would retry for minutes."""
+    try:
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if not host or not port or "/" in address:
+        raise AddressError(
+            f"the Ray address {address!r} (from --address or RAY_ADDRESS) is not HOST:PORT, "
+            '"auto" or "local". To train on a cluster from outside it, use `ray job submit`.'
+        )
+    try:
+        socket.create_connection((host, port), timeout=_REACH_TIMEOUT_S).close()
+    except (OSError, UnicodeError) as error:
+        raise ClusterError(f"no Ray cluster answers at {address}: {error}") from error

@@ -1,0 +1,147 @@
+"""A private one-node Ray, run by a keeper process that outlives its driver only to clean up.
+
+The keeper reads its standard input, which the driver holds open and never writes to. However the
+driver ends, SIGKILL included, the input closes and the keeper ends every process of the node.
+Being a process apart also lets Ray start while the driver computes, and spares the driver from
+forking after JAX has started threads.
+"""
+
+import os
+import shutil
+import signal
+import site
+import subprocess
+import sys
+import tempfile
+import threading
+import traceback
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import ray
+
+from cluster.compile_cache import cache_folder
+from cluster.errors import ClusterError
+
+_OBJECT_STORE_BYTES = 256 * 2**20
+# Ray puts sockets some 70 bytes below its folder, and a socket's path may have 103.
+_LONGEST_TEMP_PATH = 16
+_READY = "ready at "
+_ENVIRONMENT = {
+    "RAY_AUTH_MODE": "token",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on Linux too, this means 127.0.0.1 only
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_enable_worker_prestart": "0",  # each worker needs a process with its own variables
+    "RAY_prestart_worker_first_driver": "0",
+    "RAY_worker_niceness": "0",
+}
+
+
+class LocalNode:
+    """The driver's handle on the keeper."""
+
+    def __init__(self, token: str) -> None:
+        short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMP_PATH
+        self._folder = Path(tempfile.mkdtemp(prefix="zdp-", dir=None if short else "/tmp"))
+        # Without this file in its home, a Ray head asks the cloud metadata addresses where it is.
+        (self._folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+        environment = {
+            **os.environ,
+            **_ENVIRONMENT,
+            "RAY_AUTH_TOKEN": token,
+            "HOME": str(self._folder),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
+            "ZDP_CACHE_DIR": str(cache_folder()),
+        }
+        environment.pop("RAY_ADDRESS", None)
+        self._keeper = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"from {__name__} import keep; keep()", str(self._folder)],
+            env=environment,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            start_new_session=True,  # Ctrl-C is for the driver alone
+        )
+
+    def address(self) -> str:
+        """Wait until the node is up."""
+        assert self._keeper.stdout
+        said = ["its keeper ended"]
+        with self._keeper.stdout as lines:
+            for line in lines:
+                if line.startswith(_READY):
+                    return line.removeprefix(_READY).strip()
+                said.append(line.strip())
+        raise ClusterError(f"Ray did not start on this machine: {' '.join(said[-3:])}")
+
+    def stop(self) -> None:
+        assert self._keeper.stdin
+        self._keeper.stdin.close()
+        self._keeper.wait()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def keep() -> None:
+    """The keeper's main function."""
+    folder = sys.argv[1]
+    signal.signal(signal.SIGTERM, lambda *_: _end_node(folder))
+    threading.Thread(target=_start_node, args=(folder,), daemon=True).start()
+    sys.stdin.read()
+    _end_node(folder)
+
+
+def _start_node(folder: str) -> None:
+    # Three Python processes that serve nothing here, and cost a second of CPU each.
+    for name in ("start_api_server", "start_monitor", "start_log_monitor"):
+        setattr(ray._private.node.Node, name, lambda *_, **__: None)
+    try:
+        context = ray.init(
+            address="local",
+            num_cpus=_usable_cpus(),
+            object_store_memory=_OBJECT_STORE_BYTES,
+            include_dashboard=False,
+            log_to_driver=False,
+            logging_level="error",
+            _temp_dir=folder,
+        )
+    except Exception:
+        traceback.print_exc()
+        _end_node(folder)
+    print(f"{_READY}{context.address_info['gcs_address']}", flush=True)
+    # Linux ends Ray's processes with the thread that started them.
+    threading.Event().wait()
+
+
+def _usable_cpus() -> int:
+    """Ray knows a container's quota, but not the cores that this process is confined to."""
+    quota = ray._private.utils.get_num_cpus(override_docker_cpu_warning=True)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else quota
+    return max(1, int(min(quota, cores)))
+
+
+def _end_node(folder: str) -> None:
+    # Ray's workers leave the process group but not the session. Nothing in them is worth saving.
+    while others := _others_in_session():
+        for process in others:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(others, timeout=0.05)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _others_in_session() -> list[psutil.Process]:
+    """The live processes that descend from the keeper, whose id names its session."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error, OSError):
+            ours = process.pid != os.getpid() and os.getsid(process.pid) == os.getpid()
+            if ours and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found

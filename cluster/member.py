@@ -1,0 +1,69 @@
+"""One place in a team, as its dealer sees it: an actor, the call it owes, and its record."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+from cluster.placement import Shape
+from cluster.shards import Batch
+from cluster.worker import GradientWorker
+
+# A call is late after this long plus so many times what the member's speed predicts.
+_LAG_S, _LAG_FACTOR, _HANG_FACTOR = 0.25, 3.0, 10.0
+# Assumed until a member has been timed. Being wrong costs one call's worth of repeated work.
+_UNTIMED_SHARDS_PER_S = 2.0
+
+
+@dataclass(frozen=True)
+class Call:
+    """Shards that a member owes."""
+
+    round: int
+    shards: range
+    late_at: float
+    hung_at: float
+
+
+class Member:
+    """A worker, or a relay with the workers of `shapes` behind it."""
+
+    def __init__(self, name: str, shapes: list[Shape], spawn: Callable[[], Any]) -> None:
+        self.name, self.shapes, self._spawn = name, shapes, spawn
+        self.failures_in_a_row = 0
+        self.start()
+
+    @classmethod
+    def worker(cls, name: str, shape: Shape) -> "Member":
+        actor_class: Any = GradientWorker
+        return cls(name, [shape], actor_class.options(**shape.ray_options()).remote)
+
+    def start(self) -> None:
+        self._actor = self._spawn()
+        self.placed = self._actor.placed.remote()
+        self._actor.prepare.remote()
+        self.unplaced: Sequence[Shape] = self.shapes
+        self.answer: ray.ObjectRef | None = None
+        self.call: Call | None = None
+        self.workers = 0  # none until the task is compiled
+        self.shards_per_s = 0.0  # zero until it has been timed
+
+    def load(self, pickled_task: ray.ObjectRef, batch: Batch) -> None:
+        self.answer = self._actor.load.remote(pickled_task, batch)
+
+    def ask(self, weights: Any, step: int, shards: range, round: int, patience_s: float) -> None:
+        now = time.monotonic()
+        expected_s = len(shards) / (self.shards_per_s or _UNTIMED_SHARDS_PER_S)
+        self.call = Call(
+            round,
+            shards,
+            late_at=now + _LAG_S + _LAG_FACTOR * expected_s,
+            # Doubling lets a shard through that is slower than was thought, but not stuck.
+            hung_at=now + (patience_s + _HANG_FACTOR * expected_s) * 2**self.failures_in_a_row,
+        )
+        self.answer = self._actor.sum_shards.remote(weights, step, shards)
+
+    def kill(self) -> None:
+        ray.kill(self._actor)

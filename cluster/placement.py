@@ -1,0 +1,102 @@
+"""What each worker asks of Ray, and the devices and threads that it then sees."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import ray
+
+WORKER_MEMORY_BYTES = 2**30
+"""What to allow for one worker, while it compiles the solver, when filling a node."""
+
+# Workers that share a GPU each hold a CUDA context outside XLA's own allocations.
+_USABLE_GPU_MEMORY = 0.9
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One worker's share of a node."""
+
+    cpus: float
+    gpus: float = 0.0
+
+    def __str__(self) -> str:
+        return f"{self.cpus:g} CPU" + (f" and {self.gpus:g} GPU" if self.gpus else "")
+
+    def ray_options(self) -> dict[str, Any]:
+        # A runtime environment of its own gets the worker a new process, so that these variables
+        # are in place before JAX reads them.
+        variables = {"env_vars": self._environment()}
+        return {"num_cpus": self.cpus, "num_gpus": self.gpus, "runtime_env": variables}
+
+    def _environment(self) -> dict[str, str]:
+        threads = str(math.ceil(self.cpus))
+        common = {
+            "PJRT_NPROC": threads,  # XLA ignores OMP_NUM_THREADS
+            "OMP_NUM_THREADS": threads,
+            "OPENBLAS_NUM_THREADS": threads,
+            "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
+            "JAX_DEFAULT_MATMUL_PRECISION": "highest",  # a GPU's default keeps 10 bits
+        }
+        if not self.gpus:
+            # Asking Ray for no GPU does not hide the node's GPUs.
+            return common | {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+        return common | {
+            "JAX_PLATFORMS": "cuda,cpu",
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{_USABLE_GPU_MEMORY * self.gpus:.3f}",
+        }
+
+
+@dataclass(frozen=True)
+class WorkerRequest:
+    """How many workers to ask for, and how long to bear with them.
+
+    `workers` counts the GPU workers too. Zero means only the GPU workers if there are any, and
+    otherwise as many CPU workers as the cluster has room for, now and as it grows.
+    """
+
+    workers: int = 0
+    cpus_per_worker: float = 1.0
+    gpu_workers: int = 0
+    gpus_per_worker: float = 1.0
+    start_timeout_s: float = 600.0
+    hang_timeout_s: float = 15.0
+    team_size: int = 16
+
+    @property
+    def fills_cluster(self) -> bool:
+        return self.workers == 0 and self.gpu_workers == 0
+
+    def shapes(self) -> list[Shape]:
+        """The workers wanted now. GPU workers come first, so that no other takes their CPUs."""
+        count = _room_for(self.cpus_per_worker) if self.fills_cluster else self.workers
+        with_gpu = [Shape(self.cpus_per_worker, self.gpus_per_worker)] * self.gpu_workers
+        return with_gpu + [Shape(self.cpus_per_worker)] * (count - self.gpu_workers)
+
+
+def _room_for(cpus: float) -> int:
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    room = sum(
+        min(int(node.get("CPU", 0) / cpus), max(1, int(node["memory"] / WORKER_MEMORY_BYTES)))
+        for node in nodes
+        if "memory" in node
+    )
+    # Asking for one worker makes an autoscaler add the first node.
+    return max(1, room)
+
+
+def describe_wait(shapes: list[Shape]) -> str:
+    """Which workers are waiting for what, beside what the cluster has."""
+    total, free = ray.cluster_resources(), ray.available_resources()
+    waiting = "; ".join(
+        f"1 worker is waiting for {shape}"
+        if count == 1
+        else f"{count} workers are waiting for {shape} each"
+        for shape, count in Counter(shapes).items()
+    )
+    has = " and ".join(
+        f"{total.get(name, 0):g} {name} ({free.get(name, 0):g} free)" for name in ("CPU", "GPU")
+    )
+    return f"{waiting}; the cluster has {has}"

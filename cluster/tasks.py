@@ -1,0 +1,70 @@
+"""Plain Ray tasks, for work that needs no state on the workers."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import ray
+from ray.exceptions import RayError
+
+from cluster.connection import current_connection
+from cluster.errors import ClusterError, cause_of
+from cluster.placement import Shape, describe_wait
+
+Argument = TypeVar("Argument")
+Result = TypeVar("Result")
+
+_RETRIES = 3
+
+
+def _call(function: Callable[[Argument], Result], argument: Argument) -> Result:
+    return function(argument)
+
+
+def run_tasks(
+    function: Callable[[Argument], Result], arguments: Sequence[Argument], timeout_s: float = 600.0
+) -> list[Result]:
+    """`function(argument)` for each argument, in order, on one CPU each, inside `connect`.
+
+    A task whose process or node dies is run again. When none has finished for half of
+    `timeout_s`, all that are left are started afresh, once; after the whole of it, ClusterError.
+    """
+    current_connection().wait()
+    shape = Shape(cpus=1.0)
+    task: Any = ray.remote(max_retries=_RETRIES, **shape.ray_options())(_call)
+    shared = ray.put(function)
+    results: dict[int, Result] = {}
+    running = {task.remote(shared, argument): i for i, argument in enumerate(arguments)}
+    last_result_at, restarted = time.monotonic(), False
+    try:
+        while running:
+            ready, _ = ray.wait(list(running), timeout=min(1.0, timeout_s / 4))
+            silent_s = time.monotonic() - last_result_at
+            if ready:
+                index = running.pop(ready[0])
+                results[index] = _result_of(ready[0], f"task {index + 1} of {len(arguments)}")
+                last_result_at, restarted = time.monotonic(), False
+            elif silent_s > timeout_s:
+                waiting = describe_wait([shape] * len(running))
+                raise ClusterError(
+                    f"no task finished within {timeout_s:g} s. Either one hangs, or {waiting}."
+                )
+            elif silent_s > timeout_s / 2 and not restarted:
+                _cancel(running)
+                running = {task.remote(shared, arguments[i]): i for i in running.values()}
+                restarted = True
+    finally:
+        _cancel(running)
+    return [results[i] for i in range(len(arguments))]
+
+
+def _result_of(answer: ray.ObjectRef, name: str) -> Any:
+    try:
+        return ray.get(answer)
+    except RayError as error:
+        raise ClusterError(f"{name} failed: {cause_of(error)}") from error
+
+
+def _cancel(running: dict[ray.ObjectRef, int]) -> None:
+    for answer in running:
+        ray.cancel(answer, force=True)

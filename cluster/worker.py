@@ -1,0 +1,78 @@
+"""The actor that draws its own shards, solves them and returns gradient sums."""
+
+import ctypes
+import importlib
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import ray
+
+from cluster.compile_cache import use_compile_cache
+from cluster.placement import Shape
+from cluster.shards import Batch, Subtrees, Sums, add_up, subtrees_within
+
+
+class Task(Protocol):
+    """`compile()` gives a function of (flat weights, step, first sample, count) to their Sums."""
+
+    def compile(self) -> Callable[[np.ndarray, int, int, int], Any]: ...
+
+
+@dataclass(frozen=True)
+class Reply:
+    """What a worker, or a relay for its team, answers to every call."""
+
+    shards_per_s: float
+    subtrees: Subtrees = field(default_factory=dict)
+    workers: int = 1
+    notes: tuple[str, ...] = ()
+    unplaced: tuple[Shape, ...] = ()
+
+
+@ray.remote(enable_task_events=False)
+class GradientWorker:
+    """Keeps nothing between calls but the compiled task, so any worker can stand in for another."""
+
+    def placed(self) -> None:
+        """Answers as soon as Ray has found the worker a node."""
+
+    def prepare(self) -> None:
+        """The imports, which need not wait for the task."""
+        use_compile_cache()
+        importlib.import_module("zdp_core")
+
+    def load(self, pickled_task: bytes, batch: Batch) -> Reply:
+        self._sum_samples = ray.cloudpickle.loads(pickled_task).compile()
+        self._batch = batch
+        self._shard_s: deque[float] = deque(maxlen=9)
+        _return_freed_memory()
+        return Reply(shards_per_s=0.0)
+
+    def sum_shards(self, weights: np.ndarray, step: int, shards: range) -> Reply:
+        def solve(subtree: range) -> Sums | None:
+            if len(subtree) > 1:
+                return None
+            samples = self._batch.samples_of(subtree.start)
+            return Sums(
+                *map(np.asarray, self._sum_samples(weights, step, samples[0], len(samples)))
+            )
+
+        started = time.perf_counter()
+        subtrees = {
+            subtree: add_up(subtree, solve)
+            for subtree in subtrees_within(shards, self._batch.shards)
+        }
+        self._shard_s.append((time.perf_counter() - started) / len(shards))
+        return Reply(1 / statistics.median_low(self._shard_s), subtrees)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what the compiler has freed, hundreds of megabytes a worker, until asked."""
+    with suppress(AttributeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,153 @@
+"""Orbax checkpoints in a run folder, each with an index of hashes that is written last.
+
+Orbax cannot write to S3 and cannot tell every damaged file. So it only ever sees a temporary
+local folder, and a checkpoint counts once its index is in the run and its files match it.
+"""
+
+import hashlib
+import json
+import logging
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Self
+
+import orbax.checkpoint as ocp
+
+from pipeline.storage import StorageError, Store
+from pipeline.training.progress import note
+from pipeline.training.run_folder import CHECKPOINT_INDEX, CHECKPOINTS, RunFolder
+from robot.errors import BadInputError, ZdpError
+
+FORMAT_VERSION = 1
+_KEPT = 3  # the newest ones, beside step 0
+
+Tree = dict[str, Any]
+
+# Orbax logs advice for multi-host jobs at every save. What fails here is raised.
+logging.getLogger("absl").setLevel(logging.CRITICAL)
+
+
+class _Damaged(Exception):
+    pass
+
+
+def _folder(step: int) -> str:
+    return f"{CHECKPOINTS}/{step:07d}"
+
+
+def save(run: RunFolder, step: int, tree: Tree) -> None:
+    with tempfile.TemporaryDirectory(prefix="zdp-checkpoint-") as scratch:
+        try:
+            with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as orbax:
+                orbax.save(Path(scratch, "state").absolute(), tree)
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+            raise StorageError(f"cannot stage checkpoint {step} in {scratch}: {error}") from error
+        staged = Store(scratch)
+        files = {name: staged.read(name) for name in staged.list()}
+    run.upload()  # the metrics up to this step must be there before the checkpoint is
+    for name, data in files.items():
+        run.store.write(f"{_folder(step)}/{name}", data)
+    hashes = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+    index = {"format_version": FORMAT_VERSION, "step": step, "sha256": hashes}
+    run.check_still_ours()
+    run.store.write(f"{_folder(step)}/{CHECKPOINT_INDEX}", json.dumps(index, indent=1).encode())
+    for old in [old for old in run.checkpoint_steps() if old > 0][:-_KEPT]:
+        _delete(run, old)
+
+
+def restore(run: RunFolder, target: Tree, step: int | None = None) -> tuple[int, Tree] | None:
+    """The checkpoint of `step`, or else the newest sound one; None if there is none at all.
+
+    `target` gives the shapes. The arrays come back as NumPy's, whatever device wrote them.
+    """
+    steps = [found for found in run.checkpoint_steps() if step in (None, found)]
+    for candidate in reversed(steps):
+        try:
+            return candidate, _read(run, candidate, target)
+        except _Damaged as damage:
+            note(f"warning: checkpoint {candidate} of {run.location} is damaged: {damage}")
+    if steps:
+        raise ZdpError(f"{run.location} has no sound checkpoint left. Train in another --run-dir.")
+    return None
+
+
+def discard_after(run: RunFolder, step: int) -> None:
+    """Remove damaged and half-written checkpoints beyond the one that training resumes from."""
+    folders = {name.split("/")[1] for name in run.store.list(CHECKPOINTS)}
+    for later in [int(folder) for folder in folders if folder.isdecimal() and int(folder) > step]:
+        _delete(run, later)
+
+
+def _delete(run: RunFolder, step: int) -> None:
+    run.store.delete(f"{_folder(step)}/{CHECKPOINT_INDEX}")
+    run.store.delete(_folder(step))
+
+
+def _read(run: RunFolder, step: int, target: Tree) -> Tree:
+    with tempfile.TemporaryDirectory(prefix="zdp-checkpoint-") as scratch:
+        for name, digest in _hashes(run, step).items():
+            try:
+                data = run.store.read(f"{_folder(step)}/{name}")
+            except FileNotFoundError:
+                raise _Damaged(f"{name} is missing") from None
+            if hashlib.sha256(data).hexdigest() != digest:
+                raise _Damaged(f"{name} does not match its hash")
+            Store(scratch).write(name, data)
+        try:
+            with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as orbax:
+                return orbax.restore(Path(scratch, "state").absolute(), target)
+        except (OSError, ValueError, KeyError) as error:
+            raise ZdpError(
+                f"checkpoint {step} of {run.location} does not fit this network: {error}"
+            ) from error
+
+
+def _hashes(run: RunFolder, step: int) -> dict[str, str]:
+    try:
+        index = json.loads(run.store.read(f"{_folder(step)}/{CHECKPOINT_INDEX}"))
+        if index["format_version"] > FORMAT_VERSION:
+            raise BadInputError(
+                f"checkpoint {step} of {run.location} has format {index['format_version']}, "
+                f"and this zdp reads up to {FORMAT_VERSION}. Upgrade zdp."
+            )
+        hashes = dict(index["sha256"])
+        inside = all(name.startswith("state/") and ".." not in name for name in hashes)
+        if hashes and inside and index["step"] == step:
+            return hashes
+    except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        pass
+    raise _Damaged(f"{CHECKPOINT_INDEX} is not its index")
+
+
+class BackgroundSaver:
+    """Saves one checkpoint at a time on a thread. A failure is raised by the next call."""
+
+    def __init__(self, run: RunFolder, before: Callable[[], None]) -> None:
+        self._run, self._before = run, before
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="checkpoint")
+        self._saving: Future[None] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._thread:
+            self._wait()
+
+    def check(self) -> None:
+        if self._saving and self._saving.done():
+            self._wait()
+
+    def start(self, step: int, tree: Tree) -> None:
+        self._wait()
+        self._saving = self._thread.submit(self._save, step, tree)
+
+    def _wait(self) -> None:
+        if self._saving:
+            self._saving.result()
+
+    def _save(self, step: int, tree: Tree) -> None:
+        self._before()
+        save(self._run, step, tree)

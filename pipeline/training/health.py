@@ -1,0 +1,57 @@
+"""Ending a run that has stopped learning from its samples, with advice."""
+
+from collections import deque
+
+import numpy as np
+
+from pipeline.training.config import TrainConfig
+from pipeline.training.progress import note
+from robot.errors import ZdpError
+from zdp_core import Status
+
+_WINDOW_STEPS = 20
+_SKIPS_IN_A_ROW = 10
+_ADVICE = {
+    Status.ITERATION_LIMIT: "raise solver.max_iterations, or loosen solver.tolerance",
+    Status.STALLED: "loosen solver.tolerance, and check that the step map and cost are smooth",
+    Status.EMPTY_BOUNDS: "no input is admissible there; shrink the region, or widen the bounds",
+    Status.BEYOND_RECOVERY: "the first guess cannot recover from there; shrink the region",
+    Status.NON_FINITE: "the step map or cost gives NaN or infinity; check it over the region",
+}
+
+
+class Health:
+    def __init__(self, config: TrainConfig) -> None:
+        self._config = config
+        self._recent: deque[np.ndarray] = deque(maxlen=_WINDOW_STEPS)
+        self._skips = 0
+
+    def check(self, step: int, status_counts: np.ndarray, skipped: bool) -> None:
+        self._recent.append(status_counts)
+        self._skips = self._skips + 1 if skipped else 0
+        stuck = self._skips >= _SKIPS_IN_A_ROW or self._skips == self._config.steps
+        if stuck or len(self._recent) == _WINDOW_STEPS or step == self._config.steps:
+            self._check_unsolved(step)
+        if stuck:
+            raise ZdpError(
+                f"the gradient was not finite in the {self._skips} steps up to step {step}, and "
+                "the weights were left as they were. Check that the system's step map and cost "
+                "have finite derivatives over the whole region, or lower train.learning_rate."
+            )
+        if skipped:
+            note(f"warning: step {step} has no finite gradient, and leaves the weights unchanged")
+
+    def _check_unsolved(self, step: int) -> None:
+        counts = np.sum(self._recent, axis=0)
+        shares = counts / counts.sum()
+        if counts.sum() - counts[Status.SOLVED] <= self._config.max_unsolved_share * counts.sum():
+            return
+        lines = [
+            f"{1 - shares[Status.SOLVED]:.1%} of the samples in the {len(self._recent)} steps "
+            f"up to step {step} were not solved, more than train.max_unsolved_share = "
+            f"{self._config.max_unsolved_share:g}:"
+        ]
+        for status in sorted(Status, key=lambda status: -shares[status]):
+            if status != Status.SOLVED and counts[status]:
+                lines.append(f"  {shares[status]:.1%} {status.name}: {_ADVICE[status.name]}")
+        raise ZdpError("\n".join(lines))

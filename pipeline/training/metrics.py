@@ -1,0 +1,101 @@
+"""metrics.jsonl, one line a step, and the same figures as TensorBoard events."""
+
+import json
+import os
+import shutil
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from robot import atomic
+
+METRICS = "metrics.jsonl"
+EVENTS = "tensorboard"
+_PLOTTED = ("loss", "unsolved_share", "gradient_norm", "learning_rate", "workers")
+_EVENTS_FLUSH_S = 5.0
+
+
+class StepMetrics(NamedTuple):
+    """One line. Loss and gradient norm are None where they are not finite."""
+
+    step: int
+    loss: float | None
+    samples: int
+    elapsed_s: float
+    unsolved_share: float
+    gradient_norm: float | None
+    learning_rate: float
+    workers: int
+    skipped: bool
+
+
+def read_metrics(folder: Path) -> list[StepMetrics]:
+    """The lines of a run, in order, without any that a crash has torn."""
+    try:
+        lines = (folder / METRICS).read_bytes().splitlines()
+    except FileNotFoundError:
+        return []
+    rows = {}
+    for line in lines:
+        try:
+            values = json.loads(line)
+            rows[int(values["step"])] = StepMetrics(*(values[key] for key in StepMetrics._fields))
+        except (ValueError, KeyError, TypeError):
+            continue
+    return [rows[step] for step in sorted(rows)]
+
+
+def _line(metrics: StepMetrics) -> bytes:
+    return json.dumps(metrics._asdict(), allow_nan=False).encode() + b"\n"
+
+
+class MetricsLog:
+    """Appends from `step` on. Later lines go first, since those steps are about to be redone."""
+
+    def __init__(self, folder: Path, step: int) -> None:
+        from tensorboardX.proto.event_pb2 import Event
+        from tensorboardX.record_writer import RecordWriter
+
+        kept = [row for row in read_metrics(folder) if row.step <= step]
+        self.lost_lines = step - len(kept)
+        self.elapsed_s = kept[-1].elapsed_s if kept else 0.0
+        atomic.write_file(folder / METRICS, b"".join(map(_line, kept)), overwrite=True)
+        shutil.rmtree(folder / EVENTS, ignore_errors=True)
+        (folder / EVENTS).mkdir(exist_ok=True)
+        self._files = ExitStack()
+        self._lines = self._files.enter_context((folder / METRICS).open("ab"))
+        # Not SummaryWriter: its thread costs more than a step's optimiser, and hides a full disk.
+        self._event = Event
+        self._events = RecordWriter(str(folder / EVENTS / f"events.out.tfevents.{time.time():.0f}"))
+        self._files.callback(self._events.close)
+        header = Event(wall_time=time.time(), file_version="brain.Event:2")
+        self._events.write(header.SerializeToString())
+        self._flush_at = time.monotonic() + _EVENTS_FLUSH_S
+        for row in kept:
+            self._plot(row, time.time() - self.elapsed_s + row.elapsed_s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._files.close()
+
+    def append(self, metrics: StepMetrics) -> None:
+        self._lines.write(_line(metrics))
+        self._lines.flush()
+        self._plot(metrics, time.time())
+        if time.monotonic() > self._flush_at:
+            self._events.flush()
+            self._flush_at = time.monotonic() + _EVENTS_FLUSH_S
+
+    def make_durable(self) -> None:
+        """Called before each checkpoint, so that none is ahead of the lines after a power cut."""
+        os.fsync(self._lines.fileno())
+
+    def _plot(self, metrics: StepMetrics, wall_time: float) -> None:
+        event = self._event(wall_time=wall_time, step=metrics.step)
+        for name in _PLOTTED:
+            if (value := getattr(metrics, name)) is not None:
+                event.summary.value.add(tag=name, simple_value=value)
+        self._events.write(event.SerializeToString())

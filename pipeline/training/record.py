@@ -1,0 +1,81 @@
+"""What follows each step: a line of metrics, the progress bar, checks, and checkpoints."""
+
+import math
+import time
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Self
+
+from pipeline.training.checkpoints import BackgroundSaver
+from pipeline.training.config import TrainConfig
+from pipeline.training.health import Health
+from pipeline.training.metrics import METRICS, MetricsLog, StepMetrics
+from pipeline.training.optimiser import State, Update, Weights, to_tree
+from pipeline.training.progress import TrainingProgress, note
+from pipeline.training.run_folder import RunFolder
+from pipeline.training.stopping import raise_if_stopped
+
+if TYPE_CHECKING:
+    from cluster.shards import Sums
+
+
+class Record:
+    """However the `with` block ends, the last step that has its line gets a checkpoint."""
+
+    def __init__(
+        self, run: RunFolder, config: TrainConfig, like: Weights, state: State, is_saved: bool
+    ) -> None:
+        self._config, self._like, self._state = config, like, state
+        self._saved_step = state.step if is_saved else None
+        self._health = Health(config)
+        self._open = ExitStack()
+        self._log = self._open.enter_context(MetricsLog(run.path, state.step))
+        if self._log.lost_lines:
+            note(f"warning: {METRICS} lacks {self._log.lost_lines} of the steps already done")
+        self._saver = self._open.enter_context(BackgroundSaver(run, self._log.make_durable))
+        self._open.callback(self._save)
+
+    def __enter__(self) -> Self:
+        self._save()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    def begin(self) -> None:
+        """Start the clock and the bar, once there are workers."""
+        self._zero_s = time.monotonic() - self._log.elapsed_s
+        self._progress = TrainingProgress(self._config.steps)
+        if self._state.step < self._config.steps:
+            self._open.enter_context(self._progress)
+
+    def step(self, state: State, sums: "Sums", update: Update, workers: int) -> None:
+        solved, batch_size = int(sums.status_counts[0]), self._config.batch_size
+        metrics = StepMetrics(
+            step=state.step,
+            loss=_if_finite(float(sums.loss) / solved) if solved else None,
+            samples=state.step * batch_size,
+            elapsed_s=round(time.monotonic() - self._zero_s, 4),
+            unsolved_share=(batch_size - solved) / batch_size,
+            gradient_norm=_if_finite(update.gradient_norm),
+            learning_rate=update.learning_rate,
+            workers=workers,
+            skipped=update.skipped,
+        )
+        self._log.append(metrics)
+        self._progress.show(metrics)
+        # A step that fails the check is not kept, so running again cannot slip past the check.
+        self._health.check(state.step, sums.status_counts, update.skipped)
+        self._state = state
+        self._saver.check()
+        if state.step % self._config.checkpoint_every == 0:
+            self._save()
+        raise_if_stopped()
+
+    def _save(self) -> None:
+        if self._saved_step != self._state.step:
+            self._saver.start(self._state.step, to_tree(self._state, self._like))
+            self._saved_step = self._state.step
+
+
+def _if_finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

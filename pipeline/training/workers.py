@@ -1,0 +1,33 @@
+"""Ray and the gradient workers, as a config asks for them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cluster
+from pipeline.training.config import ClusterConfig, TrainConfig
+from pipeline.training.progress import note
+from robot.errors import BadInputError, ZdpError
+
+
+@contextmanager
+def start_workers(
+    address: str | None, workers: ClusterConfig, train: TrainConfig
+) -> Iterator[cluster.GradientPool]:
+    """Start Ray and the pool in the background. Ray stays up, for tasks, after `pool.close()`."""
+    batch = cluster.Batch(train.batch_size, train.shard_size)
+    request = cluster.WorkerRequest(**workers.model_dump())
+    if max(workers.workers, workers.gpu_workers) > len(batch.shards):
+        note(
+            f"a step has only {len(batch.shards)} shards, so no more workers than that are "
+            "started; raise train.batch_size to use more"
+        )
+    try:
+        with (
+            cluster.connect(address) as connection,
+            cluster.GradientPool(connection, batch, request, note) as pool,
+        ):
+            yield pool
+    except cluster.AddressError as error:
+        raise BadInputError(str(error)) from error
+    except cluster.ClusterError as error:
+        raise ZdpError(str(error)) from error
