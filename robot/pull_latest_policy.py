@@ -20,6 +20,10 @@ def _import_this_folder_as_robot() -> None:
 
 if __name__ == "__main__":
     _import_this_folder_as_robot()
+    import warnings
+
+    # cryptography says so on every start, and a lab cannot act on it.
+    warnings.filterwarnings("ignore", message="Python 3.* is no longer supported")
     try:
         from robot.delivery.command import main
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import Iterator
+from typing import Any, Iterator
 
 from tuf.api import exceptions
 from tuf.api.metadata import TargetFile
@@ -15,11 +16,13 @@ from tuf.ngclient import Updater
 from robot import atomic
 from robot.delivery.catalog import CATALOG_FILE, Catalog, format_time, now, parse_time
 from robot.delivery.fetcher import Fetcher
-from robot.delivery.trust import ANCHOR_FILE, FIRST_ROOT, Trust, fingerprint
+from robot.delivery.trust import ANCHOR_FILE, FIRST_ROOT, Trust, fingerprint, read_root
 from robot.errors import BadInputError, RefusedError, ZdpError
 
 # Generous, so that a clock set to the wrong time zone does not stop a rollback.
 _CLOCK_SLACK = timedelta(days=1)
+# python-tuf 5, the last that runs on Python 3.8, always starts from the cached root.json.
+_TAKES_BOOTSTRAP = "bootstrap" in inspect.signature(Updater).parameters
 _log = logging.getLogger(__name__)
 
 
@@ -33,7 +36,7 @@ class Client:
             # Each root has its own memory of what was seen, so trying another one erases nothing.
             self._cache = folder / fingerprint(root)[-16:]
             self._cache.mkdir(parents=True, exist_ok=True)
-            for leftover in (*self._cache.glob("tmp*"), *folder.glob(atomic.PARTIAL_PREFIX + "*")):
+            for leftover in (*self._cache.glob("tmp*"), *folder.rglob(atomic.PARTIAL_PREFIX + "*")):
                 leftover.unlink()
             try:
                 self._updater = self._refresh(root)
@@ -66,8 +69,16 @@ class Client:
             target.verify_length_and_hashes(data)
         return data
 
-    def _refresh(self, root: bytes) -> Updater:
-        updater = Updater(str(self._cache), "metadata/", fetcher=self._fetcher, bootstrap=root)
+    def _refresh(self, anchor: bytes) -> Updater:
+        # Starting from the newest root seen means that a revoked key stays revoked.
+        newest = self._cache / "root.json"
+        try:
+            root = read_root(newest)
+        except BadInputError:  # first use, or a kill while python-tuf was replacing it
+            root = anchor
+            atomic.write_file(newest, root)
+        start: dict[str, Any] = {"bootstrap": root} if _TAKES_BOOTSTRAP else {}
+        updater = Updater(str(self._cache), "metadata/", fetcher=self._fetcher, **start)
         updater.refresh()
         return updater
 

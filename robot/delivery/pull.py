@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from robot.bundle import MANIFEST_FILE, POLICY_FILE, Bundle, verify_bundle
+from robot.controller_settings import ControllerSettings
 from robot.delivery.catalog import DEFAULT_CHANNEL, DEFAULT_SYSTEM, target_name
 from robot.delivery.client import Client
 from robot.delivery.fetcher import Fetcher
 from robot.delivery.lock import locked
 from robot.delivery.trust import Trust
-from robot.errors import RefusedError
+from robot.errors import BadInputError, RefusedError
 from robot.store import BundleStore
 
 _HOPPER_SIZES = (4, 2)  # (x - goal, y - goal, vx, vy) -> lean (a, b)
@@ -67,8 +68,19 @@ def _check_system(bundle: Bundle, version: int, system: str) -> None:
             f"version {version} is for another system: {found!r}, and this store is for "
             f"{system!r} (--system)"
         )
+    if system == DEFAULT_SYSTEM:
+        _check_flyable(bundle, version)
+
+
+def _check_flyable(bundle: Bundle, version: int) -> None:
+    """What this copy of the runtime could not load must not take the place of what it can."""
+    try:
+        if bundle.manifest.get("controller") is not None:
+            ControllerSettings.from_dict(bundle.manifest["controller"])
+    except BadInputError as error:
+        raise RefusedError(f"version {version} is refused: {error}") from error
     sizes = (bundle.policy.input_size, bundle.policy.output_size)
-    if system == DEFAULT_SYSTEM and sizes != _HOPPER_SIZES:
+    if sizes != _HOPPER_SIZES:
         raise RefusedError(
             f"version {version} is for another system: it has {sizes} inputs and outputs, and a "
             f"hopper's policy has {_HOPPER_SIZES}"

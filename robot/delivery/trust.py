@@ -41,12 +41,12 @@ class Trust:
         the trusted root, whoever can write to the registry could too.
         """
         if not self.replace and (folder / ANCHOR_FILE).exists():
-            trusted = _read_root(folder / ANCHOR_FILE)
+            trusted = read_root(folder / ANCHOR_FILE)
             self._warn_if_ignored(trusted)
             return trusted
         expected = self._given_fingerprint()
         if self.given and not self.given.startswith(_PREFIX):
-            return _read_root(Path(self.given))
+            return read_root(Path(self.given))
         root = fetcher.download_bytes(FIRST_ROOT, UpdaterConfig().root_max_length)
         if fingerprint(root) != expected:
             raise RefusedError(
@@ -62,7 +62,7 @@ class Trust:
                 "or with the fingerprint that `zdp registry list` shows"
             )
         if not self.given.startswith(_PREFIX):
-            return fingerprint(_read_root(Path(self.given)))
+            return fingerprint(read_root(Path(self.given)))
         if not re.fullmatch(_PREFIX + "[0-9a-f]{64}", self.given.lower()):
             raise BadInputError(f"a fingerprint is {_PREFIX} and 64 hex digits, not {self.given}")
         return self.given.lower()
@@ -84,7 +84,7 @@ def fingerprint(root: bytes) -> str:
     return _PREFIX + hashlib.sha256(root).hexdigest()
 
 
-def _read_root(path: Path) -> bytes:
+def read_root(path: Path) -> bytes:
     """The root as the publisher wrote it, whatever an editor did to its encoding or spacing."""
     text = read_text(path.expanduser())
     try:
