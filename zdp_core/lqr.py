@@ -41,6 +41,19 @@ class Lqr:
                 return slope.real
         raise ValueError("no invariant subspace of LQR can be written as eta = S z")
 
+    @property
+    def tracking_gain(self) -> Float[np.ndarray, "m eta"]:
+        """G such that u = -G e best cancels the error e = eta - S z that no input would leave."""
+        slope = self.slope
+        to_error = np.hstack([np.eye(len(slope)), -slope]) @ self.coordinates
+        from_error = np.linalg.inv(self.coordinates)[:, : len(slope)]
+        decay = to_error @ (self.a - self.b @ self.gain) @ from_error
+        weight = scipy.linalg.solve_discrete_lyapunov(
+            decay.T, from_error.T @ self.value @ from_error + 1e-9 * np.eye(len(slope))
+        )
+        reach = to_error @ self.b
+        return np.linalg.solve(reach.T @ weight @ reach, reach.T @ weight)
+
 
 def solve_lqr(
     step: Callable[[Array, Array], Array],

@@ -1,6 +1,7 @@
 """What the solver, the loss and the learner need to know of a robot."""
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,6 +76,16 @@ class System(abc.ABC):
     def initial_policy(self, z: Float[Array, " b"]) -> Float[Array, " a"]:
         """The law that the network is pretrained on. By default, LQR's invariant subspace."""
         return jnp.asarray(self.lqr.slope, z.dtype) @ z
+
+    def track(self, x: Float[Array, " n"], psi: Callable[[Array], Array]) -> Float[Array, " m"]:
+        """The input, before bounds, by which the robot drives eta toward psi(z).
+
+        By default it minimises the next error eta - psi(z), weighted by the error's Lyapunov
+        function under LQR, to first order in the input. Where the input sets eta outright and
+        leaves z alone, as for the hopper, that is u = psi(z') exactly.
+        """
+        eta, z = self.split(self.step(x, jnp.zeros(self.input_size, x.dtype)))
+        return -jnp.asarray(self.lqr.tracking_gain, x.dtype) @ (eta - psi(z))
 
     def covers(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether `step` and `input_bounds` can be trusted at x. No solution leaves this set."""

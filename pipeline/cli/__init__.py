@@ -8,7 +8,17 @@ import typer
 
 from robot.errors import ZdpError
 
-_COMMANDS = ("train", "evaluate", "promote", "rollback", "calibrate", "simulate", "report", "bench")
+_COMMANDS = (
+    "train",
+    "evaluate",
+    "promote",
+    "rollback",
+    "calibrate",
+    "simulate",
+    "report",
+    "bench",
+    "rehearse",
+)
 
 
 def _build_app() -> typer.Typer:

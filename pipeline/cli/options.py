@@ -1,6 +1,7 @@
 """Flags that several commands share, and the two ways a command speaks."""
 
 import json
+import os
 import sys
 from typing import Annotated, Any
 
@@ -14,6 +15,10 @@ Registry = Annotated[
     str, typer.Option("--registry", help="The registry: a folder or a URL such as s3://lab/zdp.")
 ]
 Channel = Annotated[str, typer.Option("--channel", help="The channel that robots follow.")]
+Address = Annotated[
+    str | None,
+    typer.Option("--address", help="A Ray cluster: HOST:PORT or auto. By default, a private one."),
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change one config key. Repeatable."),
@@ -28,3 +33,8 @@ def say(message: str) -> None:
 def print_json(result: Any) -> None:
     """A command's result, on stdout."""
     print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def keep_gpus_for_workers() -> None:
+    """Call before JAX is imported, or this process would take the memory of a worker's GPU."""
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")

@@ -10,9 +10,9 @@ from jaxtyping import Array
 class PdTorqueBound:
     """The authors' rule: |kp (u - angle) - kd rate| <= limit on each axis."""
 
-    kp: float = 10.0
-    kd: float = 6.3246
-    limit: float = 15.0
+    kp: float
+    kd: float
+    limit: float
 
     def __call__(self, angle: Array, rate: Array, flight_time_s: Array) -> tuple[Array, Array]:
         """The lowest and the highest lean, in radians."""

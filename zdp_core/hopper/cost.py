@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 @dataclass(frozen=True)
 class HopCost:
-    """Weights on squared position, velocity and lean. The defaults are the authors'.
+    """Weights on squared position, velocity and lean.
 
     Attributes:
         far_per_m: Beyond 1 / far_per_m from the goal the position term grows linearly, so that
@@ -16,11 +16,11 @@ class HopCost:
         speeding: Weight on the fourth power of speed.
     """
 
-    position: float = 1.0
-    velocity: float = 1.0
-    lean: float = 50.0
-    far_per_m: float = 0.0
-    speeding: float = 0.0
+    position: float
+    velocity: float
+    lean: float
+    far_per_m: float
+    speeding: float
 
     def __call__(
         self, z: Float[Array, "4 ..."], lean: Float[Array, "2 ..."]

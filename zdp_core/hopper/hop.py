@@ -23,7 +23,7 @@ SHORTEST_FLIGHT_S = 0.02
 
 @dataclass(frozen=True)
 class HopModel:
-    """The spring-leg model. The defaults are those of the paper's authors.
+    """The spring-leg model.
 
     Attributes:
         flight_time_s: Of a hop in place. It sets the speed at touchdown.
@@ -32,12 +32,12 @@ class HopModel:
             1 fixes the total energy, 0 fixes the vertical speed.
     """
 
-    mass_kg: float = 5.91
-    leg_length_m: float = 0.3445
-    stiffness_n_m: float = 11732.0
-    flight_time_s: float = 0.35
-    inertia_kg_m2: float = 0.0
-    energy_coupling: float = 1.0
+    mass_kg: float
+    leg_length_m: float
+    stiffness_n_m: float
+    flight_time_s: float
+    inertia_kg_m2: float
+    energy_coupling: float
 
 
 class Hop(NamedTuple):

@@ -5,7 +5,7 @@ z = (x, y, vx, vy) is the body's place relative to the goal, and its velocity, i
 The input is the lean of the next touchdown, which the attitude controller is taken to reach.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ def _lean_and_rate(leg: Array, leg_rate: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Hopper(System):
-    """With no arguments, the problem that the paper's authors solve.
+    """The hop model with its input bounds, cost and regions.
 
     Attributes:
         table: Replaces the integration of `model` with a polynomial fitted to it.
@@ -56,15 +56,15 @@ class Hopper(System):
             network and starts iLQR. Its gains are LQR's.
     """
 
-    model: HopModel = field(default_factory=HopModel)
-    bound: PdTorqueBound | ReachBound = field(default_factory=PdTorqueBound)
-    weights: HopCost = field(default_factory=HopCost)
-    region: Region = field(default_factory=lambda: Region.box(2.0, 2.0, 0.8, 0.8))
-    output_region: Region = field(default_factory=lambda: Region.box(0.5, 0.5))
+    model: HopModel
+    bound: PdTorqueBound | ReachBound
+    weights: HopCost
+    region: Region
+    output_region: Region
+    guess_max_error_m: float
+    guess_max_lean_rad: float
     error_region: Region | None = None
     table: HopTable | None = None
-    guess_max_error_m: float = 0.5
-    guess_max_lean_rad: float = 0.5
 
     name = "hopper"
     actuated = (Coordinate("a", "rad", _LEAN_FRAME), Coordinate("b", "rad", _LEAN_FRAME))

@@ -9,7 +9,6 @@ scalars keeps the symmetry exact and needs few terms.
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -82,13 +81,23 @@ def _invariants(leg: Array | np.ndarray, velocity: Array | np.ndarray) -> tuple[
     return _dot(leg, leg), _dot(leg, velocity), _dot(velocity, velocity)
 
 
-def fit_table(model: HopModel, domain: TableDomain, degree: int) -> HopTable:
+def fit_table(
+    model: HopModel, degree: int, lean: float, speed_m_s: float, lean_spread: float
+) -> HopTable:
     """Least squares on half of some integrated hops, and the error on the other half."""
+    compiled = jax.jit(lambda n, v: integrate_hop(model, n, v, _STANCE_STEPS))
+
+    def integrate(leg: np.ndarray, velocity: np.ndarray) -> Hop:
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return jax.device_get(compiled(np.vstack([leg, np.sqrt(1 - _dot(leg, leg))]), velocity))
+
+    # Two tiny hops, one leaning and one moving, give the lean per speed that stops the hopper.
+    probes = np.zeros((2, 2, _SAMPLES))
+    probes[0, 0, 0] = probes[1, 0, 1] = 1e-4
+    by_lean, by_speed = integrate(*probes).velocity_m_s[0, :2].tolist()
+    domain = TableDomain(lean, speed_m_s, lean_spread, by_speed / by_lean)
     leg, velocity = domain.sample(_SAMPLES, seed=0)
-    with jax.core.eval_context(), jax.enable_x64(True):
-        upright = np.vstack([leg, np.sqrt(1 - _dot(leg, leg))])
-        integrate = jax.jit(lambda n, v: integrate_hop(model, n, v, _STANCE_STEPS))
-        hops = jax.device_get(integrate(jnp.asarray(upright), jnp.asarray(velocity)))
+    hops = integrate(leg, velocity)
 
     powers = powers_up_to(degree, 3)
     invariants = np.stack(_invariants(leg, velocity), axis=-1)

@@ -1,0 +1,26 @@
+"""`zdp promote`."""
+
+from typing import Annotated
+
+import typer
+
+from pipeline.cli import options
+
+
+def promote(
+    run: Annotated[str, typer.Argument(metavar="RUN", help="A run's folder or URL.")],
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    channel: options.Channel = options.DEFAULT_CHANNEL,
+    address: options.Address = None,
+    overrides: options.Overrides = None,
+    as_json: options.Json = False,
+) -> None:
+    """Gate a run's newest checkpoint, and publish it if it passes."""
+    options.keep_gpus_for_workers()
+    from pipeline.cli.summary import finish
+    from pipeline.job import promote_run
+    from pipeline.registry import Registry
+
+    target = Registry(registry)
+    result = promote_run(run, overrides or [], target, channel, address, options.say)
+    finish(result, target, channel, as_json)

@@ -1,0 +1,46 @@
+"""How `zdp train` and `zdp promote` end."""
+
+from __future__ import annotations
+
+import shlex
+from typing import TYPE_CHECKING
+
+from pipeline.cli.options import print_json
+from robot.errors import RefusedError
+
+if TYPE_CHECKING:
+    from pipeline.job import JobResult
+    from pipeline.registry import Registry
+
+
+def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -> None:
+    """Say where things are and what to run next. Raises RefusedError if a gate refused."""
+    gates = result.promotion.gates if result.promotion else []
+    release = result.promotion.release if result.promotion else None
+    pull = registry.pull_command(channel) if release else None
+    refusing = [gate.name for gate in gates if not gate.passed]
+    if as_json:
+        print_json(
+            {
+                "run": result.run,
+                "step": result.step,
+                "gates": [gate.to_dict() for gate in gates],
+                "version": release.version if release else None,
+                "pull_command": pull,
+                "timings_s": result.timings_s,
+            }
+        )
+    else:
+        print(f"\nRun       {result.run} (step {result.step})")
+        if not refusing:
+            print(f"Bundle    {result.run}/bundle")
+        if gates:
+            print(f"Report    {result.run}/report.html")
+        if release:
+            print(f"Registry  {registry.location}: {channel} is version {release.version}")
+            print(f"\nPull it with:\n  {pull}")
+        elif not gates:
+            words = ["zdp", "promote", result.run, "--registry", registry.location]
+            print(f"\nGate and publish it with:\n  {shlex.join([*words, '--channel', channel])}")
+    if refusing:
+        raise RefusedError(f"refused by {', '.join(refusing)}. The registry is unchanged.")

@@ -1,0 +1,51 @@
+"""The `[gates]` tables: what a policy must show before it is promoted."""
+
+from pydantic import Field
+
+from pipeline.section import Section
+
+
+class TwinGatesConfig(Section):
+    """Flights of the exported file on the twin, with sensor noise and the estimator."""
+
+    enabled: bool = Field(True, description="Fly the twin. Only the hopper has one.")
+    drops: int = Field(120, ge=10, le=100_000, description="Random drops to fly.")
+    directions: int = Field(8, ge=1, le=360, description="Directions of the 2 m and 10 m goals.")
+    min_survival: float = Field(0.88, gt=0, le=1, description="Share of drops that end upright.")
+    max_settling_s: float = Field(5.5, gt=0, lt=12, description="From 2 m to staying within 0.1 m.")
+    max_parking_m: float = Field(0.03, gt=0, le=1, description="Distance from the goal at rest.")
+    max_survival_loss: float = Field(
+        0.05, ge=0, lt=1, description="Against the channel's bundle, on the same drops."
+    )
+
+
+class GatesConfig(Section):
+    """Checks of the exported file on the system's own model, at held-out states."""
+
+    seed: int = Field(7, ge=0, lt=2**31, description="Seeds the held-out states and drops.")
+    samples: int = Field(1024, ge=16, le=65_536, description="Held-out states.")
+    steps: int = Field(40, ge=1, le=10_000, description="Length of each closed-loop run.")
+    max_jax_error: float = Field(1e-5, gt=0, le=1, description="Between the file and JAX.")
+    max_invariance_error: float = Field(
+        0.005, gt=0, description="Root mean square of eta - psi(z) after one optimal step."
+    )
+    max_unsolved_share: float = Field(
+        0.05, ge=0, lt=1, description="Held-out states from which iLQR finds no plan."
+    )
+    convergence_tolerance: float = Field(
+        0.02, gt=0, lt=1, description="A run has converged within this share of the region."
+    )
+    min_convergence: float = Field(0.99, gt=0, le=1, description="Share of runs that converge.")
+    bounds_tolerance: float = Field(
+        0.02, ge=0, le=1, description="Allowed excess, as a share of the admissible interval."
+    )
+    min_within_bounds: float = Field(
+        0.99, gt=0, le=1, description="Share of runs that never ask for more."
+    )
+    min_value_decrease: float = Field(
+        0.99, gt=0, le=1, description="Share of states at which one step lowers the optimal value."
+    )
+    max_cost_ratio: float = Field(
+        1.05, ge=1, le=100, description="Closed-loop cost over that of the channel's bundle."
+    )
+    twin: TwinGatesConfig = Field(TwinGatesConfig(), description="The twin's gates.")

@@ -1,0 +1,100 @@
+"""From a preset or a TOML file, with `--set` on top, to a checked config."""
+
+import difflib
+import json
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from pipeline.config.messages import explain
+from pipeline.config.schema import Config
+from robot.errors import BadInputError
+from robot.text import read_toml
+
+FORMAT_VERSION = 1
+DEFAULT_PRESET = "archer"
+_PRESETS = Path(__file__).with_name("presets")
+
+
+def preset_names() -> list[str]:
+    """The names that stand in for a config file."""
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_config(source: str | Path = DEFAULT_PRESET, overrides: Sequence[str] = ()) -> Config:
+    """A preset, or a file on top of the preset that its `preset` key names, then `key=value`s."""
+    source = str(source)
+    if source in preset_names():
+        tables = _preset(source)
+    elif Path(source).is_file() or source.lower().endswith(".toml"):
+        own = read_toml(source)
+        _anchor_paths(own, Path(source).parent)
+        tables = _merged(_preset(own.pop("preset", DEFAULT_PRESET)), own)
+    else:
+        raise BadInputError(f"{source!r} is neither a config file nor a preset. {_choices(source)}")
+    return config_from_dict(tables, overrides, source)
+
+
+def config_from_dict(
+    tables: dict[str, Any], overrides: Sequence[str] = (), name: str = "the config"
+) -> Config:
+    """Check tables as TOML or a manifest holds them, with `key=value`s on top."""
+    for override in overrides:
+        tables = _merged(tables, _parse_override(override))
+    tables = dict(tables)
+    version = tables.pop("format_version", FORMAT_VERSION)
+    if type(version) is not int or version != FORMAT_VERSION:
+        raise BadInputError(
+            f"{name} has format_version {version!r}, and this zdp reads format {FORMAT_VERSION}"
+        )
+    try:
+        # Strict JSON takes 2 for 2.0 and a list for a tuple, but not "2" or true for a number.
+        return Config.model_validate_json(json.dumps(tables, default=str), strict=True)
+    except ValidationError as error:
+        raise BadInputError(f"{name} cannot be used:\n{explain(error)}") from error
+
+
+def _choices(name: object) -> str:
+    near = difflib.get_close_matches(str(name).lower(), preset_names(), 1)
+    hint = f"Did you mean {near[0]}? " if near else ""
+    return f"{hint}The presets are {', '.join(preset_names())}."
+
+
+def _preset(name: object) -> dict[str, Any]:
+    if name not in preset_names():
+        raise BadInputError(f"there is no preset {name!r}. {_choices(name)}")
+    return read_toml(_PRESETS / f"{name}.toml")
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merged(base[key], value) if both_tables else value
+    return merged
+
+
+def _parse_override(override: str) -> dict[str, Any]:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not key or not equals:
+        raise BadInputError(f"--set takes key=value, such as train.steps=500, not {override!r}")
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except ValueError:  # a shell has taken the quotes off a string
+        value = text
+    for part in reversed(key.split(".")):
+        value = {part: value}
+    return value
+
+
+def _anchor_paths(tables: dict[str, Any], folder: Path) -> None:
+    """A file that lies beside the config is meant. Any other path is from the current folder."""
+    for table, key in (("twin", "mjcf"), ("system", "source")):
+        section = tables.get(table)
+        if isinstance(section, dict) and isinstance(value := section.get(key), str):
+            file = value.rpartition(":")[0] if key == "source" else value
+            if (folder / file).is_file():
+                section[key] = str(folder / file) + value[len(file) :]

@@ -1,0 +1,87 @@
+"""The gates on a run, a bundle or a bare file, with nothing written."""
+
+import hashlib
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import cluster
+from cluster.compile_cache import use_compile_cache
+from pipeline import training
+from pipeline.config import Config, config_from_dict, load_config
+from pipeline.config.loading import DEFAULT_PRESET
+from pipeline.export import to_onnx
+from pipeline.gates.run import run_gates
+from pipeline.gates.verdict import Gate
+from pipeline.problem import Problem, build_problem
+from pipeline.promotion import channel_bundle
+from pipeline.registry import Registry
+from robot.bundle import MANIFEST_FILE, Bundle, load_bundle
+from robot.errors import BadInputError
+from robot.policy import OnnxPolicy
+from zdp_core import Weights
+
+
+def evaluate_policy(
+    location: str,
+    source: str | None,
+    overrides: Sequence[str],
+    registry: str | None,
+    channel: str,
+    address: str | None,
+) -> tuple[list[Gate], str]:
+    """The gates, and the hash of the file that they ran on. `source` replaces its own config."""
+    use_compile_cache()
+    incumbent = _incumbent(Registry(registry), channel) if registry else None
+    problem, onnx, weights = _open(location, source, overrides)
+
+    def run_tasks(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        with training.connected(address):
+            return cluster.run_tasks(function, arguments)
+
+    gates = run_gates(problem, OnnxPolicy(onnx), run_tasks, weights, incumbent)
+    return gates, hashlib.sha256(onnx).hexdigest()
+
+
+def _incumbent(registry: Registry, channel: str) -> Bundle | None:
+    registry.release(channel)  # a misspelt registry or channel must not pass for an empty one
+    return channel_bundle(registry, channel)[1]
+
+
+def _open(
+    location: str, source: str | None, overrides: Sequence[str]
+) -> tuple[Problem, bytes, Weights | None]:
+    def config_for(own: dict[str, Any] | None) -> Config:
+        if own and not source:
+            return config_from_dict(own, overrides, f"the config of {location}")
+        return load_config(source or DEFAULT_PRESET, overrides)
+
+    path = Path(location)
+    if path.is_file():
+        OnnxPolicy(path)  # refuse what is no policy before any calibration
+        return build_problem(config_for(None)), path.read_bytes(), None
+    if (path / MANIFEST_FILE).exists():
+        bundle = load_bundle(path)
+        return build_problem(config_for(bundle.manifest.get("config"))), bundle.onnx, None
+    if "://" not in location and not path.exists():
+        raise BadInputError(f"there is no run, bundle or file at {location}")
+
+    with training.RunFolder.read_only(location) as run:
+        own = problem_of_run(run)
+        weights, _ = training.load_checkpoint(run, own.network)
+    onnx = to_onnx(own.system, own.network, weights)
+    if not source and not overrides:
+        return own, onnx, weights
+    # The comparison with JAX holds only for the network and regions that were trained.
+    return build_problem(config_for(own.config.model_dump(mode="json"))), onnx, None
+
+
+def problem_of_run(run: training.RunFolder) -> Problem:
+    """What a run was trained on, its calibration included. Writes nothing into the run."""
+    config = config_from_dict(run.config, name=f"the config of {run.location}")
+    with tempfile.TemporaryDirectory(prefix="zdp-run-") as copy:
+        for record in run.path.glob("calibration.json"):
+            shutil.copy(record, copy)
+        return build_problem(config, Path(copy))

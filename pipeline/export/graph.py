@@ -1,0 +1,68 @@
+"""The policy as an ONNX graph, with its scaling and both of its limits inside."""
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from zdp_core import PolicyNetwork, Region, System, Weights
+
+# What onnxruntime 1.17, in the lab's C++ controller, can read.
+_IR_VERSION = 8
+_OPSET = 17
+
+_ACTIVATIONS = {"relu": ("Relu", lambda x: np.maximum(x, 0)), "tanh": ("Tanh", np.tanh)}
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[TensorProto] = []
+
+    def add(self, operator: str, *inputs: str | np.ndarray, output: str = "") -> str:
+        names = [name if isinstance(name, str) else self._constant(name) for name in inputs]
+        output = output or f"{operator.lower()}_{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, names, [output]))
+        return output
+
+    def limit(self, value: str, region: Region, output: str = "") -> str:
+        """`Region.limit`."""
+        squares = self.add("MatMul", self.add("Mul", value, value), region.same_ball)
+        norms = self.add("Max", self.add("Sqrt", squares), region.half_widths)
+        return self.add("Mul", value, self.add("Div", region.half_widths, norms), output=output)
+
+    def _constant(self, value: np.ndarray) -> str:
+        name = f"constant_{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(np.asarray(value, np.float32), name))
+        return name
+
+
+def to_onnx(system: System, network: PolicyNetwork, weights: Weights) -> bytes:
+    """z float32[batch, inputs] -> eta float32[batch, outputs]."""
+    graph = _Graph()
+    operator, activation = _ACTIVATIONS[network.activation]
+    kernels = [np.asarray(weights[f"layer_{i}"]["kernel"], float) for i in range(len(weights))]
+    kernels[0] = kernels[0] / np.array(network.input_scale)[:, None]
+    kernels[-1] = kernels[-1] * np.array(network.output_scale)
+
+    # Each layer carries its difference from its value at z = 0. With ReLU, psi(0) is then
+    # exactly 0 in whatever order a runtime adds things up.
+    difference, at_origin = graph.limit("z", system.region), np.zeros(system.region.size)
+    for i, kernel in enumerate(kernels[:-1]):
+        offset = at_origin @ kernel + np.asarray(weights[f"layer_{i}"]["bias"], float)
+        at_origin = activation(offset)
+        value = graph.add(operator, graph.add("Gemm", difference, kernel, offset))
+        difference = graph.add("Sub", value, at_origin)
+    graph.limit(graph.add("MatMul", difference, kernels[-1]), system.output_region, output="eta")
+
+    z, eta = (
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", region.size])
+        for name, region in (("z", system.region), ("eta", system.output_region))
+    )
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, "policy", [z], [eta], graph.constants),
+        ir_version=_IR_VERSION,
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        producer_name="zdp",
+    )
+    onnx.checker.check_model(model, full_check=True)
+    return model.SerializeToString()

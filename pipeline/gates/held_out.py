@@ -1,0 +1,36 @@
+"""States that training never saw, and the optimal plans from them."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from pipeline.problem import Problem
+from zdp_core import Solution, System, solve
+from zdp_core.sampling import Stream, draw
+
+_CHUNK = 256
+
+
+@functools.partial(jax.jit, static_argnames=("system", "count"))
+def _draw(system: System, seed: int, count: int) -> jax.Array:
+    return draw(system, seed, Stream.HELD_OUT, 0, jax.numpy.arange(count))[0]
+
+
+def held_out(problem: Problem) -> np.ndarray:
+    """The gates' values of z."""
+    return np.asarray(
+        _draw(problem.system, problem.config.gates.seed, problem.config.gates.samples)
+    )
+
+
+def plans_from(problem: Problem, states: np.ndarray) -> Solution:
+    """Solve in chunks of one size, so that any number of states needs one compilation."""
+    options = dataclasses.replace(problem.solver, gradient="feedback")
+    padded = np.zeros((-(-len(states) // _CHUNK) * _CHUNK, states.shape[1]), np.float32)
+    padded[: len(states)] = states
+    chunks = [
+        solve(problem.system, x, options) for x in padded.reshape(-1, _CHUNK, padded.shape[1])
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(states)], *chunks)

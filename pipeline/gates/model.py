@@ -1,0 +1,103 @@
+"""The gates that run on the system's own model."""
+
+import jax
+import numpy as np
+
+from pipeline.export.manifest import evaluate_in_jax, probes
+from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.verdict import Gate
+from pipeline.problem import Problem
+from zdp_core import Solution, Status, Weights
+from zdp_core.stability import (
+    ClosedLoop,
+    Law,
+    converged,
+    on_manifold,
+    run_closed_loop,
+    spectral_radius,
+)
+
+
+def jax_agreement(problem: Problem, law: Law, weights: Weights) -> Gate:
+    """The file against the network that it was made from, inside the region and outside."""
+    z = probes(problem.system.region, problem.config.gates.samples)
+    error = np.abs(law(z) - evaluate_in_jax(problem, weights, z)).max()
+    return Gate("jax_agreement", error, "<=", problem.config.gates.max_jax_error, _unit(problem))
+
+
+def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]:
+    """Invariance, stability and bounds, and the cost against the channel's policy if it has one."""
+    system, limits = problem.system, problem.config.gates
+    z = held_out(problem)
+    x0 = on_manifold(system, law, z)
+    plans = plans_from(problem, x0)
+    loop = run_closed_loop(system, law, x0, limits.steps)
+    arrived = converged(system, loop, limits.convergence_tolerance)
+    within = loop.covered & (loop.excess <= limits.bounds_tolerance).all(axis=0)
+    at_origin = np.abs(law(np.zeros_like(z[:1]))).max()
+    runs = f"of {len(z)} runs of {limits.steps} steps"
+    gates = [
+        Gate("zero_at_origin", at_origin, "<=", limits.max_jax_error, _unit(problem)),
+        _unsolved(plans, limits.max_unsolved_share),
+        _invariance(problem, law, plans),
+        Gate("spectral_radius", spectral_radius(system, law), "<", 1.0, detail="at the origin"),
+        Gate("convergence", arrived.mean(), ">=", limits.min_convergence, detail=runs),
+        Gate("within_bounds", within.mean(), ">=", limits.min_within_bounds, detail=runs),
+        _value_decrease(problem, plans, loop),
+    ]
+    if incumbent is not None:
+        gates.append(_cost_ratio(problem, loop, incumbent, z))
+    return gates
+
+
+def invariance_errors(problem: Problem, law: Law, plans: Solution) -> np.ndarray:
+    """|eta - psi(z)| after the first optimal step of each plan.
+
+    NaN where there is no plan, or where z has left the region: there the file limits its input.
+    """
+    eta, z = map(np.asarray, jax.vmap(problem.system.split)(plans.states[:, 1]))
+    counted = (plans.status == Status.SOLVED) & problem.system.region.contains(z)
+    errors = np.nan_to_num(np.linalg.norm(eta - law(z), axis=1), nan=np.inf, posinf=np.inf)
+    return np.where(counted, errors, np.nan)
+
+
+def _unit(problem: Problem) -> str:
+    units = {coordinate.unit for coordinate in problem.system.actuated}
+    return units.pop() if len(units) == 1 else ""
+
+
+def _unsolved(plans: Solution, limit: float) -> Gate:
+    codes, counts = np.unique(plans.status[plans.status != Status.SOLVED], return_counts=True)
+    causes = [f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True)]
+    return Gate(
+        "unsolved_share", counts.sum() / len(plans.status), "<=", limit, "", ", ".join(causes)
+    )
+
+
+def _invariance(problem: Problem, law: Law, plans: Solution) -> Gate:
+    errors = invariance_errors(problem, law, plans)
+    errors = errors[~np.isnan(errors)]
+    rms = np.sqrt(np.mean(errors**2)) if errors.size else np.nan
+    limit = problem.config.gates.max_invariance_error
+    detail = f"rms of {errors.size} steps that stay in the region"
+    return Gate("invariance_error", rms, "<=", limit, _unit(problem), detail)
+
+
+def _value_decrease(problem: Problem, plans: Solution, loop: ClosedLoop) -> Gate:
+    """A step to a state that has no plan counts as a rise."""
+    after = plans_from(problem, loop.states[1])
+    fell = (after.status == Status.SOLVED) & (after.cost < plans.cost)
+    fell = fell[plans.status == Status.SOLVED]
+    share = fell.mean() if fell.size else np.nan
+    limit = problem.config.gates.min_value_decrease
+    return Gate("value_decrease", share, ">=", limit, detail=f"of {fell.size} solved states")
+
+
+def _cost_ratio(problem: Problem, loop: ClosedLoop, incumbent: Law, z: np.ndarray) -> Gate:
+    """Both by this config's model and cost. A run that leaves the model goes on paying."""
+    system, limits = problem.system, problem.config.gates
+    theirs = run_closed_loop(system, incumbent, on_manifold(system, incumbent, z), limits.steps)
+    ratio = loop.cost.mean() / theirs.cost.mean()
+    return Gate(
+        "cost_regression", ratio, "<=", limits.max_cost_ratio, "", "ours over the channel's"
+    )

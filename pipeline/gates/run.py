@@ -1,0 +1,57 @@
+"""Every gate that a config asks for, on one exported file."""
+
+from pipeline.gates.model import jax_agreement, model_gates
+from pipeline.gates.twin import Pilot, RunTasks, twin_gates
+from pipeline.gates.verdict import Gate
+from pipeline.problem import Problem
+from robot.bundle import Bundle
+from robot.controller import ControllerSettings
+from robot.errors import BadInputError
+from robot.policy import OnnxPolicy
+from zdp_core import Weights
+
+
+def run_gates(
+    problem: Problem,
+    policy: OnnxPolicy,
+    run_tasks: RunTasks,
+    weights: Weights | None = None,
+    incumbent: Bundle | None = None,
+) -> list[Gate]:
+    """`weights` adds the comparison with JAX, and `incumbent` those with the channel's bundle."""
+    config = problem.config
+    _check_shape(problem, policy, "the policy")
+    if incumbent:
+        _check_shape(problem, incumbent.policy, "the channel's bundle")
+
+    gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
+    gates += model_gates(problem, policy, incumbent.policy if incumbent else None)
+    if problem.controller and config.gates.twin.enabled:
+        rival = incumbent and Pilot(
+            incumbent.policy, ControllerSettings.from_dict(incumbent.manifest["controller"])
+        )
+        pilot = Pilot(policy, problem.controller)
+        gates += twin_gates(config.twin, config.gates, pilot, rival, run_tasks)
+    if incumbent:
+        gates.append(_gates_kept(gates, incumbent))
+    return gates
+
+
+def _gates_kept(gates: list[Gate], incumbent: Bundle) -> Gate:
+    """A policy that never flew the twin must not replace one that did."""
+    theirs = {gate["name"] for gate in incumbent.manifest["gates"]}
+    skipped = sorted(
+        name for name in theirs - {gate.name for gate in gates} if name.startswith("twin_")
+    )
+    detail = f"the channel's bundle passed {', '.join(skipped)}: use another --channel"
+    return Gate("skipped_twin_gates", len(skipped), "<=", 0, detail=detail if skipped else "")
+
+
+def _check_shape(problem: Problem, policy: OnnxPolicy, what: str) -> None:
+    system = problem.system
+    wanted = len(system.unactuated), len(system.actuated)
+    if (policy.input_size, policy.output_size) != wanted:
+        raise BadInputError(
+            f"{what} maps {policy.input_size} inputs to {policy.output_size} outputs, "
+            f"but a policy for {system.name} maps {wanted[0]} to {wanted[1]}"
+        )

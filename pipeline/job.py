@@ -1,0 +1,174 @@
+"""The main job: calibrate, pretrain, train, export, gate, promote and report."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import cluster
+from pipeline import training
+from pipeline.config import Config, config_from_dict
+from pipeline.registry import Registry
+from robot.errors import BadInputError
+
+if TYPE_CHECKING:
+    from pipeline.problem import Problem
+    from pipeline.promotion import Promotion
+    from zdp_core import Weights
+
+# The weights do not depend on these, so a run may be resumed with others.
+_FREE_KEYS = (
+    "cluster",
+    "gates",
+    "train.steps",
+    "train.checkpoint_every",
+    "train.max_unsolved_share",
+)
+
+
+@dataclass
+class JobResult:
+    """Where the run is, how it ended, and the seconds that each stage took."""
+
+    run: str
+    step: int = 0
+    promotion: Promotion | None = None
+    timings_s: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Record how long the block takes."""
+        start = time.monotonic()
+        yield
+        self.timings_s[stage] = time.monotonic() - start
+
+
+def default_run_dir(source: str, config: Config) -> str:
+    """The same command finds its run again, and another config gets another folder."""
+    tables = config.model_dump(mode="json")
+    for key in _FREE_KEYS:
+        table, _, name = key.rpartition(".")
+        del (tables[table] if table else tables)[name]
+    digest = hashlib.sha256(json.dumps(tables, sort_keys=True).encode()).hexdigest()
+    return str(Path("runs") / f"{Path(source).stem}-{digest[:8]}")
+
+
+def run_job(
+    config: Config,
+    run_dir: str,
+    registry: Registry | None,
+    channel: str,
+    address: str | None,
+    say: Callable[[str], None],
+) -> JobResult:
+    """Train, or resume. With no registry, stop after the export."""
+    if registry:
+        training.check_outlives_job(registry.location, "--registry")
+        registry.check_can_publish(channel)
+    with (
+        training.stop_on_signals(),
+        training.RunFolder.for_training(run_dir, config.model_dump(mode="json"), _FREE_KEYS) as run,
+        training.start_workers(address, config.cluster, config.train) as pool,
+    ):
+        result = JobResult(run.location)
+        with result.timing("build the problem"):
+            # JAX is imported only now, while Ray starts.
+            problem = _problem_of(run, config, registry, channel, say)
+            from pipeline.promotion import export
+            from zdp_core import pretrain
+
+        pool.load(problem.gradient_task)
+        seed, steps = config.train.seed, config.train.pretrain_steps
+        network = problem.network
+        trained = training.train(
+            run, config.train, network, pool, lambda: pretrain(problem.system, network, seed, steps)
+        )
+        pool.close()
+        result.step = trained.step
+        result.timings_s |= trained.timings_s
+
+        if registry:
+            _promote_and_report(result, run, problem, trained.weights, registry, channel, say)
+        else:
+            export(run, problem, trained.weights, trained.step)
+    return result
+
+
+def promote_run(
+    run_dir: str,
+    overrides: list[str],
+    registry: Registry,
+    channel: str,
+    address: str | None,
+    say: Callable[[str], None],
+) -> JobResult:
+    """Gate and publish a run's newest checkpoint. Overrides may change `[gates]` and `[cluster]`."""
+    training.check_outlives_job(registry.location, "--registry")
+    with training.RunFolder.read_only(run_dir) as stored:
+        config = config_from_dict(stored.config, overrides, f"the config of {stored.location}")
+        if not stored.checkpoint_steps():
+            raise BadInputError(f"{stored.location} has no checkpoint yet: run `zdp train` first")
+    with (
+        training.stop_on_signals(),
+        training.RunFolder.for_training(run_dir, config.model_dump(mode="json"), _FREE_KEYS) as run,
+        training.connected(address),
+    ):
+        problem = _problem_of(run, config, registry, channel, say)
+        weights, step = training.load_checkpoint(run, problem.network)
+        result = JobResult(run.location, step)
+        _promote_and_report(result, run, problem, weights, registry, channel, say)
+    return result
+
+
+def _problem_of(
+    run: training.RunFolder,
+    config: Config,
+    registry: Registry | None,
+    channel: str,
+    say: Callable[[str], None],
+) -> Problem:
+    from cluster.compile_cache import use_compile_cache
+    from pipeline.problem import build_problem
+
+    use_compile_cache()
+    say(f"Run folder: {run.location}")
+    problem = build_problem(config, run.path)
+    if registry:
+        registry.check_can_publish(channel, problem.system.name, run.path)
+    return problem
+
+
+def _promote_and_report(
+    result: JobResult,
+    run: training.RunFolder,
+    problem: Problem,
+    weights: Weights,
+    registry: Registry,
+    channel: str,
+    say: Callable[[str], None],
+) -> None:
+    from pipeline.gates.verdict import as_table
+    from pipeline.promotion import promote
+
+    say("Running the gates on the exported file")
+    with result.timing("gates and promotion"):
+        promotion = promote(
+            run, problem, weights, result.step, registry, channel, cluster.run_tasks
+        )
+    result.promotion = promotion
+    say(as_table(promotion.gates))
+    if promotion.release:
+        say(f"Promoted as version {promotion.release.version}. Writing the report")
+    with result.timing("report"):
+        import importlib.util
+
+        if importlib.util.find_spec("pipeline.report"):
+            from pipeline.report import write_run_report
+
+            write_run_report(run, problem)

@@ -1,0 +1,21 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_folders(tmp_path_factory):
+    """Keys and caches stay out of the user's home. One cache serves the whole session."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ZDP_KEY_DIR", str(tmp_path_factory.mktemp("keys")))
+        if "ZDP_CACHE_DIR" not in os.environ:
+            patch.setenv("ZDP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
