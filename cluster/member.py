@@ -43,12 +43,15 @@ class Member:
     def start(self) -> None:
         self._actor = self._spawn()
         self.placed = self._actor.placed.remote()
-        self._actor.prepare.remote()
         self.unplaced: Sequence[Shape] = self.shapes
         self.answer: ray.ObjectRef | None = None
         self.call: Call | None = None
         self.workers = 0  # none until the task is compiled
         self.shards_per_s = 0.0  # zero until it has been timed
+
+    def prepare(self, preparation: Callable[[], None]) -> None:
+        # What fails here fails again in `load`, whose answer is awaited.
+        self._actor.prepare.remote(preparation)
 
     def load(self, pickled_task: ray.ObjectRef, batch: Batch) -> None:
         self.answer = self._actor.load.remote(pickled_task, batch)

@@ -13,8 +13,8 @@ from cluster.member import Member
 from cluster.placement import WorkerRequest, describe_wait
 from cluster.relay import relay_member
 from cluster.shards import Batch, Sums
-from cluster.team import Team
-from cluster.worker import Task
+from cluster.team import Orders, Team
+from cluster.worker import Task, import_solver
 
 _REVIEW_EVERY_S = 2.0
 _FIRST_REPORT_S, _REPORT_EVERY_S = 10.0, 60.0
@@ -24,6 +24,7 @@ class GradientPool:
     """Making the pool and loading its task return at once; the workers start in the background.
 
     There are never more workers than shards. `note` gets news for the user, a line at a time.
+    Each worker runs `preparation` as soon as it starts, while the task may still be in the making.
     """
 
     def __init__(
@@ -32,9 +33,11 @@ class GradientPool:
         batch: Batch,
         request: WorkerRequest,
         note: Callable[[str], None],
+        preparation: Callable[[], None] = import_solver,
     ) -> None:
         self._connection, self._batch, self._request, self._note = connection, batch, request, note
-        self._team = Team(batch, request.hang_timeout_s, note, self._review)
+        self._orders = Orders(batch, request.hang_timeout_s, preparation)
+        self._team = Team(self._orders, note, self._review)
         self._asked_for = 0
         self._has_task = False
         self._review_at = self._report_at = 0.0
@@ -105,7 +108,7 @@ class GradientPool:
         teams = -(-len(new) // size)
         for i in range(teams):
             workers = dict(new[i * len(new) // teams : (i + 1) * len(new) // teams])
-            self._team.add(relay_member(workers, self._batch, self._request.hang_timeout_s))
+            self._team.add(relay_member(workers, self._orders))
 
     def _review(self) -> None:
         """Take on new nodes, say who is waiting, and give up after too long without any worker."""

@@ -13,15 +13,15 @@ import ray
 from cluster.member import Member
 from cluster.placement import Shape
 from cluster.shards import Batch, Subtrees
-from cluster.team import Team
+from cluster.team import Orders, Team
 from cluster.worker import Reply
 
 
 @ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)
 class Relay:
-    def __init__(self, workers: dict[str, Shape], batch: Batch, hang_timeout_s: float) -> None:
+    def __init__(self, workers: dict[str, Shape], orders: Orders) -> None:
         self._notes: list[str] = []
-        self._team = Team(batch, hang_timeout_s, self._notes.append)
+        self._team = Team(orders, self._notes.append)
         for name, shape in workers.items():
             self._team.add(Member.worker(name, shape))
 
@@ -29,8 +29,8 @@ class Relay:
         """Answers as soon as one of the team has a node."""
         ray.wait([member.placed for member in self._team.members])
 
-    def prepare(self) -> None:
-        """A relay needs no JAX."""
+    def prepare(self, preparation: object) -> None:
+        """Its workers have theirs from the orders, and it needs none itself."""
 
     def load(self, pickled_task: bytes, batch: Batch) -> Reply:
         self._team.load(pickled_task)
@@ -47,8 +47,8 @@ class Relay:
         return Reply(shards_per_s, subtrees, self._team.workers, notes, self._team.unplaced())
 
 
-def relay_member(workers: dict[str, Shape], batch: Batch, hang_timeout_s: float) -> Member:
+def relay_member(workers: dict[str, Shape], orders: Orders) -> Member:
     actor_class: Any = Relay
     names = list(workers)
-    spawn = partial(actor_class.remote, workers, batch, hang_timeout_s)
+    spawn = partial(actor_class.remote, workers, orders)
     return Member(f"the relay of {names[0]} to {names[-1]}", list(workers.values()), spawn)

@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ _LONGEST_WAIT_S = 1.0
 _BENEFIT_OF_DOUBT = 1.02
 
 
+@dataclass(frozen=True)
+class Orders:
+    """What all teams of a pool have in common."""
+
+    batch: Batch
+    hang_timeout_s: float
+    preparation: Callable[[], None]
+
+
 class Team:
     """In the ordinary case, each member gets one call a step and the dealer sleeps meanwhile.
 
@@ -30,13 +40,12 @@ class Team:
 
     def __init__(
         self,
-        batch: Batch,
-        hang_timeout_s: float,
+        orders: Orders,
         note: Callable[[str], None],
         on_wait: Callable[[], None] = lambda: None,
     ) -> None:
         self.members: list[Member] = []
-        self._batch, self._hang_timeout_s = batch, hang_timeout_s
+        self._orders, self._batch = orders, orders.batch
         self._note, self._on_wait = note, on_wait
         self._task: ray.ObjectRef | None = None
         # Counts calls of sum_shards: a late answer to an earlier one is for other weights.
@@ -58,6 +67,7 @@ class Team:
 
     def add(self, member: Member) -> None:
         self.members.append(member)
+        member.prepare(self._orders.preparation)
         if self._task is not None:
             member.load(self._task, self._batch)
 
@@ -98,7 +108,7 @@ class Team:
             hands = deal(stretch, [member.shards_per_s or typical for member in idle])
             for member, shards in zip(idle, hands, strict=True):
                 if shards:
-                    member.ask(weights, step, shards, self._round, self._hang_timeout_s)
+                    member.ask(weights, step, shards, self._round, self._orders.hang_timeout_s)
                 elif member.shards_per_s < typical:
                     member.shards_per_s *= _BENEFIT_OF_DOUBT
 

@@ -35,6 +35,12 @@ class Reply:
     unplaced: tuple[Shape, ...] = ()
 
 
+def import_solver() -> None:
+    """What a worker can do before it has the task."""
+    use_compile_cache()
+    importlib.import_module("zdp_core")
+
+
 @ray.remote(enable_task_events=False)
 class GradientWorker:
     """Keeps nothing between calls but the compiled task, so any worker can stand in for another."""
@@ -42,10 +48,8 @@ class GradientWorker:
     def placed(self) -> None:
         """Answers as soon as Ray has found the worker a node."""
 
-    def prepare(self) -> None:
-        """The imports, which need not wait for the task."""
-        use_compile_cache()
-        importlib.import_module("zdp_core")
+    def prepare(self, preparation: Callable[[], None]) -> None:
+        preparation()
 
     def load(self, pickled_task: bytes, batch: Batch) -> Reply:
         self._sum_samples = ray.cloudpickle.loads(pickled_task).compile()

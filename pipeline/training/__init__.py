@@ -8,20 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline.training.config import ClusterConfig, TrainConfig
 from pipeline.training.lasting_paths import check_outlives_job
+from pipeline.training.run_config import FREE_ON_RESUME
 from pipeline.training.stopping import stop_on_signals
 
 if TYPE_CHECKING:
-    from pipeline.training.learner import Trained, load_weights, train
+    from pipeline.training.learner import Trained, load_checkpoint, train
     from pipeline.training.run_folder import RunFolder
-    from pipeline.training.workers import start_workers
+    from pipeline.training.workers import connected, start_workers
 
 __all__ = [
+    "FREE_ON_RESUME",
     "ClusterConfig",
     "RunFolder",
     "TrainConfig",
     "Trained",
     "check_outlives_job",
-    "load_weights",
+    "connected",
+    "load_checkpoint",
     "start_workers",
     "stop_on_signals",
     "train",
@@ -30,7 +33,8 @@ __all__ = [
 _MODULE_OF = {
     "RunFolder": "run_folder",
     "Trained": "learner",
-    "load_weights": "learner",
+    "connected": "workers",
+    "load_checkpoint": "learner",
     "start_workers": "workers",
     "train": "learner",
 }

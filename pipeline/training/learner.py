@@ -85,14 +85,16 @@ def train(
     return Trained(named(state.weights, like), state.step, found[0] if found else None, timings_s)
 
 
-def load_weights(run: RunFolder, network: "PolicyNetwork", step: int | None = None) -> Weights:
-    """The weights of the newest sound checkpoint, or of `step`. Step 0 is the pretrained policy."""
+def load_checkpoint(
+    run: RunFolder, network: "PolicyNetwork", step: int | None = None
+) -> tuple[Weights, int]:
+    """Weights and step of the newest sound checkpoint, or of `step`. Step 0 is as pretrained."""
     like = _shapes_of(network)
     found = checkpoints.restore(run, to_tree(first_state(like), like), step)
     if found is None:
         which = "yet" if step is None else f"of step {step}, only of {run.checkpoint_steps()}"
         raise BadInputError(f"{run.location} has no checkpoint {which}")
-    return found[1]["weights"]
+    return found[1]["weights"], found[0]
 
 
 def _shapes_of(network: "PolicyNetwork") -> Weights:

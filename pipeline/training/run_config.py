@@ -12,7 +12,7 @@ from robot.text import read_toml
 CONFIG = "config.toml"
 FORMAT_VERSION = 1
 # None of these changes the weights at any step.
-_FREE_KEYS = ("cluster", "train.steps", "train.checkpoint_every", "train.max_unsolved_share")
+FREE_ON_RESUME = ("cluster", "train.steps", "train.checkpoint_every", "train.max_unsolved_share")
 
 
 def config_bytes(config: dict[str, Any]) -> bytes:
@@ -40,7 +40,7 @@ def check_same_run(
 ) -> None:
     """Refuse `given`, naming each key that differs, but for the keys and tables in `may_differ`."""
     was, now = dict(_leaves(stored)), dict(_leaves(given))
-    free = tuple(f"{key}." for key in (*_FREE_KEYS, *may_differ))
+    free = tuple(f"{key}." for key in (*FREE_ON_RESUME, *may_differ))
     changes = [
         f"  {key}: {was.get(key, 'unset')} in the run, {now.get(key, 'unset')} now"
         for key in sorted(was.keys() | now.keys())

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from pipeline.storage import StorageError, Store
 from pipeline.training.lasting_paths import check_outlives_job
-from pipeline.training.lease import LEASES, FolderLock, Lease
+from pipeline.training.lease import LEASES, LOCK, FolderLock, Lease
 from pipeline.training.metrics import EVENTS, METRICS
 from pipeline.training.run_config import CONFIG, check_same_run, config_bytes, read_config
 from robot.errors import BadInputError, ZdpError
@@ -138,10 +138,10 @@ class RunFolder:
     def _check_resumable(self, config: dict[str, Any], may_differ: Sequence[str]) -> None:
         stored = read_config(self.path, self.location)
         done = self.checkpoint_steps()
-        if not done:  # nothing has come of the earlier config
-            return
+        if not done and {entry.name for entry in self.path.iterdir()} <= {CONFIG, LOCK}:
+            return  # nothing has come of the earlier config, not even a calibration
         check_same_run(stored, config, may_differ, self.location)
-        if config["train"]["steps"] < done[-1]:
+        if done and config["train"]["steps"] < done[-1]:
             raise BadInputError(
                 f"{self.location} is at step {done[-1]} already, past train.steps = "
                 f"{config['train']['steps']}. Ask for that many or more, "

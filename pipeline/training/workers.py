@@ -10,6 +10,18 @@ from robot.errors import BadInputError, ZdpError
 
 
 @contextmanager
+def connected(address: str | None) -> Iterator[cluster.Connection]:
+    """`cluster.connect`, with the cluster's errors turned into those that commands print."""
+    try:
+        with cluster.connect(address) as connection:
+            yield connection
+    except cluster.AddressError as error:
+        raise BadInputError(str(error)) from error
+    except cluster.ClusterError as error:
+        raise ZdpError(str(error)) from error
+
+
+@contextmanager
 def start_workers(
     address: str | None, workers: ClusterConfig, train: TrainConfig
 ) -> Iterator[cluster.GradientPool]:
@@ -21,13 +33,8 @@ def start_workers(
             f"a step has only {len(batch.shards)} shards, so no more workers than that are "
             "started; raise train.batch_size to use more"
         )
-    try:
-        with (
-            cluster.connect(address) as connection,
-            cluster.GradientPool(connection, batch, request, note) as pool,
-        ):
-            yield pool
-    except cluster.AddressError as error:
-        raise BadInputError(str(error)) from error
-    except cluster.ClusterError as error:
-        raise ZdpError(str(error)) from error
+    with (
+        connected(address) as connection,
+        cluster.GradientPool(connection, batch, request, note) as pool,
+    ):
+        yield pool

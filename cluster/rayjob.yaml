@@ -1,0 +1,60 @@
+# For `kubectl apply -f cluster/rayjob.yaml`, with a KubeRay operator that has `authOptions`.
+# Never applied to a Kubernetes cluster. Fill in the images (from cluster/Dockerfile) and the
+# bucket, and put AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the secret zdp-bucket.
+apiVersion: ray.io/v1
+kind: RayJob
+metadata:
+  name: zdp-train
+spec:
+  # For GPUs, add --set cluster.gpu_workers=N.
+  entrypoint: >-
+    python -m pipeline train archer --no-promote --run-dir s3://YOUR_BUCKET/runs/first
+    --workers 16 --set train.batch_size=16384
+  # Each retry gets a new cluster, and resumes from the bucket.
+  backoffLimit: 2
+  shutdownAfterJobFinishes: true
+  rayClusterSpec:
+    rayVersion: "2.61.0"
+    authOptions:
+      mode: token
+    enableInTreeAutoscaling: true
+    headGroupSpec:
+      rayStartParams:
+        num-cpus: "0"  # no worker is placed beside the learner
+      template:
+        spec:
+          containers:
+            - name: ray-head
+              image: YOUR_REGISTRY/zdp:cpu
+              envFrom:
+                - secretRef: {name: zdp-bucket}
+              resources:
+                requests: {cpu: "4", memory: 8Gi}
+                limits: {cpu: "4", memory: 8Gi}
+    workerGroupSpecs:
+      - groupName: cpu
+        replicas: 2
+        minReplicas: 0
+        maxReplicas: 32
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: ray-worker
+                image: YOUR_REGISTRY/zdp:cpu
+                resources:
+                  requests: {cpu: "8", memory: 16Gi}
+                  limits: {cpu: "8", memory: 16Gi}
+      - groupName: gpu
+        replicas: 0
+        minReplicas: 0
+        maxReplicas: 4
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: ray-worker
+                image: YOUR_REGISTRY/zdp:gpu
+                resources:
+                  requests: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}
+                  limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: "1"}
