@@ -109,12 +109,12 @@ class Store:
         """The sorted names, as `read` takes them, of all files under the folder `prefix`."""
         with self._explained("list", prefix):
             if self.folder:
-                return sorted(
-                    Path(folder, file).relative_to(self.folder).as_posix()
+                paths = (
+                    Path(folder, file).relative_to(self.folder)
                     for folder, _, files in os.walk(self.folder / prefix, onerror=_unless_missing)
                     for file in files
-                    if not file.startswith((atomic.PARTIAL_PREFIX, _LOCK_FILE))
                 )
+                return sorted(path.as_posix() for path in paths if not _is_scaffolding(path))
             try:
                 keys = self._remote.find(self._key(prefix))
             except FileNotFoundError:
@@ -146,12 +146,18 @@ class Store:
     def _explained(self, verb: str, name: str, *expected: type[OSError]) -> Iterator[None]:
         try:
             yield
-        except (ZdpError, *expected):
+        except expected:
+            raise
+        except ZdpError:
             raise
         except Exception as error:  # each fsspec backend has errors of its own
             cause = getattr(error, "strerror", None) or error
             failure = BadInputError if isinstance(error, NotADirectoryError) else StorageError
             raise failure(f"cannot {verb} {self.location}/{name}: {cause}") from error
+
+
+def _is_scaffolding(path: Path) -> bool:
+    return any(part.startswith((atomic.PARTIAL_PREFIX, _LOCK_FILE)) for part in path.parts)
 
 
 def _unless_missing(error: OSError) -> None:

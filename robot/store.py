@@ -129,17 +129,20 @@ class BundleStore:
         current, state = self.current(), self.state()
         self._sweep()
         changed = _write(bundle)
-        history = state.history
+        name = bundle.folder.name
+        history = [each.folder.name for each in (*self.earlier(), current) if each]
+        keep = {*history[-1:]}  # a reader may be loading it just now
         if current != Installed(bundle.folder):
-            before = [*self.earlier(), current] if current else []
-            history = [*(each.folder.name for each in before), bundle.folder.name]
+            # Pinning the bundle before is going back, and finishes a `go_back` that was killed.
+            going_back = pin is not None and history[-2:-1] == [name]
+            history = history[:-1] if going_back else [*history, name]
             changed = True
         new_state = State(history[-_HISTORY_LENGTH:], pin, bundle.manifest["system"])
         if new_state != state:
             self._save(new_state)
         if changed:
-            atomic.write_link(self._link, f"bundles/{bundle.folder.name}")
-            self._prune({*new_state.history, bundle.folder.name})
+            atomic.write_link(self._link, f"bundles/{name}")
+            self._prune(keep.union(new_state.history))
         return changed
 
     def go_back(self) -> Installed:

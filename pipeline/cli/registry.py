@@ -77,11 +77,14 @@ def point(
 def renew(
     registry: options.Registry = options.DEFAULT_REGISTRY,
     days: Annotated[int | None, typer.Option(help="How long it lasts; 180 by default.")] = None,
+    accept_older: Annotated[
+        bool,
+        typer.Option("--accept-older", help="Sign a registry that was restored from a backup."),
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Sign the metadata again with a new time of expiry, even if it has expired."""
-    opened = _open(registry)
-    expires_utc = opened.renew() if days is None else opened.renew(days)
+    expires_utc = _open(registry).renew(days, accept_older)
     if as_json:
         options.print_json({"expires_utc": expires_utc})
     else:

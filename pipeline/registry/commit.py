@@ -14,7 +14,7 @@ from itertools import count
 
 from tuf.api.metadata import MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
 
-from pipeline.registry import roots
+from pipeline.registry import memory, roots
 from pipeline.registry.state import TIMESTAMP_FILE, State, metadata_name, read_state
 from pipeline.storage import Store
 from robot.delivery.catalog import CATALOG_FILE, Catalog, format_time, now
@@ -51,18 +51,36 @@ def initialise(store: Store) -> None:
 
 
 def transact(
-    store: Store, plan: Callable[[State], Change | None], days: int = DEFAULT_DAYS
+    store: Store,
+    plan: Callable[[State], Change | None],
+    days: int = DEFAULT_DAYS,
+    accept_older: bool = False,
 ) -> State:
     """Commit what `plan` makes of the state, asking it again whenever another writer came first."""
     for attempt in range(_ATTEMPTS):
         state = require_state(store)
+        if not accept_older:
+            check_not_wound_back(store, state)
         change = plan(state)
         if change is None:
             return state
         if committed := _commit(store, state, change, days):
+            memory.remember(store, committed)
             return committed
         time.sleep(random.uniform(0, 0.05 * attempt))
     raise RefusedError(f"others keep changing {store.location}; this change was not made")
+
+
+def check_not_wound_back(store: Store, state: State) -> None:
+    signed = memory.last_signed(store, state)
+    # The second look tells a registry that went back from a state that is merely out of date.
+    if state.serial < signed and require_state(store).serial < signed:
+        raise RefusedError(
+            f"the registry {store.location} is older than what was last signed here (serial "
+            f"{state.serial}, not {signed}): it was restored from a backup, or wound back. Check "
+            "`zdp registry list`; if robots should run that, use "
+            "`zdp registry renew --accept-older`."
+        )
 
 
 def check_can_sign(state: State) -> None:
@@ -87,7 +105,7 @@ def _commit(store: Store, state: State, change: Change, days: int) -> State | No
         store.write(stored_name(targets[name]), data)
 
     # Serial numbers that killed or slower writers have taken are skipped.
-    for serial in count(state.serial + 1):
+    for serial in count(max(state.serial, memory.last_signed(store, state)) + 1):
         data = roots.sign(Targets(serial, expires=expires, targets=targets), signer)
         if roots.claim(store, metadata_name(Targets.type, serial), data):
             break

@@ -15,6 +15,7 @@ from pipeline.registry.commit import (
     DEFAULT_DAYS,
     Change,
     check_can_sign,
+    check_not_wound_back,
     initialise,
     require_state,
     transact,
@@ -121,6 +122,7 @@ class Registry:
         check_key_folder(self._store.folder, run)
         if state := read_state(self._store):
             check_can_sign(state)
+            check_not_wound_back(self._store, state)
             if system is not None:
                 channels.check_system(state.catalog, channel, system)
         else:
@@ -175,11 +177,13 @@ class Registry:
 
         return transact(self._store, plan).catalog.require_current(channel)
 
-    def renew(self, days: int = DEFAULT_DAYS) -> str:
+    def renew(self, days: int | None = None, accept_older: bool = False) -> str:
         """Sign the same content again, expired or not. Returns the new time of expiry."""
+        days = DEFAULT_DAYS if days is None else days
         if not 1 <= days <= ROOT_DAYS:
             raise BadInputError(f"metadata can last from 1 to {ROOT_DAYS} days, not {days}")
-        return transact(self._store, lambda state: Change(state.catalog), days).catalog.expires_utc
+        state = transact(self._store, lambda state: Change(state.catalog), days, accept_older)
+        return state.catalog.expires_utc
 
     def rotate_keys(self, root: bool = False) -> None:
         """Replace the publishing key, and with `root` the root key too. Robots follow unaided."""

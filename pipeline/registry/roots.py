@@ -18,7 +18,7 @@ PUBLISHING_ROLES = (Targets.type, Snapshot.type, Timestamp.type)
 
 
 def sign(content: Signed, *signers: CryptoSigner) -> bytes:
-    metadata: Metadata = Metadata(content)  # type: ignore[type-var]
+    metadata: Metadata = Metadata(content)
     for signer in signers:
         metadata.sign(signer, append=True)
     return metadata.to_bytes()

@@ -4,7 +4,7 @@ from securesystemslib.signer import CryptoSigner
 from tuf.api.metadata import Root, Timestamp
 
 from pipeline.registry import roots
-from pipeline.registry.commit import Change, require_state, transact
+from pipeline.registry.commit import Change, check_not_wound_back, require_state, transact
 from pipeline.storage import Store
 from robot.errors import RefusedError
 
@@ -12,6 +12,7 @@ from robot.errors import RefusedError
 def rotate(store: Store, root_too: bool) -> None:
     """Needs only the root key, so it also recovers from a lost publishing key."""
     state = require_state(store)
+    check_not_wound_back(store, state)
     root_keys = [state.keys.signer("root", state.root)]
     new_key = CryptoSigner.generate_ed25519()
     state.keys.save("publish", new_key)

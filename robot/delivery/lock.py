@@ -17,7 +17,9 @@ _POLL_S = 0.02
 @contextmanager
 def locked(path: Path, timeout_s: float, holder: str) -> Iterator[None]:
     """Hold the lock, waiting up to `timeout_s` for it. `holder` says who else could have it."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    # Another user's lock file can be locked through reading alone, though not over NFS.
+    read_only = path.exists() and not os.access(path, os.W_OK)
+    descriptor = os.open(path, os.O_RDONLY if read_only else os.O_RDWR | os.O_CREAT, 0o666)
     try:
         deadline_s = time.monotonic() + timeout_s
         while not _take(descriptor):

@@ -42,6 +42,11 @@ def pull(store: BundleStore, fetcher: Fetcher, trust: Trust, wanted: Wanted) -> 
         catalog = client.catalog
         release = catalog.require_current(wanted.channel) if pin is None else catalog.release(pin)
         bundle = _fetch(store, client, release.version)
+        if pin is not None and wanted.pin is None and bundle.folder.name not in before.history:
+            raise RefusedError(
+                f"the registry's version {pin} is not the bundle that was pinned: the registry "
+                "was replaced or restored. Use --pin or --unpin to choose."
+            )
         _check_system(bundle, release.version, wanted.system or before.system or DEFAULT_SYSTEM)
         with store.changing():
             if store.state() != before:

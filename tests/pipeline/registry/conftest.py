@@ -1,0 +1,1 @@
+from tests.robot.delivery.fixtures import *  # noqa: F403
