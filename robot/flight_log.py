@@ -1,0 +1,148 @@
+"""The flight log: an MCAP file with one `/tick` message a tick, and `/event` messages in JSON.
+
+A tick is a flat little-endian record, which is also how ROS 1 serialises the schema stored with it,
+so MCAP viewers plot it with no code of ours. `robot.runtime.recorder` writes from another process.
+"""
+
+from __future__ import annotations
+
+import json
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from mcap.records import Channel, Message, Metadata
+from mcap.stream_reader import StreamReader
+from mcap.writer import Writer
+
+from robot.bundle import check_format
+from robot.controller import Command
+from robot.elementwise import Pair
+from robot.errors import BadInputError, RefusedError
+from robot.state import State
+
+FORMAT_VERSION = 1
+MAGIC = b"\x89MCAP"
+_NAME = "zdp_flight_log"
+_FIELDS = (
+    ("time_s", "float64", 1),
+    ("contact", "bool", 1),
+    ("tracked", "bool", 1),  # False while poses are stale, when the position is dead reckoning
+    ("version", "uint32", 1),  # of the bundle whose policy gave the lean; 0 for the fallback law
+    ("position_m", "float32", 3),
+    ("velocity_m_s", "float32", 3),
+    ("quat_wxyz", "float32", 4),
+    ("rate_rad_s", "float32", 3),
+    ("wheel_speeds_rad_s", "float32", 3),
+    ("leg_m", "float32", 1),
+    ("leg_rate_m_s", "float32", 1),
+    ("goal_m", "float32", 2),
+    ("lean_rad", "float32", 2),
+    ("desired_quat_wxyz", "float32", 4),
+    ("torques_nm", "float32", 3),
+)
+_CODES = {"float64": "d", "float32": "f", "uint32": "I", "bool": "?"}
+_TICK = struct.Struct("<" + "".join(_CODES[kind] * count for _, kind, count in _FIELDS))
+_TICK_DTYPE = np.dtype(
+    [(name, "<" + _CODES[kind], (count,) if count > 1 else ()) for name, kind, count in _FIELDS]
+)
+_TICK_SCHEMA = "".join(
+    f"{kind}[{count}] {name}\n" if count > 1 else f"{kind} {name}\n"
+    for name, kind, count in _FIELDS
+)
+_EVENT_SCHEMA = {
+    "type": "object",
+    "properties": {
+        "time_s": {"type": "number"},
+        "event": {"type": "string"},
+        "message": {"type": "string"},
+    },
+}
+
+
+def pack_tick(state: State, command: Command, goal_m: Pair, version: int, tracked: bool) -> bytes:
+    """One `/tick` message."""
+    time_s, contact, position, velocity, quat, rate, wheel_speeds, leg_m, leg_rate = state
+    torques, desired, lean = command
+    return _TICK.pack(
+        time_s, contact, tracked, version, *position, *velocity, *quat, *rate, *wheel_speeds,
+        leg_m, leg_rate, *goal_m, *lean, *desired, *torques,
+    )  # fmt: skip
+
+
+class LogWriter:
+    """Writes to a binary stream, on the calling thread. `start_ns` is the Unix time of time 0."""
+
+    def __init__(self, stream: IO[bytes], start_ns: int = 0) -> None:
+        self._start_ns = start_ns
+        self._mcap = mcap = Writer(stream)
+        mcap.start()
+        mcap.add_metadata(_NAME, {"format_version": str(FORMAT_VERSION)})
+        tick = mcap.register_schema("zdp/Tick", "ros1msg", _TICK_SCHEMA.encode())
+        event = mcap.register_schema("zdp/Event", "jsonschema", json.dumps(_EVENT_SCHEMA).encode())
+        self._ticks = mcap.register_channel("/tick", "ros1", tick)
+        self._events = mcap.register_channel("/event", "json", event)
+
+    def add_tick(self, tick: bytes) -> None:
+        self._add(self._ticks, struct.unpack_from("<d", tick)[0], tick)
+
+    def add_event(self, event: dict[str, Any]) -> None:
+        """An event has `time_s`, `event` (its kind) and `message`, and may have more."""
+        self._add(self._events, event["time_s"], json.dumps(event).encode())
+
+    def flush(self) -> None:
+        """End the chunk, so that all so far can be read even if `finish` never comes."""
+        self._mcap.flush()
+
+    def finish(self) -> None:
+        self._mcap.finish()
+
+    def _add(self, channel: int, time_s: float, data: bytes) -> None:
+        time_ns = self._start_ns + round(time_s * 1e9)
+        self._mcap.add_message(channel, time_ns, data, time_ns)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """`ticks` is a structured array. `complete` is False if the file is cut short or damaged."""
+
+    ticks: np.ndarray
+    events: list[dict[str, Any]]
+    complete: bool
+
+
+def read_log(path: str | Path) -> Log:
+    """Read from the start, with no index, as far as the chunks are whole."""
+    ticks, events, topics = bytearray(), [], {}
+    version, complete = None, True
+    try:
+        stream = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise BadInputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        for record in StreamReader(stream, validate_crcs=True).records:
+            if isinstance(record, Message):
+                topic = topics[record.channel_id]
+                if topic == "/tick":
+                    ticks += record.data
+                elif topic == "/event":
+                    events.append(json.loads(record.data))
+            elif isinstance(record, Channel):
+                topics[record.id] = record.topic
+            elif isinstance(record, Metadata) and record.name == _NAME:
+                version = int(record.metadata["format_version"])
+    except Exception:  # a cut file fails in mcap, struct or zstandard, which share no base
+        complete = False
+    finally:
+        stream.close()
+    if version is None:
+        raise BadInputError(f"{path} is not a flight log written by `python -m robot run`")
+    try:
+        check_format(version, FORMAT_VERSION, str(path))
+        return Log(np.frombuffer(ticks, _TICK_DTYPE), events, complete)
+    except RefusedError as error:
+        raise BadInputError(str(error)) from error
+    except ValueError as error:
+        raise BadInputError(f"{path} is damaged: its ticks have the wrong length") from error

@@ -1,0 +1,107 @@
+"""Tables of numbers in text files, as programs, editors and spreadsheets save them.
+
+Cells are separated by semicolons, tabs, bars, commas or spaces, and may be quoted. Numbers have
+decimal points or decimal commas, but not both. Blank rows and `#` comments are skipped.
+"""
+
+from __future__ import annotations
+
+import csv
+import re
+from pathlib import Path
+from typing import Iterator
+
+from robot.errors import BadInputError
+from robot.text import read_text
+
+# A typographic minus, no-break spaces, and what a crash or DOS leaves at the end of a file.
+_PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0: None, 0x1A: None}
+_SPACE_BETWEEN_NUMBERS = re.compile(r'[\d"] +["\d+-]')
+
+
+def _separator_of(line: str) -> str | None:
+    """None stands for runs of white space."""
+    if ";" in line or "|" in line:
+        return ";" if ";" in line else "|"
+    if re.search(r"[^,\s] *\t", line):
+        return "\t"
+    return "," if "," in line and not _SPACE_BETWEEN_NUMBERS.search(line) else None
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    while cells and not cells[-1].strip():
+        cells.pop()
+    return cells
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+class Table:
+    """`rows` are (line number, text), from the first row of numbers on.
+
+    `header` is the line above that row, in cells; it is empty if there is none.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = path
+        self.header: list[str] = []
+        self.rows: list[tuple[int, str]] = []
+        self._separator: str | None = None
+        self._decimal_marks: set[str] = set()
+        for number, line in self._lines():
+            if not self.rows:
+                self._separator = _separator_of(line)
+                cells = self._split(number, line)
+                if len(cells) < 2 or not _is_number(cells[0]):
+                    self.header = [cell.strip() for cell in cells]
+                    continue
+            self.rows.append((number, line))
+
+    def numbers(self, row: tuple[int, str]) -> list[float]:
+        """A row's numbers, which may be NaN or infinite if the file says so."""
+        number, line = row
+        cells = self._split(number, line)
+        if self._separator != "," or '"' in line:
+            text = "".join(cells)
+            self._decimal_marks.update(mark for mark in ".," if mark in text)
+            if len(self._decimal_marks) > 1:
+                raise self.error(
+                    number,
+                    "numbers so far have both points and commas in them. Use one decimal mark, "
+                    "and no mark for thousands.",
+                )
+            cells = [cell.replace(",", ".") for cell in cells]
+        try:
+            return list(map(float, cells))
+        except ValueError:
+            column = next(i for i, cell in enumerate(cells) if not _is_number(cell))
+            found = cells[column].strip()[:40]
+            raise self.error(number, f"column {column + 1} is {found!r}, not a number") from None
+
+    def error(self, line_number: int, problem: str) -> BadInputError:
+        return BadInputError(f"{self.path}, line {line_number}: {problem}")
+
+    def _split(self, number: int, line: str) -> list[str]:
+        try:
+            return _cells(line, self._separator)
+        except csv.Error as error:
+            raise self.error(number, str(error)) from error
+
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        for number, line in enumerate(read_text(self.path).translate(_PLAIN).split("\n"), 1):
+            line = line.partition("#")[0].rstrip()
+            # A spreadsheet that took the whole line for one cell saves it in quotes.
+            if line.startswith('"') and line.endswith('"') and line.count('"') == 2:
+                line = line[1:-1]
+            if line.strip(' \t,;|"'):
+                yield number, line

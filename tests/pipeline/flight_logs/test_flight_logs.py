@@ -1,0 +1,155 @@
+import re
+from dataclasses import fields
+
+import numpy as np
+import pytest
+from mcap.reader import make_reader
+from mcap.writer import Writer
+
+from pipeline.flight_logs import read_flight, read_flight_log
+from pipeline.twin import Trace, Trial, TwinConfig, fly, hops_of
+from pipeline.twin.laws import RoundLaw
+from robot import flight_log
+from robot.controller import ControllerSettings
+from robot.errors import BadInputError
+from tests.pipeline.flight_logs.writers import write_lab_csv, write_mcap
+
+TRIM_RAD = (-0.0256, -0.0026)
+
+
+@pytest.fixture(scope="module")
+def trace():
+    trial = Trial(2.0, yaw_rad=0.7, goals=((0.0, 0.5, -0.3),))
+    settings = ControllerSettings(trim_rad=TRIM_RAD)
+    return fly(TwinConfig(), settings, RoundLaw(), [trial], record_every=1)[0].trace
+
+
+def part(trace, rows):
+    return Trace(*(getattr(trace, field.name)[rows] for field in fields(Trace)))
+
+
+def assert_same(found, expected, but=()):
+    for name in {field.name for field in fields(Trace)} - set(but):
+        np.testing.assert_allclose(
+            getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-9, err_msg=name
+        )
+
+
+@pytest.fixture
+def csv(trace, tmp_path):
+    return write_lab_csv(tmp_path / "log.csv", part(trace, slice(150, 200)))
+
+
+def test_mcap_keeps_the_trace_and_its_trim(trace, tmp_path):
+    flight = read_flight(write_mcap(tmp_path / "any name", trace, TRIM_RAD))
+    assert_same(flight.trace, trace)
+    assert (flight.trim_rad, flight.has_goal, flight.notes) == (TRIM_RAD, True, ())
+    assert len(hops_of(flight.trace)) == len(hops_of(trace)) >= 2
+    with open(tmp_path / "any name", "rb") as stream:
+        assert make_reader(stream).get_summary().statistics.message_count == 2002
+
+
+def test_ticks_with_stale_poses_are_left_out(trace, tmp_path):
+    tracked = (trace.time_s < 0.5) | (trace.time_s > 0.7)
+    flight = read_flight(write_mcap(tmp_path / "log.mcap", trace, tracked=tracked))
+    assert_same(flight.trace, part(trace, tracked))
+    assert flight.trim_rad is None and "stale" in flight.notes[0]
+
+
+@pytest.mark.parametrize("tail", [b"", bytes(4096), b"\xff" * 4096])
+def test_mcap_cut_anywhere_gives_its_whole_chunks(trace, tmp_path, tail):
+    path = write_mcap(tmp_path / "log.mcap", trace)
+    data, counts = path.read_bytes(), []
+    for length in np.linspace(len(data) // 3, len(data) - 1, 12).astype(int):
+        path.write_bytes(data[:length] + tail)
+        flight = read_flight(path)
+        counts.append(len(flight.trace.time_s))
+        assert_same(flight.trace, part(trace, slice(counts[-1])))
+        assert "cut short" in flight.notes[0]
+    assert set(counts) >= {500, 1000, 1500, 2001}
+
+
+def test_newer_foreign_and_empty_mcap_files_are_refused(trace, tmp_path, monkeypatch):
+    path = tmp_path / "log.mcap"
+    with pytest.raises(BadInputError, match="never armed"):
+        read_flight(write_mcap(path, part(trace, slice(0))))
+    with monkeypatch.context() as patch:
+        patch.setattr(flight_log, "FORMAT_VERSION", 2)
+        write_mcap(path, trace)
+    with pytest.raises(BadInputError, match="format 2, newer"):
+        read_flight(path)
+    other = Writer(str(path))
+    other.start()
+    other.finish()
+    with pytest.raises(BadInputError, match="not a flight log"):
+        read_flight(path)
+
+
+@pytest.mark.parametrize("hardware", [False, True])
+def test_the_labs_csv_keeps_the_trace(trace, tmp_path, hardware):
+    flight = read_flight(write_lab_csv(tmp_path / "log.csv", trace, hardware))
+    assert_same(flight.trace, trace, but=["goal_m"])
+    assert (flight.trim_rad, flight.has_goal, flight.notes) == (None, False, ())
+
+
+def separated(text, separator, decimal="."):
+    return re.sub(", ?", separator, text).replace(".", decimal)
+
+
+SAVED_AS = {
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "decimal commas": lambda text: separated(text, ";", ",").encode(),
+    "tabs": lambda text: separated(text, "\t", ",").encode(),
+    "spaces": lambda text: separated(text, "  ").encode(),
+    "quoted": lambda text: re.sub("(?m)^(.+)$", r'"\1"', separated(text, '","', ",")).encode(),
+    "one cell a line": lambda text: re.sub("(?m)^(.+)$", r'"\1"', text).encode(),
+    "blank rows": lambda text: text.replace("\n", ",,\n\n,,,\n").encode(),
+    "title": lambda text: f"sep=,\nFlight 3, Tuesday\n{text}".encode(),
+    "no header": lambda text: text.partition("\n")[2].encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "zeros after a crash": lambda text: text.encode() + bytes(100),
+}
+
+
+@pytest.mark.parametrize("how", SAVED_AS)
+def test_a_csv_reads_the_same_however_it_was_saved(csv, how):
+    clean = read_flight_log(csv)
+    csv.write_bytes(SAVED_AS[how](csv.read_text()))
+    assert_same(read_flight_log(csv), clean)
+
+
+def test_a_last_line_cut_anywhere_is_left_out(csv):
+    clean, text = read_flight_log(csv), csv.read_text().rstrip()
+    for length in range(text.rindex("\n") + 2, text.rindex(",") + 1, 3):
+        csv.write_text(text[:length])
+        flight = read_flight(csv)
+        assert_same(flight.trace, part(clean, slice(-1)))
+        assert "Line 51 is cut short" in flight.notes[0]
+
+
+def test_rows_with_nan_or_a_repeated_time_are_left_out_and_counted(csv):
+    clean, lines = read_flight_log(csv), csv.read_text().splitlines()
+    lines[1] = lines[1].replace("7.5", "-nan")
+    csv.write_text("\n".join([*lines[:10], *lines[9:]]))
+    flight = read_flight(csv)
+    assert_same(flight.trace, part(clean, slice(1, None)))
+    assert "line 2" in flight.notes[0] and "repeating" in flight.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda lines: [], "is empty"),
+        (lambda lines: lines[:1], "under two rows"),
+        (lambda lines: [line.replace(".", ",") for line in lines], "line 2: .* decimal marks"),
+        (lambda lines: [*lines[:5], lines[5][:40], *lines[6:]], "line 6: .* not 36"),
+        (lambda lines: [*lines[:5], lines[5].replace("7.5", "x"), *lines[6:]], "column 11 is 'x'"),
+        (lambda lines: [*lines, *lines[1:]], "line 52: time goes back"),
+        (lambda lines: [line.replace(".", "") for line in lines], "no unit quaternions"),
+    ],
+)
+def test_a_csv_that_cannot_be_read_says_where_and_why(csv, spoil, message):
+    csv.write_text("\n".join(spoil(csv.read_text().splitlines())))
+    with pytest.raises(BadInputError, match=message):
+        read_flight(csv)
