@@ -10,6 +10,7 @@ from pipeline.twin.config import TwinConfig
 from pipeline.twin.hops import stances_of
 from pipeline.twin.loop import Loop
 from pipeline.twin.model import build_model, randomised
+from pipeline.twin.per_hop import HeldLean, OncePerHop
 from pipeline.twin.plant import Plant
 from pipeline.twin.trace import Trace
 from pipeline.twin.trial import Trial
@@ -22,6 +23,9 @@ PARKING_WINDOW_S = 3.0
 # Below this many robots, floats are quicker than arrays; above the other, caches overflow.
 _SMALLEST_BATCH = 12
 _LARGEST_BATCH = 100
+
+# Is given a plant after each tick, and ends the flight early by returning True.
+Watch = Callable[[Plant], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,24 +55,38 @@ class Outcome:
         last = self.trace.time_s >= self.trace.time_s[-1] - PARKING_WINDOW_S
         return float(self.trace.distance_m[last].max()) if self.upright else np.inf
 
+    def figures(self) -> dict[str, float | None]:
+        """The flight in a few numbers, with None for one that is not finite."""
+        figures = {
+            "duration_s": float(self.trace.time_s[-1]),
+            "hops": self.hops,
+            "settling_s": self.settling_s,
+            "final_error_m": float(self.trace.distance_m[-1]),
+            "largest_error_m": float(self.trace.distance_m.max()),
+            "fastest_wheel_rad_s": float(np.abs(self.trace.wheel_speeds_rad_s).max()),
+        }
+        return {name: value if np.isfinite(value) else None for name, value in figures.items()}
+
 
 def fly(
     twin: TwinConfig,
     settings: ControllerSettings,
-    law: Law,
+    law: Law | OncePerHop,
     trials: Sequence[Trial],
     *,
     estimator: bool = False,
     randomise: bool = False,
     record_every: int = 10,
-    watch: Callable[[Plant], None] | None = None,
+    watch: Watch | None = None,
 ) -> list[Outcome]:
     """One outcome for each trial, in order, and the same whatever is flown beside it.
 
     With `estimator` the controller sees noisy, late sensors through the Kalman filter, and without
     it the true state. With `randomise` each trial gets its own robot from `twin.spread`. Traces
-    keep every `record_every`-th millisecond. `watch` is given the first plant after each tick.
+    keep every `record_every`-th millisecond. `watch` needs a single trial.
     """
+    if watch is not None and len(trials) != 1:
+        raise ValueError(f"one trial can be watched, not {len(trials)}")
     models = {ground: build_model(twin, ground) for ground in {trial.ground for trial in trials}}
 
     def plant_for(trial: Trial) -> Plant:
@@ -87,12 +105,10 @@ def fly(
             Loop(batch[at : at + size], plants[at : at + size], settings, noise, record_every)
             for at in range(0, len(batch), size)
         ]
-        running = loops
-        while running:
-            _tick(running, law)
+        running, ask = loops, _asker(law, loops)
+        while running and not (watch and watch(plants[0])):
+            _act(running, ask(running))
             running = [loop for loop in running if loop.running]
-            if watch is not None:
-                watch(plants[0])
         for place, index in enumerate(indices):
             loop, robot = loops[place // size], place % size
             outcomes[index] = Outcome(batch[place], bool(loop.upright[robot]), loop.trace(robot))
@@ -111,24 +127,35 @@ def _batches(trials: Sequence[Trial]) -> list[list[int]]:
     ]
 
 
-def _tick(loops: list[Loop], law: Law) -> None:
-    """One call of the law serves every robot."""
-    scalar = loops[0].ops is FLOATS
-    if scalar:
-        inputs = np.array([loop.sense() for loop in loops], np.float32)
-    else:
-        inputs = np.stack(loops[0].sense(), axis=1, dtype=np.float32)
-    leans = np.asarray(law(inputs), dtype=float)
-    if leans.shape != (len(inputs), 2):
-        raise BadInputError(
-            f"a hopper's law maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
-        )
+def _asker(law: Law | OncePerHop, loops: list[Loop]) -> Callable[[list[Loop]], np.ndarray]:
+    """A function that has loops sense, and gives the leans of all their robots, [n, 2]."""
+    if isinstance(law, OncePerHop):
+        held = {loop: HeldLean(law.law, loop) for loop in loops}
+        return lambda running: np.concatenate([held[loop].update() for loop in running])
+
+    def ask(running: list[Loop]) -> np.ndarray:
+        if running[0].ops is FLOATS:
+            inputs = np.array([loop.sense() for loop in running], np.float32)
+        else:
+            inputs = np.stack(running[0].sense(), axis=1, dtype=np.float32)
+        leans = np.asarray(law(inputs), dtype=float)
+        if leans.shape != (len(inputs), 2):
+            raise BadInputError(
+                f"a hopper's law maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
+            )
+        return leans
+
+    return ask
+
+
+def _act(loops: list[Loop], leans: np.ndarray) -> None:
+    """A lean that is not finite counts as a fall of that robot alone."""
     if not np.isfinite(leans).all():
         broken = ~np.isfinite(leans).all(axis=1)
         leans = np.where(broken[:, None], 0.0, leans)
         for loop, which in zip(loops, np.split(broken, len(loops)), strict=True):
             loop.fail(which)
-    if scalar:
+    if loops[0].ops is FLOATS:
         for loop, (a, b) in zip(loops, leans.tolist(), strict=True):
             loop.act((a, b))
     else:

@@ -11,7 +11,7 @@ from robot.elementwise import ARRAYS, FLOATS
 from robot.rotations import from_lean, inverse, lean_of, lean_rate_of, multiply, rotate, yaw_of
 
 # Less time in the air than this is the foot chattering, and belongs to the stance.
-_SHORTEST_FLIGHT_S = 0.08
+SHORTEST_FLIGHT_S = 0.08
 _LONGEST_GAP_S = 0.025
 
 
@@ -63,7 +63,7 @@ def stances_of(trace: Trace) -> tuple[np.ndarray, np.ndarray]:
     touching = np.flatnonzero(trace.contact)
     if not len(touching):
         return touching, touching
-    breaks = np.diff(trace.time_s[touching]) > _SHORTEST_FLIGHT_S
+    breaks = np.diff(trace.time_s[touching]) > SHORTEST_FLIGHT_S
     return touching[np.append(True, breaks)], touching[np.append(breaks, True)]
 
 

@@ -1,9 +1,11 @@
 """The hand-made laws that a policy has to beat."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields
 
 import numpy as np
+
+from robot.errors import BadInputError
 
 
 @dataclass(frozen=True)
@@ -40,3 +42,32 @@ class RoundLaw:
         fade = (self.fade_to_m_s - speed) / (self.fade_to_m_s - self.fade_from_m_s)
         pull = self.position_gain * shrink * np.minimum(np.maximum(fade, 0.0), 1.0)
         return -pull * z[:, :2] - self.velocity_gain * z[:, 2:]
+
+
+_FAMILIES: dict[str, type[RaibertLaw | RoundLaw]] = {"clipped": RaibertLaw, "round": RoundLaw}
+
+
+def name_of(law: RaibertLaw | RoundLaw) -> str:
+    """The law as `--law` takes it, such as clipped:0.1,0.3,0.5,inf."""
+    family = next(name for name, kind in _FAMILIES.items() if isinstance(law, kind))
+    return f"{family}:{','.join(f'{gain:g}' for gain in astuple(law))}"
+
+
+def parse_law(name: str) -> RaibertLaw | RoundLaw | None:
+    """Undo `name_of`, where gains left off the end keep their defaults. None for other text."""
+    family, colon, numbers = name.partition(":")
+    if not colon or family not in _FAMILIES:
+        return None
+    names = [field.name for field in fields(_FAMILIES[family])]
+    try:
+        gains = [float(number) for number in numbers.split(",")]
+    except ValueError:
+        gains = []
+    if not 0 < len(gains) <= len(names) or not all(gain > 0 for gain in gains):
+        raise BadInputError(f"{name!r} needs positive numbers: {family}:{','.join(names)}")
+    law = _FAMILIES[family](*gains)
+    if not math.isfinite(sum(gains if isinstance(law, RoundLaw) else gains[:2])):
+        raise BadInputError(f"in {name!r}, only a clip may be infinite")
+    if isinstance(law, RoundLaw) and law.fade_to_m_s <= law.fade_from_m_s:
+        raise BadInputError(f"in {name!r}, fade_to_m_s must be above fade_from_m_s")
+    return law

@@ -62,7 +62,7 @@ class Loop:
             self._in_transit += [(0.0, 0.0, 0.0)] * round(noise.torque_delay_s / archer.TICK_S)
             self._warm_up(self._sensors)
         self._tick, self._last_tick = 0, round(trials[0].duration_s / archer.TICK_S)
-        self._record_every = record_every
+        self._record_every, self._recorded_tick = record_every, 0
         self._end_ticks = np.full(len(trials), self._last_tick)
         self._rows = np.zeros((self._last_tick // record_every + 1, ROW_LENGTH, len(trials)))
         self._record = self._rows if batched else self._rows[:, :, 0]
@@ -90,6 +90,7 @@ class Loop:
         if tick % self._record_every == 0:
             row = row_of(self.plant.state, command, self.goal_m)
             self._record[tick // self._record_every] = row
+            self._recorded_tick = tick
         if tick % _CHECK_EVERY == 0:
             # Written so that a state that is not finite counts as a fall.
             standing = up_axis(self.plant.state.quat_wxyz)[2] > math.cos(FALLEN_TILT_RAD)
@@ -112,5 +113,5 @@ class Loop:
 
     def trace(self, index: int) -> Trace:
         """One robot's true flight, up to its end or its fall."""
-        count = self._end_ticks[index] // self._record_every + 1
+        count = min(self._end_ticks[index], self._recorded_tick) // self._record_every + 1
         return trace_of(self._rows[:count, :, index], self._record_every * archer.TICK_S)

@@ -17,6 +17,8 @@ from robot.rotations import from_yaw
 from robot.state import State
 
 _BELT_UPDATE_TICKS = 10
+# An array, an index into it, and what to add there.
+_Change = tuple[np.ndarray, Any, Any]
 
 
 def _controls(ops: Ops, state: State, torques_nm: Vector, limit_nm: Number) -> list[Number]:
@@ -88,9 +90,9 @@ class Plant:
         qpos, qvel = self._pick_qpos(self.qpos.tolist()), self._pick_qvel(self.qvel.tolist())
         return _state(self._tick, contact, qpos, qvel)
 
-    def _schedule(self, trial: Trial) -> dict[int, list[tuple[np.ndarray, Any, Any]]]:
+    def _schedule(self, trial: Trial) -> dict[int, list[_Change]]:
         """Pushes and the treadmill, as additions to MuJoCo's arrays at given ticks."""
-        changes = defaultdict(list)
+        changes: dict[int, list[_Change]] = defaultdict(list)
         applied = self.data.xfrc_applied[self.model.torso]
         for push in trial.pushes:
             start = round(push.time_s / archer.TICK_S)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robot import archer
 from robot.controller import Command
 from robot.elementwise import Number, Pair
+from robot.rotations import up_axis
 from robot.state import State
 
 ROW_LENGTH = 27
@@ -32,6 +34,12 @@ class Trace:
         """Level distance from the goal, [n]."""
         return np.linalg.norm(self.position_m[:, :2] - self.goal_m, axis=1)
 
+    @property
+    def foot_m(self) -> np.ndarray:
+        """The centre of ARCHER's foot in the world, [n, 3]."""
+        up = np.column_stack(up_axis(tuple(self.quat_wxyz.T)))
+        return self.position_m - up * (archer.LEG_LENGTH_M - self.leg_m)[:, None]
+
 
 def row_of(state: State, command: Command, goal_m: Pair) -> tuple[Number, ...]:
     """One sample, less its time, in the order that `trace_of` reads."""
@@ -51,5 +59,6 @@ def row_of(state: State, command: Command, goal_m: Pair) -> tuple[Number, ...]:
 
 def trace_of(rows: np.ndarray, period_s: float) -> Trace:
     """From evenly spaced rows of `row_of`."""
-    *columns, leg = np.split(rows[:, 1:].copy(), np.cumsum([3, 3, 4, 4, 3, 3, 3, 2]), axis=1)
-    return Trace(np.arange(len(rows)) * period_s, rows[:, 0] > 0, *columns, leg[:, 0])  # type: ignore[call-arg]
+    columns = np.split(rows[:, 1:].copy(), np.cumsum([3, 3, 4, 4, 3, 3, 3, 2]), axis=1)
+    columns[-1] = columns[-1][:, 0]
+    return Trace(np.arange(len(rows)) * period_s, rows[:, 0] > 0, *columns)

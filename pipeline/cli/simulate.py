@@ -1,0 +1,90 @@
+"""`zdp simulate`."""
+
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.cli import options
+from robot.errors import BadInputError
+
+SCENARIOS = "setpoint, square, pushes, treadmill, stairs, rough, beam or endurance"
+LAWS = "a run, a bundle, an ONNX file, or a baseline: raibert, lqr, clipped, round or ilqr"
+
+ConfigSource = Annotated[
+    str | None,
+    typer.Option("--config", help="A preset or TOML file. By default the policy's own, or archer."),
+]
+Hops = Annotated[int, typer.Option(min=1, max=30_000, help="Length of the endurance scenario.")]
+
+
+def simulate(
+    scenario: Annotated[str, typer.Argument(help=f"One of {SCENARIOS}.")],
+    law: Annotated[str, typer.Option(help=f"What to fly: {LAWS}.")] = "round",
+    config: ConfigSource = None,
+    overrides: options.Overrides = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the noise and all else that is random.")] = 0,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Control from the true state, not the estimator's.")
+    ] = False,
+    randomise: Annotated[
+        bool, typer.Option("--randomise", help="Draw the robot's figures from twin.spread.")
+    ] = False,
+    hops: Hops = 3000,
+    animation: Annotated[
+        Path | None, typer.Option(metavar="FILE.gif", help="Write the last minute as a GIF.")
+    ] = None,
+    view: Annotated[bool, typer.Option("--view", help="Watch it in MuJoCo's viewer.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fly one scenario in the twin. A fall is a result, so the exit code is still 0."""
+    from pipeline.twin.lineup import line_up
+    from pipeline.twin.scenarios import find_scenario, play
+    from pipeline.twin.viewer import check_display, viewer
+
+    course = find_scenario(scenario, hops)
+    if animation is not None:
+        _check_can_write(animation)
+    if view:
+        check_display()
+    lineup = line_up(law, config, overrides or ())
+    twin, settings, flown = lineup.config.twin, lineup.settings, lineup.contender.make()
+    options.say(f"flying {scenario} with {law}")
+    with viewer() if view else nullcontext() as watch:
+        outcome, verdict = play(
+            twin, settings, flown, course, seed, watch, estimator=not exact, randomise=randomise
+        )
+    if as_json:
+        options.print_json(
+            {
+                "scenario": scenario,
+                "law": law,
+                "seed": seed,
+                "passed": verdict.passed,
+                "summary": verdict.summary,
+                "upright": outcome.upright,
+                **outcome.figures(),
+                "controller": settings.to_dict(),
+            }
+        )
+    else:
+        print(
+            f"{scenario} with {law}: {'passed' if verdict.passed else 'FAILED'}, {verdict.summary}"
+        )
+    if animation is not None:
+        from pipeline.storage import Store
+        from pipeline.twin.animation import animate
+
+        gif = animate(outcome, f"{scenario} with {law}: {verdict.summary}")
+        Store(animation.absolute().parent).write(animation.name, gif)
+        options.say(f"wrote {animation}")
+
+
+def _check_can_write(path: Path) -> None:
+    """Before the flight, which may take minutes."""
+    if path.suffix.lower() != ".gif" or path.is_dir():
+        raise BadInputError(f"--animation writes a GIF: {path} must be a file name ending in .gif")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise BadInputError(f"cannot write {path}: {path.parent} is not a writable folder")

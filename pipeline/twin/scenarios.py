@@ -1,0 +1,141 @@
+"""Each experiment by name: its trial, and what counts as passing it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pipeline.twin import courses
+from pipeline.twin.config import TwinConfig
+from pipeline.twin.flight import SETTLED_M, Outcome, Watch, fly
+from pipeline.twin.hops import SHORTEST_FLIGHT_S
+from pipeline.twin.per_hop import OncePerHop
+from pipeline.twin.plant import Plant
+from pipeline.twin.trial import Trial
+from robot import archer
+from robot.controller import ControllerSettings, Law
+from robot.errors import BadInputError
+
+ENDURANCE_HOPS = 3000
+_CORNER_M = 0.15
+_STATION_WINDOW_S = 5.0
+
+# Of a robot that stayed up: whether it passed, and the figure that says how well.
+Judge = Callable[[Outcome], tuple[bool, str]]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    trial: Callable[[int], Trial]
+    judge: Judge
+    # If set, the flight ends after this many whole hops.
+    hops: int | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    passed: bool
+    summary: str
+
+
+def _settles(outcome: Outcome) -> tuple[bool, str]:
+    if math.isinf(outcome.settling_s):
+        return False, f"ends {outcome.trace.distance_m[-1]:.2f} m from the goal"
+    return True, f"settles in {outcome.settling_s:.1f} s"
+
+
+def _arrives(outcome: Outcome) -> tuple[bool, str]:
+    if math.isinf(outcome.settling_s):
+        return _settles(outcome)
+    return True, f"at most {outcome.trace.distance_m.max():.2f} m from the goal"
+
+
+def _reaches_corners(outcome: Outcome) -> tuple[bool, str]:
+    times = courses.SQUARE_SIDE_S * np.arange(1, len(courses.SQUARE_CORNERS_M) + 1)
+    miss = np.interp(times, outcome.trace.time_s, outcome.trace.distance_m).max()
+    return bool(miss <= _CORNER_M), f"corners within {100 * miss:.1f} cm"
+
+
+def _keeps_station(outcome: Outcome) -> tuple[bool, str]:
+    trace = outcome.trace
+    last = trace.position_m[trace.time_s >= trace.time_s[-1] - _STATION_WINDOW_S, :2]
+    drift = np.linalg.norm(last[-1] - last[0])
+    if drift > SETTLED_M:
+        return False, f"drifts at {drift / _STATION_WINDOW_S:.2f} m/s"
+    return True, f"holds {trace.distance_m[-1]:.2f} m from the goal"
+
+
+def _stays_on_beam(outcome: Outcome) -> tuple[bool, str]:
+    trace = outcome.trace
+    # The beam is narrow, so the foot is over it or past it; contact is too soft to tell by height.
+    (beam,) = outcome.trial.ground.blocks
+    foot = trace.foot_m[trace.contact, :2] - beam.centre_m[:2]
+    off = (np.abs(foot) > np.add(beam.half_size_m[:2], archer.FOOT_RADIUS_M)).any(axis=1)
+    if off.any():
+        return False, f"steps off at {trace.time_s[trace.contact][off][0]:.1f} s"
+    if math.isinf(outcome.settling_s):
+        return _settles(outcome)
+    return True, f"foot within {1000 * np.abs(foot[:, 1]).max():.0f} mm of the middle"
+
+
+def _endures(hops: int, outcome: Outcome) -> tuple[bool, str]:
+    made = min(outcome.hops, hops)
+    return made == hops, f"{made} hops"
+
+
+def scenarios(hops: int = ENDURANCE_HOPS) -> dict[str, Scenario]:
+    """All of them, with an endurance run of this many hops."""
+    return {
+        "setpoint": Scenario(courses.set_point, _settles),
+        "square": Scenario(courses.square, _reaches_corners),
+        "pushes": Scenario(courses.pushes, _arrives),
+        "treadmill": Scenario(courses.treadmill, _keeps_station),
+        "stairs": Scenario(courses.stairs, _arrives),
+        "rough": Scenario(courses.rough, _arrives),
+        "beam": Scenario(courses.beam, _stays_on_beam),
+        "endurance": Scenario(partial(courses.endurance, hops=hops), partial(_endures, hops), hops),
+    }
+
+
+def find_scenario(name: str, hops: int = ENDURANCE_HOPS) -> Scenario:
+    known = scenarios(hops)
+    if name not in known:
+        raise BadInputError(f"there is no scenario {name!r}; choose from {', '.join(known)}")
+    return known[name]
+
+
+def _until_hops(hops: int, also: Watch | None) -> Watch:
+    touchdowns, last_contact_s = 0, -math.inf
+
+    def watch(plant: Plant) -> bool:
+        nonlocal touchdowns, last_contact_s
+        if plant.state.contact:
+            touchdowns += plant.state.time_s - last_contact_s > SHORTEST_FLIGHT_S
+            last_contact_s = plant.state.time_s
+        return touchdowns > hops or bool(also and also(plant))
+
+    return watch
+
+
+def play(
+    twin: TwinConfig,
+    settings: ControllerSettings,
+    law: Law | OncePerHop,
+    scenario: Scenario,
+    seed: int = 0,
+    watch: Watch | None = None,
+    **options: Any,
+) -> tuple[Outcome, Verdict]:
+    """Fly it once and judge it. `options` are those of `fly`."""
+    if scenario.hops is not None:
+        watch = _until_hops(scenario.hops, watch)
+    (outcome,) = fly(twin, settings, law, [scenario.trial(seed)], watch=watch, **options)
+    end_s = outcome.trace.time_s[-1]
+    if not outcome.upright:
+        return outcome, Verdict(False, f"falls at {end_s:.1f} s, hop {outcome.hops}")
+    if scenario.hops is None and end_s < outcome.trial.duration_s - 0.1:
+        return outcome, Verdict(False, f"stopped at {end_s:.1f} s")
+    return outcome, Verdict(*scenario.judge(outcome))
