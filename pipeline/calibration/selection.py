@@ -1,0 +1,54 @@
+"""Which hops a model may be fitted to, and whether they can determine one."""
+
+import numpy as np
+
+from pipeline.twin import Hops
+
+FEWEST_HOPS = 24
+# The model lands with the body still, at the full height of its hop, on level ground.
+_STILL_RAD_S = 0.35
+_FULL_SPEED_SHARE = 0.87
+_UPRIGHT_RAD = 0.5
+_LEVEL_M = 0.04
+_LEAST_SPEED_M_S = 0.1
+_LEAST_FREE_LEAN_RAD = 0.006
+
+
+def steady(hops: Hops) -> Hops:
+    """The hops that meet the model's assumptions."""
+    if not len(hops):
+        return hops
+    full_speed = np.quantile(hops.vertical_speed_m_s, 0.75)
+    return hops[
+        (np.linalg.norm(hops.lean_rate_rad_s, axis=1) < _STILL_RAD_S)
+        & (np.linalg.norm(hops.lean_rad, axis=1) < _UPRIGHT_RAD)
+        & (np.abs(hops.vertical_speed_m_s - full_speed) < (1 - _FULL_SPEED_SHARE) * full_speed)
+        & (np.abs(hops.height_m - np.median(hops.height_m)) < _LEVEL_M)
+    ]
+
+
+def held_out(count: int) -> np.ndarray:
+    """A mask of a quarter of the hops, in runs of three, since neighbours share a touchdown."""
+    return np.arange(count) // 3 % 4 == 2
+
+
+def lack_of_excitation(hops: Hops) -> str | None:
+    """Why these steady hops cannot determine a model, or None if they can."""
+    if len(hops) < FEWEST_HOPS:
+        return f"only {len(hops)} are steady, and a fit needs {FEWEST_HOPS}"
+    # The model is the same along x and y, so both axes count as samples of one.
+    velocity = (hops.velocity_m_s - hops.velocity_m_s.mean(axis=0)).ravel()
+    lean = (hops.lean_rad - hops.lean_rad.mean(axis=0)).ravel()
+    speed = np.sqrt(velocity @ velocity / len(hops))
+    if speed < _LEAST_SPEED_M_S:
+        return (
+            f"the velocity varies by only {speed:.3f} m/s rms, and a fit needs {_LEAST_SPEED_M_S}"
+        )
+    free = lean - velocity * (lean @ velocity) / (velocity @ velocity)
+    spread = np.sqrt(free @ free / len(hops))
+    if spread < _LEAST_FREE_LEAN_RAD:
+        return (
+            f"the lean follows the velocity to within {spread:.4f} rad rms, and telling their "
+            f"effects apart needs {_LEAST_FREE_LEAN_RAD}"
+        )
+    return None

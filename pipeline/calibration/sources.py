@@ -1,0 +1,90 @@
+"""From the twin, from flight logs or from a run's record, to a calibration that can be trusted."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pipeline.calibration.cache import cached
+from pipeline.calibration.fit import fit
+from pipeline.calibration.flights import twin_hops
+from pipeline.calibration.record import CALIBRATION_FILE, Calibration, read_calibration
+from pipeline.calibration.selection import lack_of_excitation, steady
+from pipeline.config import Config
+from pipeline.storage import Store
+from pipeline.twin import Hops, Trace, hops_of
+from pipeline.twin.model import Model, build_model
+from pipeline.twin.trial import Ground
+from robot import archer
+from robot.errors import BadInputError
+
+# A model is refused if its held-out error in velocity is above this share of the velocity.
+_LARGEST_ERROR_SHARE = 0.4
+_HEIGHT_SHARES = (0.6, 1.5)
+_WHAT_TO_FLY = (
+    "Fly at least 60 hops on level ground, and move the goal by 0.5 to 1 m in a new direction "
+    "every 2 to 3 s. Several logs can be given at once."
+)
+_WHAT_TO_CHECK = "Check that the log's velocities and attitudes are in one world frame, z up."
+_TWIN_ADVICE = (
+    "Check the figures in [twin] and the gains in [controller], or give the model yourself in "
+    "[hopper.model] with calibrate = false."
+)
+
+
+def calibrated(config: Config, run_path: Path | None = None) -> Config:
+    """The config with `[hopper.model]` fitted to its twin. A run keeps its first calibration."""
+    if run_path is not None and (run_path / CALIBRATION_FILE).exists():
+        return read_calibration(run_path / CALIBRATION_FILE).applied_to(config)
+    calibration = calibrate_twin(config)
+    if run_path is not None:
+        Store(run_path).write(CALIBRATION_FILE, calibration.as_bytes())
+    return calibration.applied_to(config)
+
+
+def calibrate_twin(config: Config) -> Calibration:
+    """Fly the config's twin through its controller and fit, unless the result is cached."""
+    model = build_model(config.twin, Ground())
+
+    def compute() -> Calibration:
+        hops = twin_hops(config.twin, config.controller)
+        return _checked_fit(hops, _mass_kg(model), "the twin", _TWIN_ADVICE, _TWIN_ADVICE)
+
+    return cached(config, model.mj, compute)
+
+
+def calibrate_logs(config: Config, traces: Sequence[Trace]) -> Calibration:
+    """One model for all these flights. A log cannot tell the mass, so it is the twin's."""
+    hops = Hops.join([hops_of(trace) for trace in traces])
+    lowest, highest = (share * archer.LEG_LENGTH_M for share in _HEIGHT_SHARES)
+    if len(hops) and not lowest < (height := np.median(hops.height_m)) < highest:
+        raise BadInputError(
+            f"the robot touches down at z = {height:.3g}, and its leg is {archer.LEG_LENGTH_M} m "
+            "long. A log's z must be the torso's height above the floor, in metres."
+        )
+    mass_kg = _mass_kg(build_model(config.twin, Ground()))
+    source = "the log" if len(traces) == 1 else "the logs"
+    return _checked_fit(hops, mass_kg, source, _WHAT_TO_FLY, f"{_WHAT_TO_CHECK} {_WHAT_TO_FLY}")
+
+
+def _mass_kg(model: Model) -> float:
+    return float(model.mj.body_subtreemass[model.torso])
+
+
+def _checked_fit(
+    hops: Hops, mass_kg: float, source: str, if_unexcited: str, if_unexplained: str
+) -> Calibration:
+    usable = steady(hops)
+    if lack := lack_of_excitation(usable):
+        raise BadInputError(
+            f"too little excitation to calibrate: in the {len(hops)} hops of {source}, {lack}. "
+            f"{if_unexcited}"
+        )
+    calibration = fit(usable, mass_kg, len(hops))
+    error, size = calibration.held_out_error.velocity_m_s, calibration.held_out_size.velocity_m_s
+    if not error <= _LARGEST_ERROR_SHARE * size:
+        raise BadInputError(
+            f"the hop model does not explain {source}: on held-out hops it misses the next "
+            f"velocity by {error:.3f} m/s rms, of {size:.3f}. {if_unexplained}"
+        )
+    return calibration
