@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class Lqr:
     coordinates: Float[np.ndarray, "n n"]
     unactuated_size: int
 
-    @property
+    @cached_property
     def slope(self) -> Float[np.ndarray, "eta z"]:
         """S such that eta = S z is invariant under LQR: the span of its slowest modes."""
         size = self.unactuated_size
@@ -41,18 +42,32 @@ class Lqr:
                 return slope.real
         raise ValueError("no invariant subspace of LQR can be written as eta = S z")
 
-    @property
+    @cached_property
+    def error_decay(self) -> Float[np.ndarray, "eta eta"]:
+        """E such that LQR takes the error e = eta - S z to E e: the modes that S leaves out."""
+        return self._to_error @ (self.a - self.b @ self.gain) @ self._from_error
+
+    @cached_property
     def tracking_gain(self) -> Float[np.ndarray, "m eta"]:
-        """G such that u = -G e best cancels the error e = eta - S z that no input would leave."""
-        slope = self.slope
-        to_error = np.hstack([np.eye(len(slope)), -slope]) @ self.coordinates
-        from_error = np.linalg.inv(self.coordinates)[:, : len(slope)]
-        decay = to_error @ (self.a - self.b @ self.gain) @ from_error
+        """G such that changing u by -G r best cancels a miss r in the next error.
+
+        There may be fewer inputs than errors, so the miss is weighed by its Lyapunov function.
+        """
+        price = self._from_error.T @ self.value @ self._from_error
         weight = scipy.linalg.solve_discrete_lyapunov(
-            decay.T, from_error.T @ self.value @ from_error + 1e-9 * np.eye(len(slope))
+            self.error_decay.T, price + 1e-9 * np.eye(len(price))
         )
-        reach = to_error @ self.b
-        return np.linalg.solve(reach.T @ weight @ reach, reach.T @ weight)
+        reach = self._to_error @ self.b
+        # An input may have no effect on the error at all.
+        return np.linalg.pinv(reach.T @ weight @ reach, hermitian=True) @ reach.T @ weight
+
+    @property
+    def _to_error(self) -> Float[np.ndarray, "eta n"]:
+        return np.hstack([np.eye(len(self.slope)), -self.slope]) @ self.coordinates
+
+    @property
+    def _from_error(self) -> Float[np.ndarray, "n eta"]:
+        return np.linalg.inv(self.coordinates)[:, : len(self.slope)]
 
 
 def solve_lqr(

@@ -80,12 +80,23 @@ class System(abc.ABC):
     def track(self, x: Float[Array, " n"], psi: Callable[[Array], Array]) -> Float[Array, " m"]:
         """The input, before bounds, by which the robot drives eta toward psi(z).
 
-        By default it minimises the next error eta - psi(z), weighted by the error's Lyapunov
-        function under LQR, to first order in the input. Where the input sets eta outright and
-        leaves z alone, as for the hopper, that is u = psi(z') exactly.
+        By default it makes the error eta - psi(z) shrink as it does under LQR, to first order in
+        the input. Where the input sets eta outright and leaves z alone, as for the hopper, that
+        is u = psi(z') exactly.
         """
-        eta, z = self.split(self.step(x, jnp.zeros(self.input_size, x.dtype)))
-        return -jnp.asarray(self.lqr.tracking_gain, x.dtype) @ (eta - psi(z))
+        return self._refine_input(x, psi, jnp.zeros(self.input_size, x.dtype))
+
+    def _refine_input(self, x: Array, psi: Callable[[Array], Array], u: Array) -> Array:
+        """One Newton step from u, with the Jacobian of the origin, on e' = `lqr.error_decay` e."""
+
+        def error(x: Array) -> Array:
+            eta, z = self.split(x)
+            return eta - psi(z)
+
+        miss = error(self.step(x, u))
+        if abs(self.lqr.error_decay).max() > 1e-9:
+            miss -= jnp.asarray(self.lqr.error_decay, x.dtype) @ error(x)
+        return u - jnp.asarray(self.lqr.tracking_gain, x.dtype) @ miss
 
     def covers(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether `step` and `input_bounds` can be trusted at x. No solution leaves this set."""

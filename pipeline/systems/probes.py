@@ -1,0 +1,58 @@
+"""What a system computes at the origin and at fixed points of its regions."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pipeline.systems.blame import blaming
+from zdp_core import MechanicalSystem, System
+
+_COUNT = 32
+
+
+class Probes(NamedTuple):
+    """In float64, with a row for each point. Row 0 is the origin, under no input."""
+
+    eta: np.ndarray
+    z: np.ndarray
+    values: dict[str, np.ndarray]
+    """By the name of the method."""
+    derivatives: dict[str, np.ndarray]
+    """By x, then u. For the cost, its gradient."""
+    cost_hessian: np.ndarray
+
+
+def probe(system: System) -> Probes:
+    """The points come from a formula, as a run's record must outlast any random generator."""
+    a, n = len(system.actuated), system.state_size
+    spread = np.sin(np.arange(_COUNT * (n + system.input_size)) ** 2).reshape(_COUNT, -1)
+    spread *= np.linspace(0, 1, _COUNT)[:, None]
+    eta = system.output_region.limit(spread[:, :a] * system.output_region.half_widths)
+    z = system.region.limit(spread[:, a:n] * system.region.half_widths)
+
+    methods: dict[str, Callable[[Any], Any]] = {
+        "split": lambda w: jnp.concatenate(system.split(w[:n])),
+        "input_bounds": lambda w: jnp.stack(system.input_bounds(w[:n])),
+        "step": lambda w: system.step(w[:n], w[n:]),
+        "cost": lambda w: system.cost(w[:n], w[n:]),
+    }
+
+    def at(eta: jax.Array, z: jax.Array, effort: jax.Array) -> Any:
+        x = system.to_state(eta, z)
+        lower, upper = system.input_bounds(x)
+        w = jnp.concatenate([x, jnp.nan_to_num(effort * jnp.where(effort > 0, upper, -lower))])
+        values = {"to_state": x, "covers": system.covers(x)}
+        if isinstance(system, MechanicalSystem):
+            values["mass_matrix"] = jnp.asarray(system.mass_matrix(x[: n // 2]))
+            values["bias_forces"] = jnp.asarray(system.bias_forces(x[: n // 2], x[n // 2 :]))
+        derivatives = {"to_state": jnp.hstack(jax.jacrev(system.to_state, (0, 1))(eta, z))}
+        for name, method in methods.items():
+            with blaming(f"{name} cannot be differentiated"):
+                values[name], derivatives[name] = method(w), jax.jacrev(method)(w)
+        return values, derivatives, jax.hessian(methods["cost"])(w)
+
+    with blaming("evaluating it in float64 fails"), jax.enable_x64(True):
+        return Probes(eta, z, *jax.device_get(jax.jit(jax.vmap(at))(eta, z, spread[:, n:])))
