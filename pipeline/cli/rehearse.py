@@ -1,0 +1,79 @@
+"""`zdp rehearse`."""
+
+import math
+import shlex
+import signal
+import threading
+from contextlib import closing
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pipeline.cli import options
+from robot.errors import BadInputError
+
+
+def rehearse(
+    settings: Annotated[
+        Path,
+        typer.Argument(
+            metavar="[ROBOT.toml]",
+            help="The runtime's settings, with loopback addresses. Written if it does not exist.",
+        ),
+    ] = Path("rehearsal.toml"),
+    config: Annotated[
+        str, typer.Option(help="The preset or TOML file whose twin stands in.")
+    ] = "archer",
+    overrides: options.Overrides = None,
+    lockstep: Annotated[
+        bool, typer.Option("--lockstep", help="One tick a command, and not by the wall clock.")
+    ] = False,
+    seconds: Annotated[
+        float, typer.Option(help="Stop after this much of the twin's time. By default, on Ctrl-C.")
+    ] = math.inf,
+    seed: Annotated[int, typer.Option(min=0, help="Of the sensors' noise.")] = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Stand in for the robot, for `python -m robot run` to fly. A fall is a result: exit code 0."""
+    from pipeline.config import load_config
+    from pipeline.standin import StandIn
+    from pipeline.twin import Trial
+    from pipeline.twin.lineup import check_is_hopper
+    from robot.runtime.settings import load_settings
+
+    if not seconds > 0:
+        raise BadInputError(f"--seconds is {seconds}; give a time above 0")
+    resolved = load_config(config, overrides or ())
+    check_is_hopper(resolved)
+    if not settings.exists():
+        _write_settings(settings)
+    standin = StandIn(load_settings(settings), resolved.twin, Trial(seed=seed), options.say)
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    run = ["python", "-m", "robot", "run", str(settings), *["--lockstep"] * lockstep]
+    options.say(f"The twin is held, ready. In another terminal: {shlex.join(run)}")
+    with closing(standin):
+        standin.serve(lockstep, lambda: stop.is_set() or standin.time_s >= seconds)
+    summary = standin.summary()
+    if as_json:
+        options.print_json(summary)
+    else:
+        x_m, y_m, _ = summary["position_m"]
+        print(
+            f"{standin.time_s:.1f} s; falls: {len(standin.falls_s)}; at ({x_m:.2f}, {y_m:.2f}) m; "
+            f"largest torque {summary['largest_torque_nm']:.2f} N m; "
+            f"motors {'cut off' if summary['cut_off'] else 'on'}"
+        )
+
+
+def _write_settings(path: Path) -> None:
+    try:
+        path.write_bytes(
+            resources.files("pipeline.standin").joinpath("rehearsal.toml").read_bytes()
+        )
+    except OSError as error:
+        raise BadInputError(f"cannot write {path}: {error.strerror}") from error
+    options.say(f"Wrote {path}.")

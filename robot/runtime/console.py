@@ -1,0 +1,93 @@
+"""The operator's terminal or pipe. Threads read and print, so neither can hold up the loop."""
+
+from __future__ import annotations
+
+import json
+import os
+import queue
+import re
+import signal
+import termios
+import threading
+import tty
+from contextlib import contextmanager, suppress
+from typing import Any, Callable, Iterator
+
+_STDIN, _STDOUT, _STDERR = 0, 1, 2
+_STEP_M = 0.1
+_ARROWS = {"A": (_STEP_M, 0), "B": (-_STEP_M, 0), "C": (0, -_STEP_M), "D": (0, _STEP_M)}
+_KEY = re.compile(r"\x1b[\[O][0-9;]*[A-Za-z~]|.", re.DOTALL)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+# Each of these would freeze the process, and with it the wheels' control.
+_SUSPEND_SIGNALS = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
+_LAST_WORDS_S = 2.0
+
+
+class Console:
+    """Events go to stderr as sentences, or to stdout as lines of JSON."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self._output: queue.SimpleQueue[dict[str, Any] | str | None] = queue.SimpleQueue()
+        self.tell: Callable[[dict[str, Any]], None] = self._output.put
+        self._printer = threading.Thread(target=self._print, name="printer", daemon=True)
+        self._printer.start()
+
+    @contextmanager
+    def taking_orders(self, give: Callable[[str], None]) -> Iterator[None]:
+        """Pass on typed lines and keys, and turn Ctrl-C and its kin into the order `quit`."""
+        for number in _STOP_SIGNALS:
+            signal.signal(number, lambda *_: give("quit"))
+        for number in _SUSPEND_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        saved = None
+        with suppress(OSError, termios.error):
+            if os.tcgetpgrp(_STDIN) == os.getpgrp():
+                saved = termios.tcgetattr(_STDIN)
+                tty.setcbreak(_STDIN)  # this also discards what was typed ahead
+        arguments = (give, saved is not None)
+        threading.Thread(target=self._read, args=arguments, name="reader", daemon=True).start()
+        try:
+            yield
+        finally:
+            if saved is not None:
+                with suppress(termios.error):
+                    termios.tcsetattr(_STDIN, termios.TCSANOW, saved)
+
+    def close(self) -> None:
+        self._output.put(None)
+        self._printer.join(_LAST_WORDS_S)
+
+    def _read(self, give: Callable[[str], None], terminal: bool) -> None:
+        """The end of the input ends nothing: a service has no input at all."""
+        line = ""
+        with suppress(OSError):
+            while data := os.read(_STDIN, 1024):
+                for key in _KEY.findall(data.decode(errors="replace")):
+                    echo = ""
+                    if key == "\n":
+                        give(line)
+                        line, echo = "", key
+                    elif not terminal:
+                        line += key
+                    elif key == " " and not line:
+                        give("disarm")
+                    elif len(key) > 1 and key[-1] in _ARROWS:
+                        give("move {} {}".format(*_ARROWS[key[-1]]))
+                    elif key in "\x7f\b" and line:
+                        line, echo = line[:-1], "\b \b"
+                    elif key.isprintable():
+                        line, echo = line + key, key
+                    if terminal and echo:
+                        self._output.put(echo)
+
+    def _print(self) -> None:
+        while (item := self._output.get()) is not None:
+            if isinstance(item, str):
+                stream, text = _STDERR, item
+            elif self._as_json:
+                stream, text = _STDOUT, json.dumps(item) + "\n"
+            else:
+                stream, text = _STDERR, f"{item['time_s']:8.3f} s  {item['message']}\n"
+            with suppress(OSError):  # a closed terminal
+                os.write(stream, text.encode(errors="replace"))

@@ -1,0 +1,79 @@
+"""Goals in motion capture's frame, with z up: a point, or waypoints in time."""
+
+from __future__ import annotations
+
+import bisect
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from robot.elementwise import Pair
+from robot.errors import BadInputError
+from robot.table import Table
+
+_COLUMNS = ("t", "x", "y")
+_COLUMN_NAME = re.compile(r"(?:(t)(?:ime)?(?:[\W_]*s)?|([xy])(?:[\W_]*m)?)\W*")
+
+
+@dataclass(frozen=True)
+class Route:
+    """The goal jumps to each point at its time, and stays at the last."""
+
+    times_s: tuple[float, ...] = ()
+    points_m: tuple[Pair, ...] = ()
+
+    def goal_at(self, time_s: float) -> Pair | None:
+        """None before the first point."""
+        passed = bisect.bisect_right(self.times_s, time_s)
+        return self.points_m[passed - 1] if passed else None
+
+
+def route_to(x_m: float, y_m: float, arena_radius_m: float) -> Route:
+    """A single goal, which must lie in the arena."""
+    if not math.hypot(x_m, y_m) <= arena_radius_m:
+        raise BadInputError(
+            f"the goal ({x_m:g}, {y_m:g}) is not within {arena_radius_m:g} m of the origin "
+            "(flight.arena_radius_m)"
+        )
+    return Route((0.0,), ((x_m, y_m),))
+
+
+def read_waypoints(path: str | Path, arena_radius_m: float) -> Route:
+    """Rows of time_s, x_m and y_m. A header may give them in another order."""
+    table = Table(path)
+    if not table.rows:
+        raise BadInputError(f"{path} has no waypoints: write rows of time_s, x_m, y_m")
+    times_s: list[float] = []
+    points_m: list[Pair] = []
+    order = _column_order(table)
+    for row in table.rows:
+        numbers = table.numbers(row)
+        if len(numbers) != len(_COLUMNS):
+            raise table.error(
+                row[0],
+                f"the row has {len(numbers)} numbers, and needs time_s, x_m and y_m. "
+                "With decimal commas, separate them by semicolons.",
+            )
+        time_s, x_m, y_m = (numbers[index] for index in order)
+        if not 0 <= time_s < math.inf or (times_s and time_s <= times_s[-1]):
+            raise table.error(row[0], f"the time is {time_s:g} s; times must rise, from 0 or later")
+        try:
+            points_m += route_to(x_m, y_m, arena_radius_m).points_m
+        except BadInputError as error:
+            raise table.error(row[0], str(error)) from error
+        times_s.append(time_s)
+    return Route(tuple(times_s), tuple(points_m))
+
+
+def _column_order(table: Table) -> list[int]:
+    """Any other line above the rows is refused: it may be a mistyped row, or name other units."""
+    matches = [_COLUMN_NAME.fullmatch(cell.lower()) for cell in table.header or _COLUMNS]
+    names = [(match[1] or match[2]) if match else "" for match in matches]
+    if sorted(names) != list(_COLUMNS):
+        raise table.error(
+            table.rows[0][0],
+            f"the line above this row, {table.header}, is neither numbers nor the header "
+            "time_s, x_m, y_m. Begin a title or a comment with #.",
+        )
+    return [names.index(name) for name in _COLUMNS]

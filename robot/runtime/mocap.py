@@ -1,0 +1,140 @@
+"""Poses of one rigid body, from Motive's NatNet stream.
+
+The `natnet` library parses. Its client is not used: that blocks while it connects, takes packets
+from any address, and decodes every marker of a frame, where we stop at the rigid bodies.
+"""
+
+from __future__ import annotations
+
+import math
+import socket
+import struct
+
+from natnet import FramePrefix, MarkerSet, NatNetClient, RigidBody, ServerInfo, Version
+from natnet.packet_buffer import PacketBuffer
+
+from robot.errors import BadInputError
+from robot.runtime.settings import MocapSettings
+from robot.runtime.udp import Port
+from robot.state import Pose
+
+HEADER = struct.Struct("<HH")  # message id, length of the rest
+_FRAME = struct.pack("<H", NatNetClient.NAT_FRAMEOFDATA)
+_CONNECT = HEADER.pack(NatNetClient.NAT_CONNECT, 5) + b"Ping\0"
+_KEEP_ALIVE = HEADER.pack(NatNetClient.NAT_KEEPALIVE, 1) + b"\0"
+_CALL_EVERY_S = 0.25
+# A frame number further back than this is Motive starting over, and no late packet.
+_LATE_FRAMES = 100
+_MARKER_BYTES = 12
+_FARTHEST_M = 1000.0
+
+
+class Mocap:
+    """Call `receive` at every tick. `problem` is why the last frame gave no pose."""
+
+    def __init__(self, settings: MocapSettings) -> None:
+        self._settings = settings
+        self._server = (settings.address, settings.command_port)
+        self._commands = Port(settings.local_address, 0, "motion capture")
+        self._ports = [self._commands]
+        if settings.multicast:
+            self._ports.append(_join(settings))
+        self._version: Version | None = None
+        self._has_block_sizes = False
+        self._frame_number = -1
+        self._called_s = self._frame_s = -math.inf
+        self.problem = "no answer from Motive at {}:{}".format(*self._server)
+
+    def receive(self, now_s: float) -> Pose | None:
+        """The pose in the newest frame since the last tick, with z up."""
+        if now_s - self._called_s >= _CALL_EVERY_S:
+            self._call(now_s)
+        frame = None
+        try:
+            for port in self._ports:
+                for data, (host, _) in port.receive():
+                    if host != self._settings.address:
+                        continue
+                    if data.startswith(_FRAME):
+                        frame = data
+                    else:
+                        self._read_reply(data)
+            if frame is not None and self._version is not None:
+                return self._read_frame(frame, now_s)
+        except (struct.error, ValueError):
+            self.problem = "Motive's packets are malformed"
+        return None
+
+    def close(self) -> None:
+        for port in self._ports:
+            port.close()
+
+    def _call(self, now_s: float) -> None:
+        """Connect until frames come, and again if they stop: Motive may have been restarted."""
+        streaming = now_s - self._frame_s < _CALL_EVERY_S
+        self._called_s = now_s
+        self._commands.send(_KEEP_ALIVE if streaming else _CONNECT, self._server)
+        if not streaming and self._version is not None:
+            self.problem = "no frames from Motive: check its streaming, and mocap.multicast"
+
+    def _read_reply(self, data: bytes) -> None:
+        buffer = PacketBuffer(data)
+        if buffer.read(HEADER)[0] == NatNetClient.NAT_SERVERINFO:
+            self._version = ServerInfo.read_from_buffer(buffer, None).nat_net_protocol_version
+            self._has_block_sizes = self._version >= Version(4, 1)
+
+    def _read_frame(self, data: bytes, now_s: float) -> Pose | None:
+        buffer, version = PacketBuffer(data), self._version
+        if buffer.read(HEADER)[1] > len(data) - HEADER.size:
+            raise ValueError("the frame is cut short")
+        number = FramePrefix.read_from_buffer(buffer, version).frame_number
+        if 0 <= self._frame_number - number < _LATE_FRAMES:
+            return None
+        self._frame_number, self._frame_s = number, now_s
+        for _ in range(self._count(buffer)):
+            MarkerSet.read_from_buffer(buffer, version)
+        unlabelled = self._count(buffer)
+        buffer.pointer += unlabelled * _MARKER_BYTES
+        wanted, others = self._settings.rigid_body_id, []
+        for _ in range(self._count(buffer)):
+            body = RigidBody.read_from_buffer(buffer, version)
+            if body.id_num == wanted:
+                return self._pose_of(body)
+            others.append(body.id_num)
+        self.problem = f"Motive streams the rigid bodies {others}, and not {wanted}"
+        return None
+
+    def _count(self, buffer: PacketBuffer) -> int:
+        count = buffer.read_uint32()
+        buffer.pointer += 4 * self._has_block_sizes
+        return count
+
+    def _pose_of(self, body: RigidBody) -> Pose | None:
+        if body.tracking_valid is False:  # None before NatNet 2.6
+            self.problem = f"Motive has lost sight of rigid body {body.id_num}"
+            return None
+        (px, py, pz), (x, y, z, w) = body.pos, body.rot
+        norm = math.hypot(w, x, y, z)
+        if not (0.9 < norm < 1.1 and math.hypot(px, py, pz) < _FARTHEST_M):
+            raise ValueError("the pose is not finite, or not possible")
+        if self._settings.up_axis == "y":
+            # A quarter turn about x, of the world's axes and of the body's alike.
+            py, pz, y, z = -pz, py, -z, y
+        self.problem = ""
+        quat = (w / norm, x / norm, y / norm, z / norm)
+        return Pose((px, py, pz), quat, self._settings.latency_s)
+
+
+def _join(settings: MocapSettings) -> Port:
+    group, interface = settings.multicast_address, settings.local_address
+    port = Port(group, settings.data_port, "motion capture", shared=True)
+    try:
+        membership = socket.inet_aton(group) + socket.inet_aton(interface)
+        port.socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+    except OSError as error:
+        port.close()
+        raise BadInputError(
+            f"cannot join the multicast group {group} on {interface}: {error.strerror}. "
+            "Set mocap.local_address to this PC's address on Motive's network."
+        ) from error
+    return port

@@ -1,0 +1,162 @@
+"""The runtime and the stand-in on real loopback sockets, ticked in turn on a clock of our own."""
+
+import socket
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import tomli_w
+
+from pipeline.standin import StandIn
+from pipeline.twin import Trial, TwinConfig
+from robot.bundle import verify_bundle
+from robot.controller import ControllerSettings
+from robot.flight_log import read_log
+from robot.runtime.loop import Runtime
+from robot.runtime.packets import COMMAND
+from robot.runtime.settings import load_settings
+from robot.store import BundleStore
+from tests.robot.bundles import PASSED_GATE, make_bundle
+
+TRIM_RAD = (-0.0256, -0.0026)
+PATIENCE_S = 120
+
+
+def flyable_bundle(folder, torque_limit_nm=1.0, **changes):
+    controller = ControllerSettings(trim_rad=TRIM_RAD, torque_limit_nm=torque_limit_nm)
+    gates = [PASSED_GATE, {**PASSED_GATE, "name": "twin_survival"}]
+    return make_bundle(folder, **{"controller": controller.to_dict(), "gates": gates, **changes})
+
+
+def install(dest, version, bundle):
+    """Put a bundle in a store with no registry, which would refuse the bad ones."""
+    store = BundleStore(dest)
+    place = store.place_of(version, bundle.manifest_sha256)
+    store.dest.mkdir(exist_ok=True)
+    with store.changing():
+        store.install(verify_bundle(place.folder, bundle.manifest_json, bundle.onnx), None)
+    return place
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
+        for probe in probes:
+            probe.bind(("127.0.0.1", 0))
+        return [probe.getsockname()[1] for probe in probes]
+
+
+def write_settings(folder, board=(), mocap=(), flight=()):
+    here = {"address": "127.0.0.1", "local_address": "127.0.0.1"}
+    port, local_port, command_port = free_ports(3)
+    stream = {"rigid_body_id": 7, "up_axis": "y", "multicast": False, "command_port": command_port}
+    tables = {
+        "board": {**here, "port": port, "local_port": local_port, **dict(board)},
+        "mocap": {**here, **stream, **dict(mocap)},
+        "flight": dict(flight),
+    }
+    (folder / "robot.toml").write_text(tomli_w.dumps(tables))
+    return folder / "robot.toml"
+
+
+class Rig:
+    """`states` and `frames` may be replaced to change each packet on its way, or drop it (None).
+
+    `commands` are the packets that reached the board.
+    """
+
+    def __init__(self, folder, bundle=None, route=None, start=None, arm=False, **tables):
+        self.folder, self.events, self.commands, self.ticks = folder, [], [], 0
+        self.settings = load_settings(write_settings(folder, **tables))
+        self.install(1, bundle)
+        self.runtime = Runtime(self.settings, self.events.append, route, arm)
+        self.twin = StandIn(self.settings, TwinConfig(), start or Trial(yaw_rad=0.8))
+        self.states = self.frames = unchanged
+        self._tap(self.twin.port, "states")
+        self._tap(self.twin.motive.port, "frames")
+        take = self.twin.board.take
+        self.twin.board.take = lambda now_s, data: self.commands.append(data) or take(now_s, data)
+
+    def _tap(self, port, name):
+        send = port.send
+
+        def tapped(data, to):
+            if (data := getattr(self, name)(data)) is not None:
+                send(data, to)
+
+        port.send = tapped
+
+    def install(self, version, bundle=None, **changes):
+        bundle = bundle or flyable_bundle(self.folder / f"bundle{version}", **changes)
+        return install(self.settings.flight.store, version, bundle)
+
+    def run(self, seconds):
+        for _ in range(round(seconds * 1000)):
+            if self.runtime.finished:
+                break
+            self.runtime.tick(self.ticks / 1000)
+            assert self.twin.port.wait(PATIENCE_S), "a tick sent no command"
+            self.twin.answer(lockstep=True)
+            self.ticks += 1
+
+    def stall(self, seconds):
+        """The world goes on, and the runtime does not."""
+        for _ in range(round(seconds * 1000)):
+            self.twin.step()
+            self.ticks += 1
+
+    def until(self, event):
+        """Tick until the next such event. Other threads may take any time to cause it."""
+        seen, deadline = len(self.said(event)), time.monotonic() + PATIENCE_S
+        while len(self.said(event)) == seen:
+            assert time.monotonic() < deadline and not self.runtime.finished, self.events
+            self.run(0.001)
+        return self.said(event)[-1]
+
+    def order(self, text):
+        """The runtime's answer."""
+        seen = len(self.events)
+        self.runtime.orders.append(text)
+        self.run(0.001)
+        return self.events[seen] if len(self.events) > seen else None
+
+    def arm(self):
+        self.run(0.3)
+        answer = self.order("arm")
+        assert answer["event"] == "armed", answer
+        return self
+
+    def refusal(self, order="arm"):
+        answer = self.order(order)
+        assert answer["event"] == "refused", answer
+        return answer["message"]
+
+    def said(self, event):
+        return [each for each in self.events if each["event"] == event]
+
+    def torques(self, last_s=None):
+        commands = self.commands[-round(last_s * 1000) :] if last_s else self.commands
+        return np.array([COMMAND.unpack(command)[-3:] for command in commands])
+
+    def distance_m(self, x_m, y_m):
+        x, y, _ = self.twin.plant.state.position_m
+        return np.hypot(x - x_m, y - y_m)
+
+    def hopping(self):
+        return self.runtime.supervisor.pilot is not None and not self.twin.falls_s
+
+    def log(self):
+        self.close()
+        return read_log(self.runtime.recorder.path)
+
+    def close(self):
+        self.runtime.close()
+        self.twin.close()
+
+
+def unchanged(data):
+    return data
+
+
+def dropped(data):
+    return None
