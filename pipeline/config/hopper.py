@@ -45,7 +45,7 @@ class TableConfig(Section):
         3, ge=0, le=7, description="In the hop's three invariants. 0 integrates, 20 times slower."
     )
     max_speed_m_s: float = Field(2.1, ge=0.1, le=10, description="Fastest touchdown in the domain.")
-    max_lean: float = Field(0.5, ge=0.05, le=0.8, description="Largest sine of the lean in it.")
+    max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean in it.")
     lean_spread: float = Field(
         0.3, ge=0.05, le=0.8, description="Largest distance from the lean that stops the hopper."
     )
@@ -78,12 +78,18 @@ class CostConfig(Section):
     """The running cost."""
 
     position: float = Field(1.0, gt=0, le=1e6, description="Weight on squared distance.")
-    velocity: float = Field(1.0, ge=0, le=1e6, description="Weight on squared speed.")
-    lean: float = Field(10.0, gt=0, le=1e6, description="Weight on squared lean.")
+    velocity: float = Field(0.2, ge=0, le=1e6, description="Weight on squared speed.")
+    lean: float = Field(2.0, gt=0, le=1e6, description="Weight on squared lean.")
     far_per_m: float = Field(
-        2.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
+        3.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
     )
-    speeding: float = Field(1.0, ge=0, le=1e6, description="Weight on speed to the fourth power.")
+    speeding: float = Field(0.5, ge=0, le=1e6, description="Weight on speed to the fourth power.")
+    turning: float = Field(
+        17.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
+    )
+    free_turn_rad_s: float = Field(
+        0.8, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
+    )
 
 
 class RegionConfig(Section):

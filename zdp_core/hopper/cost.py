@@ -5,15 +5,22 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zdp_core.hopper.hop import GRAVITY_M_S2, HopModel
+
 
 @dataclass(frozen=True)
 class HopCost:
-    """Weights on squared position, velocity and lean.
+    """Weights on squared position, velocity and lean, and three terms that keep a real robot up.
+
+    With `far_per_m`, `speeding` and `turning` at 0, the cost is the paper's quadratic.
 
     Attributes:
         far_per_m: Beyond 1 / far_per_m from the goal the position term grows linearly, so that
-            the best cruising speed stops growing with distance. 0 keeps it quadratic.
+            the best cruising speed stops growing with distance.
         speeding: Weight on the fourth power of speed.
+        turning: Weight on the cube of the body's rate in stance, in excess of `free_turn_rad_s`.
+            The wheels must take up that rate in flight, and can shed only so much momentum in
+            each stance. This is a soft, round limit on it.
     """
 
     position: float
@@ -21,16 +28,27 @@ class HopCost:
     lean: float
     far_per_m: float
     speeding: float
+    turning: float
+    free_turn_rad_s: float
 
     def __call__(
-        self, z: Float[Array, "4 ..."], lean: Float[Array, "2 ..."]
+        self, model: HopModel, x: Float[Array, "6 ..."], lean: Float[Array, "2 ..."]
     ) -> Float[Array, "..."]:
-        """The cost of touching down at z and choosing this lean for the next touchdown."""
-        distance2, speed2 = z[0] ** 2 + z[1] ** 2, z[2] ** 2 + z[3] ** 2
+        """The cost of touching down at x and choosing this lean for the next touchdown."""
+        distance2, speed2 = x[2] ** 2 + x[3] ** 2, x[4] ** 2 + x[5] ** 2
         # The pseudo-Huber function, written so that it loses no digits near the goal.
         position = 2 * distance2 / (1 + jnp.sqrt(1 + self.far_per_m**2 * distance2))
-        return (
+        cost = (
             self.position * position
             + (self.velocity + self.speeding * speed2) * speed2
             + self.lean * (lean[0] ** 2 + lean[1] ** 2)
         )
+        return cost + self.turning * self._excess_turn(model, x) ** 3 if self.turning else cost
+
+    def _excess_turn(self, model: HopModel, x: Array) -> Array:
+        """From the angular momentum about the foot at impact, to first order: that keeps it convex."""
+        falling = GRAVITY_M_S2 * model.flight_time_s / 2
+        length = model.leg_length_m
+        per_speed = length / (length**2 + model.inertia_kg_m2 / model.mass_kg)
+        rate2 = per_speed**2 * ((x[4] + falling * x[0]) ** 2 + (x[5] + falling * x[1]) ** 2)
+        return jnp.sqrt(jnp.maximum(rate2, self.free_turn_rad_s**2)) - self.free_turn_rad_s

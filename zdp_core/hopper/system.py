@@ -97,7 +97,7 @@ class Hopper(System):
         return self.bound(*_lean_and_rate(hop.liftoff_leg, hop.liftoff_leg_rate), hop.flight_time_s)
 
     def cost(self, x: Array, u: Array) -> Array:
-        return self.weights(x[2:], u)
+        return self.weights(self.model, x, u)
 
     def first_guess(self, x: Array) -> Array:
         return self.raibert(self.next_unactuated(x))
