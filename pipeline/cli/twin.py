@@ -42,7 +42,7 @@ def compare(
 ) -> None:
     """Print survival, settling and parking, and every scenario by every law, as Markdown."""
     from pipeline.twin import comparison, tables
-    from pipeline.twin.baselines import BASELINES, CLIPPED_FRONT, Contender
+    from pipeline.twin.baselines import BASELINES, REST_OF_CLIPPED_FRONT, Contender
     from pipeline.twin.laws import name_of
     from pipeline.twin.lineup import find_contender, line_up
     from pipeline.twin.processes import runner
@@ -54,7 +54,7 @@ def compare(
     lineup = line_up(policy, config, overrides or ())
     others = [name for name in dict.fromkeys(laws or BASELINES) if name not in (policy, _NONE)]
     contenders = [lineup.contender, *(find_contender(name, lineup.config) for name in others)]
-    rest = [] if laws else [Contender.of(name_of(law), law) for law in CLIPPED_FRONT[1:]]
+    rest = [] if laws else [Contender.of(name_of(law), law) for law in REST_OF_CLIPPED_FRONT]
     programme = comparison.Programme(
         lineup.config.twin, lineup.settings, courses, drops, directions
     )

@@ -13,13 +13,17 @@ from robot.controller import Law
 if TYPE_CHECKING:
     from pipeline.problem import Problem
 
-# What `zdp twin search` finds on the default twin, safest first.
-CLIPPED_FRONT: tuple[RaibertLaw, ...] = (RaibertLaw(0.1, 0.3, 0.5),)
-_HAND_MADE: dict[str, Law] = {
-    "raibert": RaibertLaw(),
-    "clipped": CLIPPED_FRONT[0],
-    "round": RoundLaw(),
-}
+# What `zdp twin search` finds on the default twin. A family's baseline is the quickest of its laws
+# that survive within two points of its safest.
+_CLIPPED = RaibertLaw(0.15, 0.296, 0.39, 0.311)
+REST_OF_CLIPPED_FRONT = (
+    RaibertLaw(0.1, 0.3, 0.5),
+    RaibertLaw(0.147, 0.28, 0.47, 0.343),
+    RaibertLaw(0.147, 0.27, 0.47, 0.342),
+    RaibertLaw(0.153, 0.273, 0.5, 0.354),
+)
+_ROUND = RoundLaw()
+_HAND_MADE: dict[str, Law] = {"raibert": RaibertLaw(), "clipped": _CLIPPED, "round": _ROUND}
 BASELINES = ("raibert", "lqr", "clipped", "round", "ilqr")
 
 

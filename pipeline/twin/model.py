@@ -127,6 +127,19 @@ def _actuator(mj: mujoco.MjModel, name: str, joint: Any, is_motor: bool) -> int:
     return int(actuator.id)
 
 
+def _check_strength(mj: mujoco.MjModel, motor: int, limit_nm: float) -> None:
+    """A weaker motor would clip in silence, and figures would carry the wrong limit."""
+    for limited, (low, high) in (
+        (mj.actuator_ctrllimited[motor], mj.actuator_ctrlrange[motor]),
+        (mj.actuator_forcelimited[motor], mj.actuator_forcerange[motor]),
+    ):
+        if limited and min(-low, high) < limit_nm:
+            raise ValueError(
+                f"actuator {mj.actuator(motor).name!r} gives {min(-low, high):g} N m, which is "
+                f"less than twin.torque_limit_nm = {limit_nm:g}"
+            )
+
+
 def _check_axes(mj: mujoco.MjModel, torso: int, joints: list[Any]) -> None:
     data = mujoco.MjData(mj)
     mujoco.mj_kinematics(mj, data)
@@ -152,6 +165,8 @@ def _find_robot(mj: mujoco.MjModel, twin: TwinConfig) -> Model:
         _actuator(mj, name, joint, is_motor=joint is not leg)
         for name, joint in zip(actuator_names, driven, strict=True)
     )
+    for motor in ctrl_index[1:]:
+        _check_strength(mj, motor, twin.torque_limit_nm)
     _check_axes(mj, torso, driven)
     steps = archer.TICK_S / mj.opt.timestep
     if abs(steps - round(steps)) > 1e-6:

@@ -70,7 +70,7 @@ def _keeps_station(outcome: Outcome) -> tuple[bool, str]:
 
 def _stays_on_beam(outcome: Outcome) -> tuple[bool, str]:
     trace = outcome.trace
-    # The beam is narrow, so the foot is over it or past it; contact is too soft to tell by height.
+    # Contact is too soft to tell beam from floor by the foot's height.
     (beam,) = outcome.trial.ground.blocks
     foot = trace.foot_m[trace.contact, :2] - beam.centre_m[:2]
     off = (np.abs(foot) > np.add(beam.half_size_m[:2], archer.FOOT_RADIUS_M)).any(axis=1)

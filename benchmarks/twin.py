@@ -1,0 +1,45 @@
+"""CPU time of the twin for each robot and millisecond, beside MuJoCo's step alone."""
+
+import time
+
+import mujoco
+
+from pipeline.twin import ControllerConfig, Trial, TwinConfig, fly, trimmed_settings
+from pipeline.twin.laws import RoundLaw
+from pipeline.twin.measures import drops
+from pipeline.twin.plant import Plant
+from robot.controller import Controller
+
+TICKS = 5000
+
+
+def physics_alone_us(twin: TwinConfig, controller: Controller) -> float:
+    """Replay a flight's controls, so that the share of steps in contact is a real one."""
+    plant, controls = Plant(twin, Trial()), []
+    for _ in range(TICKS):
+        plant.step(controller.step(plant.state, (0.0, 0.0), RoundLaw()).torques_nm)
+        controls.append(plant.ctrl.copy())
+    plant = Plant(twin, Trial())
+    start = time.process_time()
+    for control in controls:
+        plant.ctrl[...] = control
+        mujoco.mj_step(plant.model.mj, plant.data)
+    return 1e6 * (time.process_time() - start) / TICKS
+
+
+def main() -> None:
+    twin = TwinConfig()
+    settings = trimmed_settings(twin, ControllerConfig())
+    print(f"mj_step alone: {physics_alone_us(twin, Controller(settings)):.0f} us")
+    for count in (1, 50):
+        for estimator in (False, True):
+            start = time.process_time()
+            outcomes = fly(twin, settings, RoundLaw(), drops(count), estimator=estimator)
+            spent_s = time.process_time() - start
+            flown_s = sum(outcome.trace.time_s[-1] for outcome in outcomes)
+            sensing = "estimator" if estimator else "true state"
+            print(f"{count} robots, {sensing}: {1e3 * spent_s / flown_s:.0f} us")
+
+
+if __name__ == "__main__":
+    main()
