@@ -23,13 +23,7 @@ if TYPE_CHECKING:
     from zdp_core import Weights
 
 # The weights do not depend on these, so a run may be resumed with others.
-_FREE_KEYS = (
-    "cluster",
-    "gates",
-    "train.steps",
-    "train.checkpoint_every",
-    "train.max_unsolved_share",
-)
+_FREE_KEYS = (*training.FREE_ON_RESUME, "gates")
 
 
 @dataclass
@@ -108,7 +102,7 @@ def promote_run(
     address: str | None,
     say: Callable[[str], None],
 ) -> JobResult:
-    """Gate and publish a run's newest checkpoint. Overrides may change `[gates]` and `[cluster]`."""
+    """Gate and publish a run's newest checkpoint. Overrides are limited as on a resume."""
     training.check_outlives_job(registry.location, "--registry")
     with training.RunFolder.read_only(run_dir) as stored:
         config = config_from_dict(stored.config, overrides, f"the config of {stored.location}")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pipeline.config import Config
-from pipeline.config.hopper import HopperConfig
+from pipeline.config.hopper import HIGHEST_DEGREE, HopperConfig, TableConfig
 from robot.controller import ControllerSettings
 from robot.errors import BadInputError
 from zdp_core import GradientTask, PolicyNetwork, Region, SolverOptions, System
@@ -41,7 +41,7 @@ def build_problem(config: Config, run_path: Path | None = None) -> Problem:
     if not config.is_hopper:
         from pipeline.systems import load_system
 
-        system = load_system(config.system)
+        system = load_system(config.system, run_path)
     else:
         if config.hopper.model.calibrate:
             from pipeline.calibration import calibrated
@@ -75,20 +75,18 @@ def _build_hopper(config: HopperConfig) -> Hopper:
         guess_max_error_m=config.guess.max_error_m,
         guess_max_lean_rad=config.guess.max_lean_rad,
         error_region=pairs(region.lean_error_rad) if region.lean_error_rad else None,
-        table=_checked_table(model, config) if config.table.degree else None,
+        table=_accurate_table(model, config.table) if config.table.degree else None,
     )
 
 
-def _checked_table(model: HopModel, config: HopperConfig) -> HopTable:
-    limits = config.table
-    table = fit_table(
-        model, limits.degree, limits.max_lean, limits.max_speed_m_s, limits.lean_spread
+def _accurate_table(model: HopModel, limits: TableConfig) -> HopTable:
+    for degree in range(limits.degree, HIGHEST_DEGREE + 1):
+        table = fit_table(model, degree, limits.max_lean, limits.max_speed_m_s, limits.lean_spread)
+        if table.velocity_error_m_s <= limits.tolerance_m_s:
+            return table
+    raise BadInputError(
+        f"no polynomial follows this hop model to hopper.table.tolerance_m_s = "
+        f"{limits.tolerance_m_s:g}: at degree {HIGHEST_DEGREE} it is off by "
+        f"{table.velocity_error_m_s:.2g} m/s. Lower hopper.table.max_speed_m_s (and the region's "
+        "speed with it) or lean_spread, or set hopper.table.degree = 0 to integrate every hop."
     )
-    if not table.velocity_error_m_s <= limits.tolerance_m_s:
-        raise BadInputError(
-            f"the hop table is off by up to {table.velocity_error_m_s:.2g} m/s for this hop model, "
-            f"above hopper.table.tolerance_m_s = {limits.tolerance_m_s:g}. Raise "
-            "hopper.table.degree, lower hopper.table.max_speed_m_s or lean_spread, or set the "
-            "degree to 0 to integrate every hop."
-        )
-    return table

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from pipeline.section import Section
 
+HIGHEST_DEGREE = 7
+
 _Trim = Annotated[float, Field(ge=-0.3, le=0.3)]
 
 
@@ -16,15 +18,15 @@ class ModelConfig(Section):
         True, description="Fit the other keys of this table to the twin before training."
     )
     mass_kg: float = Field(5.91, ge=0.1, le=200, description="Total mass.")
-    leg_length_m: float = Field(0.339, ge=0.05, le=2, description="Foot to body, at rest.")
-    stiffness_n_m: float = Field(5800.0, ge=100, le=1e6, description="Of the leg's spring.")
-    flight_time_s: float = Field(0.495, ge=0.1, le=2, description="Of a hop in place.")
-    inertia_kg_m2: float = Field(0.084, ge=0, le=100, description="Of the body, in roll and pitch.")
+    leg_length_m: float = Field(0.348, ge=0.05, le=2, description="Foot to body, at rest.")
+    stiffness_n_m: float = Field(5010.0, ge=100, le=1e6, description="Of the leg's spring.")
+    flight_time_s: float = Field(0.492, ge=0.1, le=2, description="Of a hop in place.")
+    inertia_kg_m2: float = Field(0.099, ge=0, le=100, description="Of the body, in roll and pitch.")
     energy_coupling: float = Field(
-        0.0, ge=0, le=1, description="1 fixes the total energy, 0 the vertical touchdown speed."
+        1.0, ge=0, le=1, description="1 fixes the total energy, 0 the vertical touchdown speed."
     )
     trim_rad: tuple[_Trim, _Trim] = Field(
-        (-0.0256, -0.0026), description="The lean at which the robot hops in place."
+        (-0.0253, -0.0026), description="The lean at which the robot hops in place."
     )
 
     @model_validator(mode="after")
@@ -42,15 +44,18 @@ class TableConfig(Section):
     """The polynomial that stands in for integrating a hop. No plan leaves its domain."""
 
     degree: int = Field(
-        3, ge=0, le=7, description="In the hop's three invariants. 0 integrates, 20 times slower."
+        3,
+        ge=0,
+        le=HIGHEST_DEGREE,
+        description="The lowest degree to try. 0 integrates each hop instead, far more slowly.",
     )
-    max_speed_m_s: float = Field(2.1, ge=0.1, le=10, description="Fastest touchdown in the domain.")
+    max_speed_m_s: float = Field(1.8, ge=0.1, le=10, description="Fastest touchdown in the domain.")
     max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean in it.")
     lean_spread: float = Field(
         0.3, ge=0.05, le=0.8, description="Largest distance from the lean that stops the hopper."
     )
     tolerance_m_s: float = Field(
-        2e-3, gt=0, le=0.1, description="A table with a larger error in velocity is refused."
+        2e-3, gt=0, le=0.1, description="The degree is raised until no velocity is off by more."
     )
 
 
@@ -60,7 +65,7 @@ class BoundsConfig(Section):
     rule: Literal["reach", "pd_torque"] = Field(
         "reach", description="What the wheels can physically reach, or the authors' PD rule."
     )
-    acceleration_rad_s2: float = Field(12.0, gt=0, le=1e4, description="`reach`: of the body.")
+    acceleration_rad_s2: float = Field(18.0, gt=0, le=1e4, description="`reach`: of the body.")
     max_lean_rad: float = Field(
         0.45,
         gt=0,
@@ -78,17 +83,17 @@ class CostConfig(Section):
     """The running cost."""
 
     position: float = Field(1.0, gt=0, le=1e6, description="Weight on squared distance.")
-    velocity: float = Field(0.2, ge=0, le=1e6, description="Weight on squared speed.")
-    lean: float = Field(2.0, gt=0, le=1e6, description="Weight on squared lean.")
+    velocity: float = Field(0.05, ge=0, le=1e6, description="Weight on squared speed.")
+    lean: float = Field(0.5, gt=0, le=1e6, description="Weight on squared lean.")
     far_per_m: float = Field(
         3.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
     )
-    speeding: float = Field(0.5, ge=0, le=1e6, description="Weight on speed to the fourth power.")
+    speeding: float = Field(0.4, ge=0, le=1e6, description="Weight on speed to the fourth power.")
     turning: float = Field(
-        17.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
+        31.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
     )
     free_turn_rad_s: float = Field(
-        0.8, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
+        0.78, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
     )
 
 
@@ -97,9 +102,9 @@ class RegionConfig(Section):
 
     shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
     position_m: float = Field(2.5, ge=0.01, le=100, description="Largest distance from the goal.")
-    velocity_m_s: float = Field(1.5, ge=0.01, le=10, description="Largest speed.")
+    velocity_m_s: float = Field(1.3, ge=0.01, le=10, description="Largest speed.")
     lean_error_rad: float = Field(
-        0.1, ge=0, le=0.5, description="Samples start up to this far off the manifold."
+        0.07, ge=0, le=0.5, description="Samples start up to this far off the manifold."
     )
 
 
