@@ -16,7 +16,9 @@ from robot.text import read_text
 
 # A typographic minus, no-break spaces, and what a crash or DOS leaves at the end of a file.
 _PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0: None, 0x1A: None}
-_SPACE_BETWEEN_NUMBERS = re.compile(r'[\d"] +["\d+-]')
+_SPACE_BETWEEN_NUMBERS = re.compile(r'\d"? +"?[\d+-]')
+# A spreadsheet's #N/A or #DIV/0! is a cell, and no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?,;\t]).*")
 
 
 def _separator_of(line: str) -> str | None:
@@ -47,7 +49,7 @@ def _is_number(cell: str) -> bool:
 
 
 class Table:
-    """`rows` are (line number, text), from the first row of numbers on.
+    """`rows` are (line number, text), from the first row that is mostly numbers.
 
     `header` is the line above that row, in cells; it is empty if there is none.
     """
@@ -62,7 +64,7 @@ class Table:
             if not self.rows:
                 self._separator = _separator_of(line)
                 cells = self._split(number, line)
-                if len(cells) < 2 or not _is_number(cells[0]):
+                if 2 * sum(map(_is_number, cells)) <= max(len(cells), 2):
                     self.header = [cell.strip() for cell in cells]
                     continue
             self.rows.append((number, line))
@@ -99,7 +101,7 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         for number, line in enumerate(read_text(self.path).translate(_PLAIN).split("\n"), 1):
-            line = line.partition("#")[0].rstrip()
+            line = (_COMMENT.sub("", line) if "#" in line else line).rstrip()
             # A spreadsheet that took the whole line for one cell saves it in quotes.
             if line.startswith('"') and line.endswith('"') and line.count('"') == 2:
                 line = line[1:-1]

@@ -74,6 +74,6 @@ def _column_order(table: Table) -> list[int]:
         raise table.error(
             table.rows[0][0],
             f"the line above this row, {table.header}, is neither numbers nor the header "
-            "time_s, x_m, y_m. Begin a title or a comment with #.",
+            "time_s, x_m, y_m. Remove other columns, and begin titles and remarks with #.",
         )
     return [names.index(name) for name in _COLUMNS]

@@ -103,6 +103,7 @@ SAVED_AS = {
     "tabs": lambda text: separated(text, "\t", ",").encode(),
     "spaces": lambda text: separated(text, "  ").encode(),
     "quoted": lambda text: re.sub("(?m)^(.+)$", r'"\1"', separated(text, '","', ",")).encode(),
+    "quoted with spaces": lambda text: re.sub("[^,\n]+", r'"\g<0>"', text).encode(),
     "one cell a line": lambda text: re.sub("(?m)^(.+)$", r'"\1"', text).encode(),
     "blank rows": lambda text: text.replace("\n", ",,\n\n,,,\n").encode(),
     "title": lambda text: f"sep=,\nFlight 3, Tuesday\n{text}".encode(),
