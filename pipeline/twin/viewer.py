@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from pipeline.twin.plant import Plant
 from robot.errors import BadInputError
 
 _FRAME_S = 1 / 60
+_CLOSING_S = 60.0
 _INSTEAD = "Use --animation FILE.gif, which needs no display."
 _OPEN_A_WINDOW = (
     "import glfw, sys; ok = glfw.init(); glfw.window_hint(glfw.VISIBLE, False); "
@@ -34,6 +36,7 @@ def viewer() -> Iterator[Watch]:
     import mujoco.viewer
 
     window: Any = None
+    threads_before = set(threading.enumerate())
     start_s = next_frame_s = 0.0
 
     def watch(plant: Plant) -> bool:
@@ -63,3 +66,6 @@ def viewer() -> Iterator[Watch]:
     finally:
         if window is not None:
             window.close()
+            # Closing only asks. A viewer that is still drawing when Python exits crashes it.
+            for thread in set(threading.enumerate()) - threads_before:
+                thread.join(_CLOSING_S)
