@@ -93,7 +93,7 @@ class CostConfig(Section):
         31.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
     )
     free_turn_rad_s: float = Field(
-        0.78, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
+        0.81, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
     )
 
 
@@ -101,7 +101,7 @@ class RegionConfig(Section):
     """Where z is sampled. The exported file limits its input to the same region."""
 
     shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
-    position_m: float = Field(2.5, ge=0.01, le=100, description="Largest distance from the goal.")
+    position_m: float = Field(1.5, ge=0.01, le=100, description="Largest distance from the goal.")
     velocity_m_s: float = Field(1.3, ge=0.01, le=10, description="Largest speed.")
     lean_error_rad: float = Field(
         0.07, ge=0, le=0.5, description="Samples start up to this far off the manifold."

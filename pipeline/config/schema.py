@@ -28,7 +28,7 @@ class SystemConfig(Section):
 class SolverConfig(Section):
     """iLQR."""
 
-    horizon: int = Field(12, ge=1, le=1000, description="Inputs in a plan.")
+    horizon: int = Field(10, ge=1, le=1000, description="Inputs in a plan.")
     max_iterations: int = Field(30, ge=1, le=1000, description="For each sample.")
     tolerance: float = Field(
         2e-4, gt=0, le=1, description="A plan is solved when no input would change by more."
