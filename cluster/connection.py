@@ -3,6 +3,7 @@
 import os
 import secrets
 import socket
+import sys
 import time
 from collections.abc import Callable, Iterator, MutableMapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -74,10 +75,17 @@ def connect(address: str | None = None) -> Iterator[Connection]:
         # would upload the working folder and build the environment anew for each worker.
         _set(stack, vars(ray_constants), RAY_ENABLE_UV_RUN_RUNTIME_ENV=False)
         _set(stack, vars(ray_constants), RAY_DISABLE_FAILURE_SIGNAL_HANDLER=True)
+        _set(stack, vars(ray._private.worker), print_to_stdstream=_pass_on_warning)
         connection = _start_local(stack) if address == "local" else _join_remote(stack, address)
         _open.append(connection)
         stack.callback(_open.pop)
         yield connection
+
+
+def _pass_on_warning(warning: dict[str, Any], *_: object, **__: object) -> None:
+    """Ray would print these, such as a node's death, in colour and amid a command's results."""
+    for line in warning["lines"]:
+        print(f"ray: {' '.join(line.split())}", file=sys.stderr, flush=True)
 
 
 def _set(stack: ExitStack, settings: MutableMapping[str, Any], **values: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import ray
-from ray.exceptions import RayError, RayTaskError, RuntimeEnvSetupError
+from ray.exceptions import ActorUnavailableError, RayError, RayTaskError, RuntimeEnvSetupError
 
 from cluster.errors import ClusterError, cause_of
 from cluster.member import Member
@@ -132,6 +132,9 @@ class Team:
         except (RayTaskError, RuntimeEnvSetupError) as error:
             # The task's own exception: another worker would raise it too.
             raise ClusterError(f"{member.name} failed: {cause_of(error)}") from error
+        except ActorUnavailableError:
+            self._replace(member, "its process or node is gone")
+            return
         except RayError as error:
             self._replace(member, cause_of(error))
             return

@@ -53,5 +53,5 @@ class Health:
         ]
         for status in sorted(Status, key=lambda status: -shares[status]):
             if status != Status.SOLVED and counts[status]:
-                lines.append(f"  {shares[status]:.1%} {status.name}: {_ADVICE[status.name]}")
+                lines.append(f"  {shares[status]:.1%} {status.name}: {_ADVICE[status]}")
         raise ZdpError("\n".join(lines))

@@ -41,7 +41,8 @@ class Trained:
     timings_s: dict[str, float]
 
 
-def _learn(state: State, config: TrainConfig, pool: "GradientPool", record: Record) -> State:
+def learn(state: State, config: TrainConfig, pool: "GradientPool", record: Record) -> State:
+    """The steps from `state` to `config.steps`."""
     update = make_update(config)
     while state.step < config.steps:
         # On the workers: sample z, put eta = psi(z), solve for the optimal input, take one step,
@@ -79,7 +80,7 @@ def train(
                     pool.wait_for_workers()
             with _timed(timings_s, "train"):
                 record.begin()
-                state = _learn(state, config, pool, record)
+                state = learn(state, config, pool, record)
     except OSError as error:
         raise StorageError(f"cannot write to {run.path}: {error.strerror or error}") from error
     return Trained(named(state.weights, like), state.step, found[0] if found else None, timings_s)

@@ -15,7 +15,7 @@ _received: list[int] = []
 
 
 def _message(number: int) -> str:
-    return f"stopped by {signal.Signals(number).name}. The same --run-dir resumes the run."
+    return f"stopped by {signal.Signals(number).name}. Run the same command again to resume."
 
 
 def raise_if_stopped() -> None:

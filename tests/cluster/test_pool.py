@@ -1,0 +1,184 @@
+"""The pool and plain tasks on a real cluster: a head with 4 CPUs and one logical GPU."""
+
+import ast
+import os
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+import pytest
+import ray
+
+from cluster import Batch, ClusterError, GradientPool, WorkerRequest, connect, run_tasks
+from tests.cluster.nodes import REPO, LoopbackCluster, wait_until
+from tests.cluster.toy import Reporter, ToyTask, no_preparation, square_unless_cued, sum_here
+
+BATCH = Batch(size=43, shard_size=4)
+# Large enough to travel through the object store, as the real weights do.
+WEIGHTS = np.linspace(-1, 1, 40_000, dtype=np.float32)
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with (
+        LoopbackCluster(takes_jobs=False, python_path=str(REPO)) as nodes,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        # Ray is to keep believing in a silent node, so that only the pool can get round one.
+        nodes.environment["RAY_health_check_failure_threshold"] = "1000"
+        nodes.add_node(cpus=4, gpus=1)
+        for name, value in nodes.variables.items():
+            patch.setenv(name, value)
+        patch.setattr(ray._private.ray_constants, "ENABLE_RAY_CLUSTER", False)
+        with connect(nodes.address) as nodes.connection:
+            yield nodes
+
+
+@pytest.fixture
+def pool_of(nodes, tmp_path):
+    @contextmanager
+    def make(task=None, **request):
+        notes = []
+        request = WorkerRequest(**request)
+        with GradientPool(nodes.connection, BATCH, request, notes.append, no_preparation) as pool:
+            pool.notes = notes
+            pool.load(task or ToyTask(tmp_path))
+            yield pool
+
+    return make
+
+
+def check_step(pool, step):
+    weights = WEIGHTS * step
+    got, expected = pool.sum_batch(weights, step), sum_here(ToyTask(), BATCH, weights, step)
+    assert got.gradient.tobytes() == expected.gradient.tobytes()
+    assert got.loss == expected.loss
+    assert got.status_counts[0] == BATCH.size
+
+
+def step_until(pool, condition, what):
+    steps = iter(range(100, 10**6))
+    wait_until(lambda: check_step(pool, next(steps)) or condition(), what)
+
+
+def test_shards_of_a_dead_or_lagging_worker_are_redone_and_counted_once(pool_of, tmp_path):
+    with pool_of(workers=3, hang_timeout_s=600) as pool:
+        pool.wait_for_workers(3)
+        check_step(pool, 1)
+        (tmp_path / "2-20").write_text("die")
+        check_step(pool, 2)
+        step_until(pool, lambda: pool.notes and pool.workers == 3, "the worker is replaced")
+        assert pool.notes[0].startswith("lost worker")
+
+        (tmp_path / "3-0").write_text("wait")
+        check_step(pool, 3)
+        assert (tmp_path / "3-0.obeyed").exists()
+        # Its answer now comes during later steps, and is for weights that are gone.
+        (tmp_path / "go on").touch()
+        for step in range(4, 30):
+            check_step(pool, step)
+        assert sum(note.startswith("lost") for note in pool.notes) == 1
+
+
+def test_the_only_worker_is_replaced_when_it_hangs_and_given_up_when_it_keeps_dying(
+    pool_of, tmp_path
+):
+    with pool_of(workers=1, hang_timeout_s=2) as pool:
+        check_step(pool, 1)
+        (tmp_path / "2-8").write_text("wait")
+        check_step(pool, 2)
+        assert "stopped answering" in pool.notes[0]
+        (tmp_path / "3-0").write_text("always die")
+        with pytest.raises(ClusterError, match=r"3 times in a row.*no worker is left"):
+            check_step(pool, 3)
+
+
+def test_an_exception_in_the_task_ends_the_step_with_its_message(pool_of, tmp_path):
+    (tmp_path / "1-4").write_text("raise")
+    with pool_of(workers=1) as pool, pytest.raises(ClusterError) as raised:
+        check_step(pool, 1)
+    assert str(raised.value) == "worker 1 failed: ArithmeticError: the toy was told to fail"
+
+
+def test_relays_give_the_same_bits_through_the_loss_of_a_worker_or_a_relay(
+    nodes, pool_of, tmp_path
+):
+    with pool_of(workers=3, team_size=2) as pool:
+        step_until(pool, lambda: pool.workers == 3, "all have joined")
+        (tmp_path / "2-40").write_text("die")
+        check_step(pool, 2)
+        step_until(pool, lambda: any("lost worker" in n for n in pool.notes), "the loss is told")
+
+        relays = []
+        for process in nodes.nodes[0].processes():
+            with suppress(psutil.Error):
+                relays += [process] * "".join(process.cmdline()).startswith("ray::Relay")
+        assert len(relays) == 2
+        (tmp_path / "relay").write_text(str(relays[0].pid))
+        (tmp_path / "3-0").write_text("kill relay")
+        check_step(pool, 3)
+        step_until(pool, lambda: any("lost the relay" in n for n in pool.notes), "that is told")
+        step_until(pool, lambda: pool.workers == 3, "the team is back")
+
+
+def test_two_workers_share_a_gpu_that_a_cpu_worker_cannot_see(pool_of, tmp_path):
+    request = {"workers": 3, "gpu_workers": 2, "gpus_per_worker": 0.5, "cpus_per_worker": 0.5}
+    with pool_of(Reporter(tmp_path), **request) as pool:
+        pool.wait_for_workers(3)
+        check_step(pool, 1)
+        wait_until(lambda: "GPU" not in ray.available_resources(), "the GPU is taken")
+    wait_until(lambda: ray.available_resources().get("GPU") == 1, "the GPU is given back")
+    seen = [ast.literal_eval(path.read_text()) for path in tmp_path.glob("*.env")]
+    devices = sorted((env["JAX_PLATFORMS"], env["CUDA_VISIBLE_DEVICES"]) for env in seen)
+    assert devices == [("cpu", ""), ("cuda,cpu", "0"), ("cuda,cpu", "0")]
+    for env in seen:
+        assert (env["PJRT_NPROC"], env["JAX_DEFAULT_MATMUL_PRECISION"]) == ("1", "highest")
+        if env["CUDA_VISIBLE_DEVICES"]:
+            assert env["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+            assert float(env["XLA_PYTHON_CLIENT_MEM_FRACTION"]) < 0.5
+
+
+def test_a_request_that_fits_nowhere_says_so_and_times_out(pool_of):
+    expected = "2 workers are waiting for 64 CPU and 1 GPU each; the cluster has 4 CPU"
+    with (
+        pool_of(gpu_workers=2, cpus_per_worker=64, start_timeout_s=0.5) as pool,
+        pytest.raises(ClusterError, match=expected),
+    ):
+        check_step(pool, 1)
+
+
+def test_a_task_that_cannot_be_pickled_is_refused(pool_of):
+    with pytest.raises(ClusterError, match="cannot be sent"), pool_of((n for n in ()), workers=1):
+        pass
+
+
+def test_tasks_return_in_order_through_a_death_and_name_a_failure(nodes, tmp_path):
+    arguments = [(tmp_path, number) for number in range(3)]
+    (tmp_path / "1-0").write_text("die")
+    assert run_tasks(square_unless_cued, arguments) == [0, 1, 4]
+    assert (tmp_path / "1-0.obeyed").exists()
+    (tmp_path / "2-0").write_text("raise")
+    with pytest.raises(ClusterError, match="task 3 of 3 failed: ArithmeticError"):
+        run_tasks(square_unless_cued, arguments)
+
+
+def test_a_task_that_never_ends_meets_the_deadline(nodes):
+    def forever(_):
+        os.read(os.pipe()[0], 1)
+
+    with pytest.raises(ClusterError, match="no task finished within 1 s"):
+        run_tasks(forever, [0], timeout_s=1)
+
+
+# Last, because it leaves a silent node behind.
+def test_a_node_that_arrives_is_taken_on_and_its_silence_stalls_nothing(nodes, pool_of):
+    with pool_of(cpus_per_worker=4, hang_timeout_s=600) as pool:
+        check_step(pool, 1)
+        assert pool.workers == 1
+        node = nodes.add_node(cpus=4)
+        step_until(pool, lambda: pool.workers == 2, "the new node works")
+        check_step(pool, 2)
+        node.freeze()
+        for step in range(3, 20):
+            check_step(pool, step)
+        assert all(node["Alive"] for node in ray.nodes())

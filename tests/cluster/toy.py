@@ -1,0 +1,82 @@
+"""A task that needs no JAX and fails on cue."""
+
+import os
+import signal
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cluster.shards import Sums, add_up
+
+STATUSES = 6
+
+
+def no_preparation():
+    pass
+
+
+@dataclass(frozen=True)
+class ToyTask:
+    """Least squares towards noisy ones. Sizes vary so much that any other order of sums shows.
+
+    A file `STEP-FIRST_SAMPLE` in `cues` makes the first worker that meets it do as it says.
+    """
+
+    cues: Path | None = None
+
+    def compile(self):
+        return self.sum_samples
+
+    def sum_samples(self, weights, step, first_sample, count):
+        if self.cues:
+            self._obey(self.cues / f"{step}-{first_sample}")
+        random = np.random.default_rng([step, first_sample])
+        noise = random.normal(size=weights.size) * 10 ** random.uniform(-4, -1, weights.size)
+        error = (weights - 1 + noise).astype(np.float32)
+        counts = np.zeros(STATUSES, np.int32)
+        counts[0] = count
+        return Sums(2 * count * error, np.float32(count * np.sum(error**2)), counts)
+
+    def _obey(self, cue):
+        try:
+            order = cue.read_text()
+            if not order.startswith("always"):
+                cue.rename(cue.with_suffix(".obeyed"))
+        except FileNotFoundError:
+            return
+        if order.endswith("die"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        elif order == "kill relay":
+            os.kill(int((self.cues / "relay").read_text()), signal.SIGKILL)
+        elif order == "raise":
+            raise ArithmeticError("the toy was told to fail")
+        while order == "wait" and not (self.cues / "go on").exists():
+            time.sleep(0.02)
+
+
+def sum_here(task, batch, weights, step):
+    """A batch's sums, in this process."""
+
+    def shard(subtree):
+        samples = batch.samples_of(subtree.start)
+        if len(subtree) == 1:
+            return task.sum_samples(weights, step, samples.start, len(samples))
+
+    return add_up(batch.shards, shard)
+
+
+@dataclass(frozen=True)
+class Reporter(ToyTask):
+    """Writes down what each worker sees."""
+
+    def compile(self):
+        (self.cues / f"{os.getpid()}.env").write_text(repr(dict(os.environ)))
+        return self.sum_samples
+
+
+def square_unless_cued(argument):
+    cues, number = argument
+    ToyTask(cues).sum_samples(np.zeros(1, np.float32), number, 0, 1)
+    return number**2

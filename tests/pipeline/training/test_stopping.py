@@ -1,0 +1,111 @@
+"""Signals, sent to a real trainer process."""
+
+import os
+import pty
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from pipeline.training import RunFolder
+from robot.errors import BadInputError
+from tests.cluster.nodes import REPO, wait_until
+from tests.pipeline.training.toy_run import bits, lines_of, toy_config, train_toy
+
+
+def start_trainer(folder, checkpoint_every, **options):
+    program = [sys.executable, "-m", "tests.pipeline.training.toy_run"]
+    arguments = [str(folder), "1000000", str(checkpoint_every)]
+    trainer = subprocess.Popen([*program, *arguments], cwd=REPO, text=True, **options)
+
+    def is_under_way():
+        assert trainer.poll() is None
+        metrics = folder / "metrics.jsonl"
+        return metrics.exists() and metrics.read_bytes().count(b"\n") > 25
+
+    wait_until(is_under_way, "it has taken some steps")
+    return trainer
+
+
+def check_resumes(folder, other_folder):
+    steps = (folder / "metrics.jsonl").read_bytes().count(b"\n") + 5
+    resumed = train_toy(folder, steps=steps, checkpoint_every=steps)
+    undisturbed = train_toy(other_folder, steps=steps, checkpoint_every=steps)
+    assert bits(resumed.weights) == bits(undisturbed.weights)
+    rows = lines_of((folder / "metrics.jsonl").read_text())
+    assert [row["step"] for row in rows] == list(range(1, steps + 1))
+    return resumed
+
+
+def test_a_trainer_keeps_others_out_until_it_is_killed_in_the_middle_of_a_save(tmp_path):
+    # With a checkpoint at every step, nearly all of its time is spent in one.
+    trainer = start_trainer(tmp_path / "run", checkpoint_every=1)
+    try:
+        with pytest.raises(BadInputError, match="another trainer"):
+            RunFolder.for_training(tmp_path / "run", {"train": toy_config().model_dump()})
+    finally:
+        trainer.kill()
+        trainer.wait()
+    assert check_resumes(tmp_path / "run", tmp_path / "other").resumed_from > 20
+
+
+def test_sigterm_ends_it_with_a_message_and_no_traceback(tmp_path):
+    trainer = start_trainer(tmp_path / "run", 10**6, stderr=subprocess.PIPE)
+    trainer.terminate()
+    said = trainer.communicate(timeout=60)[1]
+    assert trainer.returncode == 1
+    assert "stopped by SIGTERM" in said
+    assert "Traceback" not in said
+    check_resumes(tmp_path / "run", tmp_path / "other")
+
+
+def test_an_interrupt_keeps_every_step_done(tmp_path):
+    def interrupt(step, _):
+        if step == 17:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train_toy(tmp_path, interrupt)
+    assert train_toy(tmp_path).resumed_from == 16
+
+
+def test_a_terminal_gets_a_bar_and_its_cursor_back_after_ctrl_c(tmp_path):
+    screen, terminal = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}
+    trainer = start_trainer(tmp_path, 10**6, stderr=terminal, env=environment)
+    os.close(terminal)
+    shown = b""
+    while b"samples/s" not in shown:
+        shown += os.read(screen, 4096)
+    trainer.send_signal(signal.SIGINT)
+    with suppress(OSError), open(screen, "rb", buffering=0) as rest:
+        while more := rest.read(4096):
+            shown += more
+    assert trainer.wait() == 1
+    assert "━".encode() in shown
+    assert b"stopped by SIGINT" in shown
+    assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
+
+
+def test_it_ends_even_from_native_code_that_runs_no_handler():
+    # As while XLA compiles: native code that lets other threads run, for hours.
+    program = """
+import hashlib
+from pipeline.training import stop_on_signals
+with stop_on_signals():
+    print(flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"salt", 2**31 - 1, 6400)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program], cwd=REPO, text=True, **pipes) as busy:
+        try:
+            busy.stdout.readline()
+            with suppress(subprocess.TimeoutExpired):
+                busy.wait(0.3)
+            busy.terminate()
+            assert "stopped by SIGTERM" in busy.communicate(timeout=60)[1]
+            assert busy.returncode == 1
+        finally:
+            busy.kill()
