@@ -1,0 +1,91 @@
+import pytest
+import tomli_w
+
+from pipeline.config import Config, config_from_dict, load_config
+from pipeline.config.loading import preset_names
+from robot.errors import BadInputError
+
+FILE = 'preset = "paper"\n\n# größer\n[train]\nsteps = 7\n\n[hopper.cost]\nlean = 20\n'
+
+
+def test_the_defaults_are_the_archer_preset():
+    assert load_config() == load_config("archer") == Config()
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_resolved_config_reads_back_the_same(preset, tmp_path):
+    config = load_config(preset)
+    path = tmp_path / "config.toml"
+    path.write_text(tomli_w.dumps({"format_version": 1, **config.model_dump(mode="json")}))
+    assert load_config(path) == config
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_file_lies_on_its_preset_and_set_on_the_file(tmp_path, encoding, newline):
+    path = tmp_path / "mine.toml"
+    path.write_bytes(FILE.replace("\n", newline).encode(encoding))
+    config = load_config(path, ["train.steps=9", "solver.gradient=exact", "policy.hidden=[8, 4]"])
+    assert (config.hopper.cost.lean, config.hopper.model.stiffness_n_m) == (20, 11732)
+    assert (config.train.steps, config.solver.gradient) == (9, "exact")
+    assert config.policy.hidden == (8, 4)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("train.step=3", "Did you mean train.steps?"),
+        ("trian.seed=3", "Did you mean train.seed?"),
+        ("batch_size=3", "Did you mean train.batch_size?"),
+        ("train.horizon=3", "Did you mean solver.horizon?"),
+        ("train.steps", "key=value"),
+        ("train=3", "this is a table"),
+        ("train.batch_size=0", "train.batch_size = 0"),
+        ("train.steps=true", "train.steps = True"),
+        ("train.learning_rate=nan", "train.learning_rate"),
+        ("train.learning_rate=0,001", "train.learning_rate = '0,001'"),
+        ("solver.gradient=fast", "'exact' or 'feedback'"),
+        ("solver.horizon=100000", "less than or equal to 1000"),
+        ("hopper.model.stiffness_n_m=6000", "calibration would overwrite stiffness_n_m"),
+        ("hopper.region.velocity_m_s=5", "beyond table.max_speed_m_s"),
+        ("system.source=cartpole", "module:Class"),
+        ("format_version=2", "format_version 2"),
+    ],
+)
+def test_a_bad_value_is_named(override, message):
+    with pytest.raises(BadInputError) as error:
+        load_config("archer", [override])
+    assert message in str(error.value)
+
+
+def test_a_shard_too_large_for_memory_is_refused():
+    with pytest.raises(BadInputError, match="smaller shards"):
+        config_from_dict({"train": {"shard_size": 65536}, "solver": {"horizon": 100}})
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b'preset = "papre"', "Did you mean paper?"),
+        (b"[train\nsteps = 1", "line 1"),
+        (b"[train]\n# gr\xf6\xdfer", "line 2"),
+    ],
+)
+def test_a_bad_file_is_explained(tmp_path, content, message):
+    (tmp_path / "bad.toml").write_bytes(content)
+    with pytest.raises(BadInputError) as error:
+        load_config(tmp_path / "bad.toml")
+    assert message in str(error.value)
+
+
+def test_a_source_that_is_nothing_is_explained():
+    with pytest.raises(BadInputError, match="Did you mean archer"):
+        load_config("archr")
+    with pytest.raises(BadInputError, match=r"cannot read missing\.toml"):
+        load_config("missing.toml")
+
+
+def test_a_path_in_a_file_means_the_file_beside_it(tmp_path):
+    (tmp_path / "robot.xml").touch()
+    (tmp_path / "mine.toml").write_text('[twin]\nmjcf = "robot.xml"\n')
+    assert load_config(tmp_path / "mine.toml").twin.mjcf == str(tmp_path / "robot.xml")

@@ -1,0 +1,135 @@
+"""One real run of the `paper` preset: what it learns, and what the gates make of spoiled copies."""
+
+import copy
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+from pipeline import training
+from pipeline.config import load_config
+from pipeline.export import to_onnx
+from pipeline.gates.held_out import held_out
+from pipeline.gates.model import jax_agreement
+from pipeline.gates.run import run_gates
+from pipeline.gates.verdict import failed
+from pipeline.problem import build_problem
+from pipeline.promotion import promote
+from pipeline.registry import Registry
+from robot.bundle import load_bundle
+from robot.policy import OnnxPolicy
+from tests.pipeline.commands import files_of, zdp
+from zdp_core import Status, invariance_loss
+from zdp_core.stability import slope_at_origin
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Trained in one command and promoted in another."""
+    folder = tmp_path_factory.mktemp("paper")
+    trained = zdp("train", "paper", "--run-dir", "my run", "--no-promote", cwd=folder)
+    assert "zdp promote '" in trained.stdout
+    assert load_bundle(folder / "my run/bundle").manifest["gates"] == []
+    assert not (folder / "registry").exists()
+    assert "stable is version 1" in zdp("promote", "my run", cwd=folder).stdout
+    return folder
+
+
+@pytest.fixture(scope="module")
+def paper():
+    return build_problem(load_config("paper"))
+
+
+@pytest.fixture(scope="module")
+def weights(folder, paper):
+    with training.RunFolder.read_only(folder / "my run") as run:
+        return {
+            "pretrained": training.load_checkpoint(run, paper.network, 0)[0],
+            "trained": training.load_checkpoint(run, paper.network)[0],
+        }
+
+
+def scaled(weights, factor):
+    changed = copy.deepcopy(weights)
+    changed["layer_2"]["kernel"] = factor * changed["layer_2"]["kernel"]
+    return changed
+
+
+def test_the_held_out_loss_falls_fifty_times(paper, weights):
+    @jax.jit
+    def measure(weights, z):
+        return invariance_loss(
+            paper.system, paper.solver, lambda z: paper.network.apply(weights, z), z
+        )
+
+    before, after = (measure(weights[which], held_out(paper)) for which in weights)
+    solved = (before.status == Status.SOLVED) & (after.status == Status.SOLVED)
+    assert solved.mean() > 0.95
+    assert before.loss[solved].mean() >= 50 * after.loss[solved].mean()
+
+
+def test_the_slope_at_the_origin_is_that_of_lqrs_invariant_subspace(folder, paper):
+    slope = slope_at_origin(paper.system, load_bundle(folder / "my run/bundle").policy)
+    wanted = paper.system.lqr.slope
+    assert np.linalg.norm(slope - wanted) <= 0.1 * np.linalg.norm(wanted)
+    on_axis = np.abs(wanted) > 1e-6
+    np.testing.assert_allclose(slope[on_axis], wanted[on_axis], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "refusing"),
+    [
+        ("untrained", {"invariance_error", "convergence", "cost_regression"}),
+        ("pretrained", {"invariance_error", "cost_regression"}),
+        ("sign-flipped", {"spectral_radius", "convergence", "within_bounds", "value_decrease"}),
+        ("nan", {"jax_agreement", "zero_at_origin", "unsolved_share", "spectral_radius"}),
+    ],
+)
+def test_the_gates_refuse_and_the_registry_stays(folder, paper, weights, tmp_path, spoil, refusing):
+    bad = {
+        "untrained": paper.network.init(0),
+        "pretrained": weights["pretrained"],
+        "sign-flipped": scaled(weights["trained"], -1),
+        "nan": scaled(weights["trained"], np.nan),
+    }[spoil]
+    before = files_of(folder / "registry")
+    shutil.copytree(folder / "my run", tmp_path / "run")
+    config = paper.config.model_dump(mode="json")
+    with training.RunFolder.for_training(tmp_path / "run", config) as run:
+        result = promote(run, paper, bad, 1, Registry(folder / "registry"), "stable", None)
+    assert result.release is None
+    assert refusing <= set(failed(result.gates))
+    assert files_of(folder / "registry") == before
+    record = json.loads((tmp_path / "run/gates.json").read_text())
+    assert (record["passed"], record["promoted"]) == (False, None)
+
+
+def test_a_file_that_is_not_the_checkpoint_is_caught(paper, weights):
+    other = OnnxPolicy(to_onnx(paper.system, paper.network, scaled(weights["trained"], 1.001)))
+    assert not jax_agreement(paper, other, weights["trained"]).passed
+
+
+def test_a_policy_that_never_flew_the_twin_does_not_replace_one_that_did(folder, paper):
+    ours, theirs = (load_bundle(folder / "my run/bundle") for _ in range(2))
+    theirs.manifest["gates"].append({"name": "twin_survival"})
+    assert failed(run_gates(paper, ours.policy, None, None, theirs)) == ["skipped_twin_gates"]
+
+
+def test_evaluate_takes_a_run_a_bundle_or_a_file_and_changes_nothing(folder):
+    before = files_of(folder)
+    stored = json.loads((folder / "my run/gates.json").read_text())
+    for words in (["my run"], ["my run/bundle"], ["my run/bundle/policy.onnx", "--config=paper"]):
+        found = json.loads(zdp("evaluate", *words, "--json", cwd=folder).stdout)
+        assert found["policy_sha256"] == stored["policy_sha256"]
+        assert found["gates"][-7:] == stored["gates"][-7:]
+    assert files_of(folder) == before
+
+
+def test_a_refused_run_exits_3_with_a_report_and_no_registry(tmp_path):
+    untrained = ["--set", "train.steps=0", "--set", "train.pretrain_steps=0"]
+    done = zdp("train", "paper", "--run-dir", "run", *untrained, cwd=tmp_path, expect=3)
+    assert "FAIL" in done.stderr
+    assert (tmp_path / "run/report.html").exists()
+    assert not (tmp_path / "registry").exists()
