@@ -115,7 +115,8 @@ class Log:
 
 def read_log(path: str | Path) -> Log:
     """Read from the start, with no index, as far as the chunks are whole."""
-    ticks, events, topics = bytearray(), [], {}
+    ticks, events = bytearray(), []
+    topics: dict[int, str] = {}
     version, complete = None, True
     try:
         stream = open(path, "rb")  # noqa: SIM115

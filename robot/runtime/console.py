@@ -36,8 +36,15 @@ class Console:
     @contextmanager
     def taking_orders(self, give: Callable[[str], None]) -> Iterator[None]:
         """Pass on typed lines and keys, and turn Ctrl-C and its kin into the order `quit`."""
+
+        def stop(*_: object) -> None:
+            give("quit")
+            # A hang-up comes from both the shell and the kernel. Only Ctrl-C may hurry a stop.
+            for each in set(_STOP_SIGNALS) - {signal.SIGINT}:
+                signal.signal(each, lambda *_: None)
+
         for number in _STOP_SIGNALS:
-            signal.signal(number, lambda *_: give("quit"))
+            signal.signal(number, stop)
         for number in _SUSPEND_SIGNALS:
             signal.signal(number, signal.SIG_IGN)
         saved = None

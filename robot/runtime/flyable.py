@@ -56,3 +56,4 @@ def _check(bundle: Bundle, require_twin_gates: bool) -> None:
     sizes = bundle.policy.input_size, bundle.policy.output_size
     if sizes != (4, 2):
         raise BadInputError("its policy maps {} numbers to {}, not 4 to 2".format(*sizes))
+    bundle.policy([[0.0] * 4])  # the first call with a batch of one allocates; no tick should

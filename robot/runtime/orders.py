@@ -60,7 +60,7 @@ def _pair(word: str, cells: list[str]) -> tuple[float, float]:
 
 def _status(supervisor: Supervisor) -> dict[str, Any]:
     pilot, state, link = supervisor.pilot, supervisor.tracking.state, supervisor.link
-    status = {
+    status: dict[str, Any] = {
         "mode": "disarmed" if pilot is None else "holding" if pilot.holding else "flying",
         "version": supervisor.bundles.in_use.version,
         "problems": [] if pilot else supervisor.problems(),

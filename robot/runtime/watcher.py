@@ -15,7 +15,7 @@ from robot.store import BundleStore, Installed
 _POLL_S = 0.1
 _RETRY_S = 5.0
 # Opening a session stalls every thread, for a time that grows with the file.
-_LARGEST_RELOAD_BYTES = 4_000_000
+_LARGEST_RELOAD_BYTES = 2_000_000
 
 
 class Offer(NamedTuple):

@@ -38,6 +38,7 @@ def test_a_lone_copy_follows_waypoints_and_stops_on_sigterm(settings, tmp_path):
         np.testing.assert_allclose(status["position_m"][:2], 0.5, atol=0.1)
         operator.process.terminate()
         stop_s = operator.until("stopping")["time_s"]
+        operator.process.send_signal(signal.SIGHUP)
         assert operator.until("disarmed")["time_s"] == pytest.approx(stop_s + 0.5, abs=0.002)
         assert operator.process.wait(PATIENCE_S) == 0
     log = read_log(log_path)
