@@ -26,6 +26,11 @@ LEG_TRAVEL_M = 0.1
 LEG_STIFFNESS_N_M = 11732.0
 LEG_FORCE_LIMIT_N = 250.0
 
+# A robot whose leg is farther than this from the vertical has fallen.
+FALLEN_TILT_RAD = 1.0
+# Less time in the air than this is the foot chattering, and belongs to the stance.
+SHORTEST_FLIGHT_S = 0.08
+
 MASS_KG = TORSO_MASS_KG + 3 * WHEEL_MASS_KG + FOOT_MASS_KG
 # Of the whole robot: roll, pitch and yaw.
 INERTIA_KG_M2 = (0.0975, 0.0975, 0.0279)

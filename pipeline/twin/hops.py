@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from pipeline.twin.trace import Trace
+from robot.archer import SHORTEST_FLIGHT_S
 from robot.elementwise import ARRAYS, FLOATS
 from robot.rotations import from_lean, inverse, lean_of, lean_rate_of, multiply, rotate, yaw_of
 
-# Less time in the air than this is the foot chattering, and belongs to the stance.
-SHORTEST_FLIGHT_S = 0.08
 _LONGEST_GAP_S = 0.025
 
 

@@ -18,7 +18,6 @@ from robot.elementwise import ARRAYS, FLOATS, Number, Pair, Vector
 from robot.estimator import Estimator
 from robot.rotations import up_axis
 
-FALLEN_TILT_RAD = 1.0
 _CHECK_EVERY = 10
 _GOAL_BLOCK = 500
 _WARM_UP_TICKS = 100
@@ -93,7 +92,7 @@ class Loop:
             self._recorded_tick = tick
         if tick % _CHECK_EVERY == 0:
             # Written so that a state that is not finite counts as a fall.
-            standing = up_axis(self.plant.state.quat_wxyz)[2] > math.cos(FALLEN_TILT_RAD)
+            standing = up_axis(self.plant.state.quat_wxyz)[2] > math.cos(archer.FALLEN_TILT_RAD)
             if self.ops.any(standing ^ True):
                 self.fail(np.logical_not(standing))
         self.running = self.running and tick < self._last_tick

@@ -11,7 +11,6 @@ import numpy as np
 from pipeline.twin import courses
 from pipeline.twin.config import TwinConfig
 from pipeline.twin.flight import SETTLED_M, Outcome, Watch, fly
-from pipeline.twin.hops import SHORTEST_FLIGHT_S
 from pipeline.twin.per_hop import OncePerHop
 from pipeline.twin.plant import Plant
 from pipeline.twin.trial import Trial
@@ -113,7 +112,7 @@ def _until_hops(hops: int, also: Watch | None) -> Watch:
     def watch(plant: Plant) -> bool:
         nonlocal touchdowns, last_contact_s
         if plant.state.contact:
-            touchdowns += plant.state.time_s - last_contact_s > SHORTEST_FLIGHT_S
+            touchdowns += plant.state.time_s - last_contact_s > archer.SHORTEST_FLIGHT_S
             last_contact_s = plant.state.time_s
         return touchdowns > hops or bool(also and also(plant))
 
