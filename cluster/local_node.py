@@ -14,7 +14,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import traceback
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,11 +21,12 @@ import psutil
 import ray
 
 from cluster.compile_cache import cache_folder
-from cluster.errors import ClusterError
+from cluster.errors import ClusterError, cause_of
 
 _OBJECT_STORE_BYTES = 256 * 2**20
 # Ray puts sockets some 70 bytes below its folder, and a socket's path may have 103.
 _LONGEST_TEMP_PATH = 16
+_START_ATTEMPTS = 3  # Ray gives up after a fixed time, which a busy machine can miss
 _READY = "ready at "
 _ENVIRONMENT = {
     "RAY_AUTH_MODE": "token",
@@ -38,6 +38,8 @@ _ENVIRONMENT = {
     "RAY_prestart_worker_first_driver": "0",
     "RAY_worker_niceness": "0",
 }
+# Held for good once the keeper is ending, so that it makes no further attempt to start.
+_ending = threading.RLock()
 
 
 class LocalNode:
@@ -78,7 +80,7 @@ class LocalNode:
                 if line.startswith(_READY):
                     return line.removeprefix(_READY).strip()
                 said.append(line.strip())
-        raise ClusterError(f"Ray did not start on this machine: {' '.join(said[-3:])}")
+        raise ClusterError(f"Ray did not start on this machine: {said[-1]}")
 
     def stop(self) -> None:
         assert self._keeper.stdin
@@ -97,25 +99,35 @@ def keep() -> None:
 
 
 def _start_node(folder: str) -> None:
-    # Three Python processes that serve nothing here, and cost a second of CPU each.
+    _leave_out_monitoring()
+    for _ in range(_START_ATTEMPTS):
+        try:
+            context = ray.init(
+                address="local",
+                num_cpus=_usable_cpus(),
+                object_store_memory=_OBJECT_STORE_BYTES,
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level="error",
+                _temp_dir=folder,
+            )
+        except Exception as error:
+            print(cause_of(error), flush=True)
+            with _ending:
+                _kill_others()
+        else:
+            print(f"{_READY}{context.address_info['gcs_address']}", flush=True)
+            # Linux ends Ray's processes with the thread that started them.
+            threading.Event().wait()
+    _end_node(folder)
+
+
+def _leave_out_monitoring() -> None:
+    """It serves nothing here, and costs seconds of CPU. A Ray without these names just keeps it."""
     for name in ("start_api_server", "start_monitor", "start_log_monitor"):
         setattr(ray._private.node.Node, name, lambda *_, **__: None)
-    try:
-        context = ray.init(
-            address="local",
-            num_cpus=_usable_cpus(),
-            object_store_memory=_OBJECT_STORE_BYTES,
-            include_dashboard=False,
-            log_to_driver=False,
-            logging_level="error",
-            _temp_dir=folder,
-        )
-    except Exception:
-        traceback.print_exc()
-        _end_node(folder)
-    print(f"{_READY}{context.address_info['gcs_address']}", flush=True)
-    # Linux ends Ray's processes with the thread that started them.
-    threading.Event().wait()
+    # The node's agent then runs as it does where Ray is installed without its dashboard.
+    vars(ray._private.utils)["get_dashboard_dependency_error"] = ImportError
 
 
 def _usable_cpus() -> int:
@@ -126,14 +138,19 @@ def _usable_cpus() -> int:
 
 
 def _end_node(folder: str) -> None:
+    _ending.acquire()
+    _kill_others()
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _kill_others() -> None:
     # Ray's workers leave the process group but not the session. Nothing in them is worth saving.
     while others := _others_in_session():
         for process in others:
             with suppress(psutil.Error):
                 process.kill()
         psutil.wait_procs(others, timeout=0.05)
-    shutil.rmtree(folder, ignore_errors=True)
-    os._exit(0)
 
 
 def _others_in_session() -> list[psutil.Process]:
