@@ -1,0 +1,22 @@
+"""Self-contained HTML reports: of a run, of two runs side by side, and of a flight log."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pipeline.problem import Problem
+    from pipeline.training import RunFolder
+
+__all__ = ["write_run_report"]
+
+
+def write_run_report(run: RunFolder, problem: Problem) -> None:
+    """Write the run's report.html, however its gates ended."""
+    # Imported here, since the report of a flight log needs no JAX.
+    from pipeline.promotion import REPORT_FILE
+    from pipeline.report.run_page import run_page
+    from pipeline.report.study import study_run
+    from pipeline.storage import Store
+
+    Store(run.path).write(REPORT_FILE, run_page([study_run(run, problem)]))

@@ -1,0 +1,135 @@
+"""The policy on the twin: the 2 m set point, the square, and an average hop."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pipeline.report import drawing, page
+from pipeline.report.hop_cycle import hop_cycle
+from pipeline.report.page import Html
+from pipeline.report.shown import Shown
+from pipeline.report.study import Study
+from pipeline.twin import Outcome, hops_of
+from pipeline.twin.flight import SETTLED_M
+
+
+class Flown(NamedTuple):
+    name: str
+    colour: str
+    outcome: Outcome
+
+
+def touchdowns(study: Study, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """z and eta just before each touchdown that begins a whole hop."""
+    hops = hops_of(outcome.trace, study.problem.config.hopper.model.trim_rad)
+    return np.hstack([hops.position_m - hops.goal_m, hops.velocity_m_s]), hops.lean_rad
+
+
+def touchdown_errors(study: Study) -> np.ndarray:
+    """|eta - psi(z)| at the policy's touchdowns, in radians. Empty if it did not fly."""
+    if not study.on_twin or not study.policy:
+        return np.zeros(0)
+    flights = [touchdowns(study, each) for each in (study.on_twin.set_point, study.on_twin.square)]
+    z, eta = map(np.vstack, zip(*flights, strict=True))
+    return np.linalg.norm(eta - study.policy.law(z), axis=1) if len(z) else np.zeros(0)
+
+
+def flights_section(runs: Sequence[Shown]) -> list[Html]:
+    twins = [(run, run.study.on_twin) for run in runs if run.study.on_twin]
+    if not twins:
+        return []
+    set_points = [Flown(run.name, run.colour, twin.set_point) for run, twin in twins]
+    lqr = "LQR" if len(runs) == 1 else f"LQR of {twins[0][0].name}"
+    set_points.append(Flown(lqr, drawing.LQR_COLOUR, twins[0][1].lqr_set_point))
+    squares = [Flown(run.name, run.colour, twin.square) for run, twin in twins]
+    return [
+        page.paragraph(
+            "The exported file on the full-body twin, through the robot's controller and "
+            "estimator, with sensor noise. Each is a single flight, and a cross marks a fall."
+        ),
+        _set_point(set_points),
+        _square(squares),
+        *(
+            hop_cycle(each.outcome.trace, f"{each.name}'s square" if runs[1:] else "the square")
+            for each in squares
+        ),
+    ]
+
+
+def draw_set_point(panel: Axes, flights: Sequence[Flown]) -> None:
+    trial = flights[0].outcome.trial
+    goal_m = trial.goals[0][1]
+    panel.axhspan(goal_m - SETTLED_M, goal_m + SETTLED_M, color=drawing.GREY, alpha=0.12, lw=0)
+    panel.axhline(goal_m, **drawing.GOAL)
+    for flown in flights:
+        trace = flown.outcome.trace
+        _draw(panel, flown, trace.time_s, trace.position_m[:, 0])
+    panel.set(xlabel="time (s)", ylabel="x (m)", xlim=(0, trial.duration_s), title="2 m set point")
+    panel.legend(loc="lower right")
+
+
+def draw_square(panel: Axes, flights: Sequence[Flown]) -> None:
+    panel.plot(*np.array(flights[0].outcome.trial.goals)[:, 1:].T, **drawing.GOAL)
+    for flown in flights:
+        trace = flown.outcome.trace
+        _draw(panel, flown, *trace.position_m[:, :2].T)
+        panel.plot(*hops_of(trace).position_m.T, "o", color=flown.colour, markersize=3)
+    panel.set(xlabel="x (m)", ylabel="y (m)", title="1 m square, from above")
+    panel.set_aspect("equal", "datalim")
+    panel.legend(loc="center")
+
+
+def ending(outcome: Outcome) -> str:
+    trace = outcome.trace
+    if not outcome.upright:
+        return f"falls at {trace.time_s[-1]:.1f} s"
+    if np.isinf(outcome.settling_s):
+        return f"ends {trace.distance_m[-1]:.2f} m from the goal"
+    return f"is within {SETTLED_M} m for good from {outcome.settling_s:.1f} s"
+
+
+def _draw(panel: Axes, flown: Flown, across: np.ndarray, up: np.ndarray) -> None:
+    _, points = drawing.thinned(flown.outcome.trace.time_s, np.column_stack([across, up]))
+    panel.plot(*points.T, color=flown.colour, label=flown.name)
+    if not flown.outcome.upright:
+        panel.plot(across[-1], up[-1], "X", color=flown.colour, markersize=9, clip_on=False)
+
+
+def _set_point(flights: Sequence[Flown]) -> Html:
+    figure, (place, speed, wheels) = drawing.panels(1, 3, 3.0, sharex=True)
+    draw_set_point(place, flights)
+    for flown in flights:
+        trace = flown.outcome.trace
+        _draw(speed, flown, trace.time_s, trace.velocity_m_s[:, 0])
+        _draw(wheels, flown, trace.time_s, np.abs(trace.wheel_speeds_rad_s).max(axis=1))
+    speed.set(xlabel="time (s)", ylabel="vx (m/s)")
+    wheels.set(xlabel="time (s)", ylabel="fastest wheel (rad/s)")
+    caption = " ".join(f"{flown.name} {ending(flown.outcome)}." for flown in flights)
+    return drawing.embed(figure, "2 m set point", caption)
+
+
+def _square(flights: Sequence[Flown]) -> Html:
+    figure = drawing.blank(3.9)
+    axes = figure.subplot_mosaic("ax;ay", width_ratios=(2, 3))
+    draw_square(axes["a"], flights)
+    trial = flights[0].outcome.trial
+    times = np.linspace(0, trial.duration_s, 481)
+    for index, name in enumerate("xy"):
+        goal_speed = np.gradient(trial.goals_at(times)[:, index], times)
+        axes[name].plot(times, goal_speed, **drawing.GOAL)
+        for flown in flights:
+            trace = flown.outcome.trace
+            _draw(axes[name], flown, trace.time_s, trace.velocity_m_s[:, index])
+        axes[name].set(ylabel=f"v{name} (m/s)", xlim=(0, trial.duration_s))
+    axes["y"].set_xlabel("time (s)")
+    endings = [
+        f"{name} is at most {outcome.trace.distance_m.max():.2f} m from the moving goal."
+        if outcome.upright
+        else f"{name} {ending(outcome)}."
+        for name, _, outcome in flights
+    ]
+    return drawing.embed(
+        figure, "The square", " ".join(["One lap; dots are touchdowns.", *endings])
+    )

@@ -1,0 +1,48 @@
+"""The loss, and the share of samples that it leaves out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pipeline.report import drawing, page
+from pipeline.report.page import Html
+from pipeline.report.shown import Shown
+from zdp_core import System
+
+_MOST_POINTS = 300
+
+
+def output_unit(system: System) -> str:
+    """Of the norm of eta."""
+    units = dict.fromkeys(coordinate.unit or "no unit" for coordinate in system.actuated)
+    return page.printable(", ".join(units))
+
+
+def loss_section(runs: Sequence[Shown]) -> list[Html]:
+    trained = [run for run in runs if run.study.metrics]
+    if not trained:
+        return [page.paragraph("No training step has been taken.")]
+    figure, (losses, unsolved) = drawing.panels(1, 2, 3.0, width_ratios=(3, 2))
+    lines = []
+    for name, colour, study in trained:
+        rows = np.array([(m.step, m.loss, 100 * m.unsolved_share) for m in study.metrics], float)
+        groups = np.array_split(rows, min(len(rows), _MOST_POINTS))
+        step, loss, share = np.array([group.mean(axis=0) for group in groups]).T
+        style = {"color": colour, "label": name, "marker": "." if len(rows) < 30 else ""}
+        losses.plot(step, np.where(loss > 0, loss, np.nan), **style)
+        unsolved.plot(step, share, **style)
+        last = study.metrics[-1]
+        lines.append(
+            f"{name}: {last.step:,} steps and {last.samples:,} samples in {last.elapsed_s:.0f} s, "
+            f"ending at a loss of {page.number(last.loss)}."
+        )
+    if any((m.loss or 0) > 0 for run in trained for m in run.study.metrics):
+        drawing.log_y(losses)
+    unit = output_unit(trained[0].study.problem.system)
+    squared = f"{unit}²" if unit.isalpha() else f"{unit}; squared"
+    losses.set(xlabel="step", ylabel=f"mean |η - ψ(z)|² ({squared})")
+    unsolved.set(xlabel="step", ylabel="samples with no plan (%)", ylim=(0, None))
+    if len(runs) > 1:
+        losses.legend(loc="upper right")
+    caption = "Samples for which iLQR finds no plan are left out of the loss and its gradient."
+    return [drawing.embed(figure, "Loss", " ".join([*lines, caption]))]

@@ -1,0 +1,109 @@
+"""What the report measures of a policy, on the system's model and on the twin."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.model import invariance_errors
+from pipeline.problem import Problem
+from pipeline.report.plane import Plane
+from pipeline.twin import Outcome, Trial, courses, fly
+from zdp_core import Status, System
+from zdp_core.evidence import Evidence, gather_evidence, off_manifold_samples, run_saturated_lqr
+from zdp_core.stability import Law, converged, on_manifold, run_closed_loop
+
+MAP_SIDE = 32
+ATTRACTION_SIDE = 33
+ATTRACTION_REACH = 2.0
+_MOST_SAMPLES = 1024
+_RECORD_EVERY = 2
+
+
+@dataclass(frozen=True)
+class Attraction:
+    """Which cells of the plane's grid converge, from one kind of start."""
+
+    start: str
+    policy: np.ndarray
+    lqr: np.ndarray
+
+
+@dataclass(frozen=True)
+class OnModel:
+    """Invariance errors are NaN where they are not counted, as in the gate."""
+
+    invariance_map: np.ndarray
+    invariance_held_out: np.ndarray
+    attraction: list[Attraction]
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class OnTwin:
+    set_point: Outcome
+    lqr_set_point: Outcome
+    square: Outcome
+
+
+def lqr_law(system: System) -> Law:
+    """The manifold that LQR keeps invariant."""
+    slope = system.lqr.slope.T.astype(np.float32)
+    return lambda z: z @ slope
+
+
+def measure_on_model(problem: Problem, law: Law) -> OnModel:
+    system, gates, plane = problem.system, problem.config.gates, Plane.of(problem.system)
+    z = held_out(problem)[:_MOST_SAMPLES]
+
+    def invariance(states: np.ndarray) -> np.ndarray:
+        return invariance_errors(problem, law, plans_from(problem, states))
+
+    def value(states: np.ndarray) -> np.ndarray:
+        plans = plans_from(problem, states)
+        return np.where(plans.status == Status.SOLVED, plans.cost, np.nan)
+
+    samples = off_manifold_samples(system, z, gates.seed)
+    return OnModel(
+        invariance(plane.states(law, MAP_SIDE, 1.0)).reshape(MAP_SIDE, MAP_SIDE),
+        invariance(on_manifold(system, law, z)),
+        _attraction(problem, law, plane),
+        gather_evidence(system, law, value, *samples, gates.steps),
+    )
+
+
+def _attraction(problem: Problem, law: Law, plane: Plane) -> list[Attraction]:
+    system, gates, side = problem.system, problem.config.gates, ATTRACTION_SIDE
+    names = " = ".join(coordinate.name for coordinate in system.actuated)
+    at_zero = plane.states(lambda z: 0 * lqr_law(system)(z), side, ATTRACTION_REACH)
+
+    def starts(own: Law) -> np.ndarray:
+        return np.concatenate([plane.states(own, side, ATTRACTION_REACH), at_zero])
+
+    steps = round(ATTRACTION_REACH * gates.steps)
+    ours, theirs = (
+        converged(system, loop, gates.convergence_tolerance).reshape(2, side, side)
+        for loop in (
+            run_closed_loop(system, law, starts(law), steps),
+            run_saturated_lqr(system, starts(lqr_law(system)), steps),
+        )
+    )
+    kinds = "each law's own manifold", f"{names} = 0"
+    return [Attraction(*each) for each in zip(kinds, ours, theirs, strict=True)]
+
+
+def measure_on_twin(problem: Problem, law: Law) -> OnTwin | None:
+    """With noise and the estimator, as the gates fly. None for a system that has no twin."""
+    if (settings := problem.controller) is None:
+        return None
+
+    def flown(pilot: Law, trial: Trial) -> Outcome:
+        twin = problem.config.twin
+        return fly(twin, settings, pilot, [trial], estimator=True, record_every=_RECORD_EVERY)[0]
+
+    set_point, two_laps = courses.set_point(0), courses.square(0)
+    return OnTwin(
+        flown(law, set_point),
+        flown(lqr_law(problem.system), set_point),
+        flown(law, replace(two_laps, duration_s=two_laps.duration_s / 2)),
+    )

@@ -1,0 +1,55 @@
+"""The plane through the origin that a system's maps and slices are drawn on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zdp_core import Coordinate, System
+from zdp_core.stability import Law, on_manifold
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Two axes, as indices into (z, eta), with how far the trained region reaches along each."""
+
+    system: System
+    indices: tuple[int, int]
+
+    @classmethod
+    def of(cls, system: System) -> "Plane":
+        """The first z, and the z that moves it most. With one z alone, the first eta."""
+        lqr, widths = system.lqr, system.region.half_widths
+        if len(widths) == 1:
+            return cls(system, (0, 1))
+        step = lqr.coordinates @ lqr.a @ np.linalg.inv(lqr.coordinates)
+        effect = np.abs(step[-len(widths), -len(widths) :]) * widths
+        return cls(system, (0, 1 + int(effect[1:].argmax())))
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        offsets = [Coordinate(f"offset of {c.name}", c.unit) for c in self.system.actuated]
+        return [[*self.system.unactuated, *offsets][index] for index in self.indices]
+
+    @property
+    def half_widths(self) -> np.ndarray:
+        regions = self.system.region, self.system.output_region
+        return np.concatenate([region.half_widths for region in regions])[list(self.indices)]
+
+    def extent(self, reach: float) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top, out to `reach` times the region."""
+        across, up = (reach * self.half_widths).tolist()
+        return -across, across, -up, up
+
+    def grid(self, side: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """z and the offset of eta at the centres of side x side cells, the bottom row first."""
+        centres = reach * ((2 * np.arange(side) + 1) / side - 1)
+        points = np.zeros((side * side, self.system.state_size), np.float32)
+        cells = np.stack(np.meshgrid(centres, centres), axis=-1).reshape(-1, 2)
+        points[:, self.indices] = cells * self.half_widths
+        size = self.system.region.size
+        return points[:, :size], points[:, size:]
+
+    def states(self, law: Law, side: int, reach: float) -> np.ndarray:
+        """The grid's states, with eta from this law."""
+        z, offset = self.grid(side, reach)
+        return on_manifold(self.system, lambda z: law(z) + offset, z)

@@ -1,0 +1,71 @@
+"""The page of one run, or of two to compare."""
+
+import math
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+from pipeline.report import drawing, page, verdict
+from pipeline.report.attraction import attraction_section
+from pipeline.report.flights import flights_section
+from pipeline.report.invariance import invariance_section
+from pipeline.report.loss import loss_section
+from pipeline.report.shown import named
+from pipeline.report.slices import slices_section
+from pipeline.report.stability import claims_of, median_and_worst, stability_section
+from pipeline.report.study import Study
+
+_SECTIONS = {
+    "Gates": verdict.gates_section,
+    "What differs": verdict.differences_section,
+    "Loss": loss_section,
+    "The policy beside LQR": slices_section,
+    "Invariance error": invariance_section,
+    "Regions of attraction": attraction_section,
+    "Stability evidence": stability_section,
+    "On the twin": flights_section,
+    "What was trained": verdict.origin_section,
+}
+
+
+def run_page(studies: Sequence[Study]) -> bytes:
+    """Of one study, or of two of one system."""
+    runs = named(studies)
+    with drawing.styled():
+        sections = [(name, section(runs)) for name, section in _SECTIONS.items()]
+    names = " and ".join(PurePosixPath(study.location).name for study in studies)
+    title = f"{'Run' if len(runs) == 1 else 'Runs'} {names}"
+    return page.document(title, verdict.verdicts(runs), sections)
+
+
+def run_figures(study: Study) -> dict[str, Any]:
+    """The page's main numbers, for JSON. None stands for what is missing or not finite."""
+    figures: dict[str, Any] = {
+        "run": study.location,
+        "verdict": verdict.verdict_of(study)[0].lower(),
+        "step": study.policy.step if study.policy else None,
+        "notes": study.notes,
+        "stability": None,
+        "attraction": None,
+        "twin": None,
+    }
+    if on_model := study.on_model:
+        figures["stability"] = {}
+        for claim in claims_of(on_model.evidence):
+            median, worst = (
+                v if math.isfinite(v) else None for v in median_and_worst(claim.factors)
+            )
+            counts = {"samples": len(claim.factors), "below_one": int((claim.factors < 1).sum())}
+            figures["stability"][claim.key] = counts | {"median": median, "worst": worst}
+        figures["attraction"] = [
+            {
+                "start": each.start,
+                "policy": float(each.policy.mean()),
+                "lqr": float(each.lqr.mean()),
+            }
+            for each in on_model.attraction
+        ]
+    if study.on_twin:
+        flights = vars(study.on_twin).items()
+        figures["twin"] = {name: {"upright": f.upright, **f.figures()} for name, f in flights}
+    return figures

@@ -1,0 +1,90 @@
+"""Everything that a page shows of one run, read and measured before anything is drawn."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pipeline.calibration.record import CALIBRATION_FILE, Calibration, read_calibration
+from pipeline.export import to_onnx
+from pipeline.gates.held_out import held_out
+from pipeline.gates.verdict import read_record
+from pipeline.problem import Problem
+from pipeline.promotion import BUNDLE_FOLDER
+from pipeline.report.measurements import OnModel, OnTwin, measure_on_model, measure_on_twin
+from pipeline.training import RunFolder, load_checkpoint
+from pipeline.training.metrics import StepMetrics, read_metrics
+from robot.bundle import MANIFEST_FILE, load_bundle
+from robot.errors import BadInputError
+from robot.policy import OnnxPolicy
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The run's bundle, or else its newest checkpoint as it would be exported."""
+
+    law: OnnxPolicy
+    sha256: str
+    step: int
+
+
+@dataclass(frozen=True)
+class Study:
+    """A part that a run lacks is None, and `notes` say why."""
+
+    location: str
+    problem: Problem
+    metrics: list[StepMetrics]
+    calibration: Calibration | None
+    record: dict[str, Any] | None
+    policy: Policy | None
+    on_model: OnModel | None
+    on_twin: OnTwin | None
+    notes: list[str]
+
+
+def study_run(run: RunFolder, problem: Problem) -> Study:
+    """Writes nothing. A policy that is missing, not finite or falling still gives a study."""
+    notes: list[str] = []
+    metrics, record, policy = read_metrics(run.path), read_record(run.path), None
+    try:
+        policy = policy_of(run, problem)
+    except BadInputError as error:
+        notes.append(f"There is no policy to measure: {error}.")
+    if policy and record and record["policy_sha256"] != policy.sha256:
+        notes.append("The run's gates.json is about another policy than this one, and is left out.")
+        record = None
+    if policy and metrics and metrics[-1].step > policy.step:
+        notes.append(
+            f"Training has reached step {metrics[-1].step}. The policy that is shown is that of "
+            f"step {policy.step}."
+        )
+
+    on_model = on_twin = None
+    if policy and not np.isfinite(policy.law(held_out(problem))).all():
+        notes.append("The policy's output is not finite, so nothing was measured of it.")
+    elif policy:
+        # A diverging run overflows, and is counted as lost.
+        with np.errstate(all="ignore"):
+            on_model = measure_on_model(problem, policy.law)
+        try:
+            on_twin = measure_on_twin(problem, policy.law)
+        except BadInputError as error:  # such as an MJCF file that is on another machine
+            notes.append(f"The twin was not flown: {error}")
+
+    fitted = run.path / CALIBRATION_FILE
+    calibration = read_calibration(fitted) if fitted.exists() else None
+    return Study(
+        run.location, problem, metrics, calibration, record, policy, on_model, on_twin, notes
+    )
+
+
+def policy_of(run: RunFolder, problem: Problem) -> Policy:
+    """Raises BadInputError if the run has neither a bundle nor a checkpoint."""
+    if (run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists():
+        bundle = load_bundle(run.path / BUNDLE_FOLDER)
+        return Policy(bundle.policy, bundle.sha256, bundle.manifest["step"])
+    weights, step = load_checkpoint(run, problem.network)
+    onnx = to_onnx(problem.system, problem.network, weights)
+    return Policy(OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest(), step)

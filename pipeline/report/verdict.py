@@ -1,0 +1,118 @@
+"""The top of a run's page: how it ended, and each gate. And at its foot, what was trained."""
+
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pipeline.calibration.output import coverage, error_rows
+from pipeline.report import page
+from pipeline.report.page import Content, Html, Tone
+from pipeline.report.shown import Shown
+from pipeline.report.study import Study
+
+
+def verdict_of(study: Study) -> tuple[str, str, Tone]:
+    """A headline, a sentence and a tone."""
+    record = study.record
+    if record is None:
+        return "Not gated", "`zdp promote` runs the gates.", ""
+    if not record["passed"]:
+        failed = ", ".join(gate["name"] for gate in record["gates"] if not gate["passed"])
+        return "Refused", f"It failed {failed}, and was not published.", "bad"
+    passed = f"It passed all {len(record['gates'])} gates"
+    if not (where := record.get("promoted")):
+        return "Passed", f"{passed}, and has not been published.", ""
+    target = f"version {where['version']} on channel {where['channel']} of {where['registry']}"
+    return "Promoted", f"{passed}, and was published as {target}.", "good"
+
+
+def verdicts(runs: Sequence[Shown]) -> list[Html]:
+    parts = []
+    for name, _, study in runs:
+        headline, text, tone = verdict_of(study)
+        notes = list(study.notes)
+        gates = [gate["name"] for gate in study.record["gates"]] if study.record else []
+        if gates and study.problem.controller and not any(g.startswith("twin_") for g in gates):
+            notes.append("No gate flew the twin: this verdict holds for the hop model alone.")
+        if len(runs) > 1:
+            headline, text = f"{name}: {headline.lower()}", f"{study.location}. {text}"
+        parts.append(page.banner(headline, " ".join([text, *notes]), tone))
+    return parts
+
+
+def gates_section(runs: Sequence[Shown]) -> list[Html]:
+    gated = {
+        run.name: {gate["name"]: gate for gate in run.study.record["gates"]}
+        for run in runs
+        if run.study.record
+    }
+    names = list(dict.fromkeys(name for gates in gated.values() for name in gates))
+    if not names:
+        return []
+    if len(runs) == 1:
+        (gates,) = gated.values()
+        rows = [[name, *_cells(gates[name]), gates[name]["detail"]] for name in names]
+        return [page.table(["Gate", "Value", "Limit", "Verdict", ""], rows)]
+    header = ["Gate", *(cell for name in gated for cell in (name, "Limit", "Verdict"))]
+    rows = [
+        [n, *(cell for gates in gated.values() for cell in _cells(gates.get(n)))] for n in names
+    ]
+    return [page.table(header, rows)]
+
+
+def _cells(gate: dict[str, Any] | None) -> list[Content]:
+    if gate is None:
+        return ["not run", "", ""]
+    return [
+        page.number(gate["value"], gate["unit"], digits=4),
+        f"{gate['comparison']} {gate['limit']:g}",
+        page.marked("pass", "good") if gate["passed"] else page.marked("FAIL", "bad"),
+    ]
+
+
+def differences_section(runs: Sequence[Shown]) -> list[Html]:
+    if len(runs) < 2:
+        return []
+    first, second = (_settings(run.study) for run in runs)
+    rows = [
+        [key, first.get(key, "unset"), second.get(key, "unset")]
+        for key in first | second
+        if first.get(key) != second.get(key)
+    ]
+    if not rows:
+        return [page.paragraph("The two configs are the same.")]
+    return [page.table(["Config key", *(run.name for run in runs)], rows)]
+
+
+def origin_section(runs: Sequence[Shown]) -> list[Html]:
+    parts = []
+    for name, _, study in runs:
+        facts = [("Run", study.location), ("System", study.problem.system.name)]
+        if study.policy:
+            facts += [
+                ("Step", str(study.policy.step)),
+                ("SHA-256 of the file", study.policy.sha256),
+            ]
+        parts += [page.element("h3", name)] if len(runs) > 1 else []
+        parts.append(page.table([], facts))
+        if calibration := study.calibration:
+            parts += [
+                page.paragraph(f"The hop model was fitted to the twin. {coverage(calibration)}"),
+                page.table(["Held-out hops, rms", "Error", "Size"], error_rows(calibration)),
+            ]
+        parts.append(page.folded("The whole config", page.table([], _settings(study).items())))
+    return parts
+
+
+def _settings(study: Study) -> dict[str, str]:
+    config = study.problem.config
+    unused = set() if config.is_hopper else {"hopper", "controller", "twin"}
+    return dict(_leaves(config.model_dump(mode="json", exclude=unused)))
+
+
+def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)
