@@ -24,6 +24,9 @@ from cluster.compile_cache import cache_folder
 from cluster.errors import ClusterError, cause_of
 
 _OBJECT_STORE_BYTES = 256 * 2**20
+# Weights and gradients this small travel inside the calls, which takes a third of the CPU that
+# the object store does.
+_INLINE_BYTES = 2 * 2**20
 # Ray puts sockets some 70 bytes below its folder, and a socket's path may have 103.
 _LONGEST_TEMP_PATH = 16
 _START_ATTEMPTS = 3  # Ray gives up after a fixed time, which a busy machine can miss
@@ -110,6 +113,7 @@ def _start_node(folder: str) -> None:
                 log_to_driver=False,
                 logging_level="error",
                 _temp_dir=folder,
+                _system_config={"max_direct_call_object_size": _INLINE_BYTES},
             )
         except Exception as error:
             print(cause_of(error), flush=True)

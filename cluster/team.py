@@ -18,6 +18,7 @@ from cluster.worker import Reply
 
 _FAILURES_IN_A_ROW = 3
 _LONGEST_WAIT_S = 1.0
+_FEW_MEMBERS = 4
 # A member left out for being slow is thought a little faster each time, until it is tried again.
 _BENEFIT_OF_DOUBT = 1.02
 
@@ -86,7 +87,8 @@ class Team:
         self._done = {}
         if any(member.answer for member in self.members):
             self._collect(0.0)  # take on those that have arrived or caught up
-        shared = ray.put(weights)
+        # Through the object store, a node gets one copy for all its workers. That pays for many.
+        shared = ray.put(weights) if len(self.members) > _FEW_MEMBERS else weights
         while gaps(shards, list(self._done)):
             now = time.monotonic()
             awaited = [m.call for m in self.members if m.call and m.call.round == self._round]

@@ -67,11 +67,13 @@ class Node:
         self._log = log
 
     def wait(self):
+        """Whether it came up."""
+
         def is_up():
-            assert self._start.poll() is None, self._log.read_text()
             return "Ray runtime started" in self._log.read_text()
 
-        wait_until(is_up, "the node is up")
+        wait_until(lambda: is_up() or self._start.poll() is not None, "the node is up")
+        return is_up()
 
     def processes(self):
         with suppress(psutil.NoSuchProcess):
@@ -118,6 +120,9 @@ class LoopbackCluster:
             "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # `ray start` reports even that it is off
             "RAY_enable_worker_prestart": "0",
             "RAY_prestart_worker_first_driver": "0",
+            "RAY_DASHBOARD_STARTUP_TIMEOUT_S": "300",
+            "RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT": "300",
+            "RAY_worker_register_timeout_seconds": "300",
             "RAY_worker_niceness": "0",
         }
         self.environment.pop("RAY_ADDRESS", None)
@@ -139,9 +144,12 @@ class LoopbackCluster:
             settings |= {"gcs_address": self.address, "dashboard_agent_listen_port": free_port()}
             command = [sys.executable, "-c", JOIN, json.dumps(settings)]
         log = self._folder / f"node-{len(self.nodes)}.log"
-        self.nodes.append(Node(command, self.environment, log))
-        self.nodes[-1].wait()
-        return self.nodes[-1]
+        for _ in range(3):  # a starved machine can miss Ray's fixed time for a start
+            self.nodes.append(Node(command, self.environment, log))
+            if self.nodes[-1].wait():
+                return self.nodes[-1]
+            self.nodes.pop().kill()
+        raise AssertionError(log.read_text())
 
     def __enter__(self):
         return self

@@ -56,19 +56,23 @@ def check_step(pool, step):
     assert got.status_counts[0] == BATCH.size
 
 
+def losses(pool):
+    return [note for note in pool.notes if note.startswith("lost")]
+
+
 def step_until(pool, condition, what):
     steps = iter(range(100, 10**6))
     wait_until(lambda: check_step(pool, next(steps)) or condition(), what)
 
 
 def test_shards_of_a_dead_or_lagging_worker_are_redone_and_counted_once(pool_of, tmp_path):
-    with pool_of(workers=3, hang_timeout_s=600) as pool:
-        pool.wait_for_workers(3)
+    # With five, the weights go through the object store.
+    with pool_of(workers=5, cpus_per_worker=0.5, hang_timeout_s=600) as pool:
+        pool.wait_for_workers(5)
         check_step(pool, 1)
         (tmp_path / "2-20").write_text("die")
         check_step(pool, 2)
-        step_until(pool, lambda: pool.notes and pool.workers == 3, "the worker is replaced")
-        assert pool.notes[0].startswith("lost worker")
+        step_until(pool, lambda: losses(pool) and pool.workers == 5, "the worker is replaced")
 
         (tmp_path / "3-0").write_text("wait")
         check_step(pool, 3)
@@ -77,7 +81,7 @@ def test_shards_of_a_dead_or_lagging_worker_are_redone_and_counted_once(pool_of,
         (tmp_path / "go on").touch()
         for step in range(4, 30):
             check_step(pool, step)
-        assert sum(note.startswith("lost") for note in pool.notes) == 1
+        assert len(losses(pool)) == 1
 
 
 def test_the_only_worker_is_replaced_when_it_hangs_and_given_up_when_it_keeps_dying(
@@ -87,7 +91,7 @@ def test_the_only_worker_is_replaced_when_it_hangs_and_given_up_when_it_keeps_dy
         check_step(pool, 1)
         (tmp_path / "2-8").write_text("wait")
         check_step(pool, 2)
-        assert "stopped answering" in pool.notes[0]
+        assert "stopped answering" in losses(pool)[0]
         (tmp_path / "3-0").write_text("always die")
         with pytest.raises(ClusterError, match=r"3 times in a row.*no worker is left"):
             check_step(pool, 3)
