@@ -4,7 +4,8 @@
 
 The policy is the `archer` preset's own exported graph, pretrained. A tick is all of `Runtime.tick`:
 sockets, decoding, NatNet, filter, policy, torque, encoding and the log. `--swaps` installs another
-bundle that many times in flight, to show the stall of a load. Linux only.
+bundle that many times in flight, to show the stall of a load. On a busy machine real time trips
+the cut-off; `--lockstep` still gives the CPU time and the memory there. Linux only.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ sys.path.insert(0, str(REPO))
 
 from robot.bundle import Bundle, load_bundle, verify_bundle, write_bundle  # noqa: E402
 from robot.runtime.goals import Route  # noqa: E402
-from robot.runtime.loop import Runtime, real_time  # noqa: E402
+from robot.runtime.loop import Runtime, lockstep, real_time  # noqa: E402
 from robot.runtime.settings import load_settings  # noqa: E402
 from robot.store import BundleStore  # noqa: E402
 
@@ -47,22 +48,22 @@ def percentiles(values_s: np.ndarray) -> dict[str, float]:
     return dict(zip(("median", "p99", "p99.9", "max"), found))  # noqa: B905
 
 
-def measure(settings: str, seconds: float) -> dict[str, Any]:
+def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
     """Run the runtime's own loop, and time each tick from outside it."""
     legs = range(int(seconds / LEG_S) + 2)
     route = Route(tuple(LEG_S * leg for leg in legs), tuple(CORNERS_M[leg % 4] for leg in legs))
     events: list[dict[str, Any]] = []
     # Filled now, so that touching these pages does not count as growth.
-    starts_s, costs_s = np.full((2, int(2000 * seconds)), np.nan)
+    starts_s, costs_s, cpu_costs_s = np.full((3, int(2000 * seconds)), np.nan)
     memory_mb: list[list[float]] = []
     runtime = Runtime(load_settings(settings), events.append, route, arm_when_ready=True)
 
     def timed() -> Iterator[float]:
         count = 0
-        for now_s in real_time():
-            start_s = time.perf_counter()
+        for now_s in lockstep(runtime.link) if in_lockstep else real_time():
+            cpu_s, start_s = time.thread_time(), time.perf_counter()
             yield now_s
-            cost_s = time.perf_counter() - start_s
+            cost_s, cpu_s = time.perf_counter() - start_s, time.thread_time() - cpu_s
             if now_s < WARM_UP_S:
                 continue
             if now_s - WARM_UP_S >= len(memory_mb) * seconds / 10:
@@ -70,7 +71,7 @@ def measure(settings: str, seconds: float) -> dict[str, Any]:
                 memory_mb.append([round(resident_mb(pid), 2) for pid in pids])
             if len(memory_mb) > 10 or runtime.supervisor.pilot is None:
                 return
-            starts_s[count], costs_s[count] = start_s, cost_s
+            starts_s[count], costs_s[count], cpu_costs_s[count] = start_s, cost_s, cpu_s
             count += 1
 
     with closing(runtime):
@@ -85,7 +86,8 @@ def measure(settings: str, seconds: float) -> dict[str, Any]:
         "onnxruntime": sys.modules["onnxruntime"].__version__,
         "ticks": len(periods_s) + 1,
         "tick_us": percentiles(costs_s[np.isfinite(costs_s)]),
-        "period_error_us": percentiles(np.abs(periods_s - 1e-3)),
+        "tick_cpu_us": percentiles(cpu_costs_s[np.isfinite(cpu_costs_s)]),
+        "period_error_us": None if in_lockstep else percentiles(np.abs(periods_s - 1e-3)),
         "swaps": sum(event["event"] == "bundle" for event in events) - 1,
         "loop_resident_mb": [loop for loop, _ in memory_mb],
         "log_writer_resident_mb": [writer for _, writer in memory_mb],
@@ -122,6 +124,8 @@ def fly(flags: argparse.Namespace, folder: Path) -> int:
     install(store, 1, bundle)
     rehearse = [sys.executable, "-m", "pipeline", "rehearse", str(settings)]
     own = [flags.python, __file__, "--seconds", str(flags.seconds), "--measure", str(settings)]
+    if flags.lockstep:
+        rehearse, own = [*rehearse, "--lockstep"], [*own, "--lockstep"]
     with subprocess.Popen(rehearse, cwd=REPO, stdout=sys.stderr, stderr=subprocess.PIPE) as twin:
         try:
             assert twin.stderr
@@ -146,10 +150,11 @@ def main() -> int:
     parser.add_argument("--python", default=sys.executable, help="the Python that runs the loop")
     parser.add_argument("--bundle", help="a gated bundle to fly, in place of the pretrained one")
     parser.add_argument("--swaps", type=int, default=0, help="bundles to install in flight")
+    parser.add_argument("--lockstep", action="store_true", help="count the twin's time")
     parser.add_argument("--measure", metavar="ROBOT.toml", help=argparse.SUPPRESS)
     flags = parser.parse_args()
     if flags.measure:
-        figures = measure(flags.measure, flags.seconds)
+        figures = measure(flags.measure, flags.seconds, flags.lockstep)
         for name, value in figures.items():
             print(f"{name}: {json.dumps(value)}")
         return 1 if figures["ended_early"] else 0

@@ -10,10 +10,9 @@ from pipeline.standin.motive import Motive
 from pipeline.twin import Trial, TwinConfig
 from pipeline.twin.plant import Plant
 from pipeline.twin.sensors import Sensors
-from robot.archer import TICK_S
+from robot.archer import FALLEN_TILT_RAD, TICK_S
 from robot.errors import BadInputError
 from robot.rotations import up_axis
-from robot.runtime.pilot import FALLEN_TILT_RAD
 from robot.runtime.settings import RobotSettings
 from robot.runtime.udp import Port
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 
+from robot.archer import SHORTEST_FLIGHT_S
 from robot.runtime.recorder import Report
 from robot.runtime.watcher import Watcher
 from robot.state import State
 from robot.store import Installed
 
-# Less time in the air than this is the foot chattering, and ends in no touchdown.
-_SHORTEST_FLIGHT_S = 0.08
 # In flight a load may begin only this early in a stance, when the wheels are not steering.
 _LOAD_WINDOW_S = 0.03
 
@@ -30,7 +29,7 @@ class Bundles:
         """`state` is None on a tick with no news from the board."""
         touchdown = early_in_stance = False
         if state is not None and state.contact:
-            touchdown = state.time_s - self._contact_s > _SHORTEST_FLIGHT_S
+            touchdown = state.time_s - self._contact_s > SHORTEST_FLIGHT_S
             self._contact_s = state.time_s
             if touchdown:
                 self._touchdown_s = state.time_s

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from robot.bundle import Bundle
-from robot.controller import ControllerSettings
+from robot.controller import ControllerSettings, Law
 from robot.delivery.catalog import DEFAULT_SYSTEM
 from robot.errors import BadInputError, RefusedError
+from robot.runtime.bound_policy import BoundPolicy
 from robot.runtime.packets import wire_limit_nm
 from robot.runtime.settings import RobotSettings
 from robot.store import Installed
@@ -19,7 +20,7 @@ class Flyable:
 
     installed: Installed
     version: int
-    bundle: Bundle
+    law: Law
     sha256: str
     controller: ControllerSettings
     gated_limit_nm: float
@@ -31,12 +32,13 @@ def load_flyable(installed: Installed, settings: RobotSettings) -> Flyable:
     try:
         _check(bundle, settings.flight.require_twin_gates)
         gated = ControllerSettings.from_dict(bundle.manifest.get("controller", {}))
+        law = BoundPolicy(bundle.policy)
     except BadInputError as error:
         raise RefusedError(f"version {installed.version} may not fly: {error}") from error
     limit_nm = wire_limit_nm(min(gated.torque_limit_nm, settings.board.torque_limit_nm))
     controller = replace(gated, torque_limit_nm=limit_nm)
     return Flyable(
-        installed, installed.version, bundle, bundle.sha256, controller, gated.torque_limit_nm
+        installed, installed.version, law, bundle.sha256, controller, gated.torque_limit_nm
     )
 
 
@@ -56,4 +58,3 @@ def _check(bundle: Bundle, require_twin_gates: bool) -> None:
     sizes = bundle.policy.input_size, bundle.policy.output_size
     if sizes != (4, 2):
         raise BadInputError("its policy maps {} numbers to {}, not 4 to 2".format(*sizes))
-    bundle.policy([[0.0] * 4])  # the first call with a batch of one allocates; no tick should

@@ -30,6 +30,9 @@ _READINESS_EVERY_S = 0.1
 _LOCKSTEP_PATIENCE_S = 0.25
 # How long another thread may keep the GIL from the loop. Python's default is five ticks.
 _SWITCH_INTERVAL_S = 1e-4
+# A sleep ends late, so the last of each wait is spun. Spinning it all would make Linux throttle
+# a real-time process, for 50 ms in every second.
+_SPIN_S = 2e-4
 
 
 class Runtime:
@@ -159,7 +162,9 @@ def real_time() -> Iterator[float]:
         now_s = time.monotonic()
         yield now_s - start_s
         due_s = max(due_s + TICK_S, now_s + 0.5 * TICK_S)
-        time.sleep(max(due_s - time.monotonic(), 0.0))
+        time.sleep(max(due_s - _SPIN_S - time.monotonic(), 0.0))
+        while time.monotonic() < due_s:
+            pass
 
 
 def lockstep(link: Link) -> Iterator[float]:

@@ -1,7 +1,7 @@
 """Poses of one rigid body, from Motive's NatNet stream.
 
 The `natnet` library parses. Its client is not used: that blocks while it connects, takes packets
-from any address, and decodes every marker of a frame, where we stop at the rigid bodies.
+from any address, and decodes every marker of a frame, where we skip to our rigid body.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import math
 import socket
 import struct
 
-from natnet import FramePrefix, MarkerSet, NatNetClient, RigidBody, ServerInfo, Version
+from natnet import NatNetClient, RigidBody, ServerInfo, Version
 from natnet.packet_buffer import PacketBuffer
 
 from robot.errors import BadInputError
@@ -87,14 +87,16 @@ class Mocap:
         buffer, version = PacketBuffer(data), self._version
         if buffer.read(HEADER)[1] > len(data) - HEADER.size:
             raise ValueError("the frame is cut short")
-        number = FramePrefix.read_from_buffer(buffer, version).frame_number
+        number = buffer.read_uint32()
         if 0 <= self._frame_number - number < _LATE_FRAMES:
             return None
         self._frame_number, self._frame_s = number, now_s
-        for _ in range(self._count(buffer)):
-            MarkerSet.read_from_buffer(buffer, version)
-        unlabelled = self._count(buffer)
-        buffer.pointer += unlabelled * _MARKER_BYTES
+        for _ in range(self._count(buffer)):  # marker sets: a name, then markers
+            buffer.pointer = data.index(0, buffer.pointer) + 1
+            markers = buffer.read_uint32()
+            buffer.pointer += markers * _MARKER_BYTES
+        markers = self._count(buffer)  # unlabelled
+        buffer.pointer += markers * _MARKER_BYTES
         wanted, others = self._settings.rigid_body_id, []
         for _ in range(self._count(buffer)):
             body = RigidBody.read_from_buffer(buffer, version)

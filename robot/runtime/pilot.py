@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from robot.archer import FALLEN_TILT_RAD
 from robot.controller import Command, Controller
 from robot.elementwise import Pair
 from robot.errors import ZdpError
@@ -13,7 +14,6 @@ from robot.runtime.flyable import Flyable
 from robot.runtime.goals import Route
 from robot.state import State
 
-FALLEN_TILT_RAD = 1.0
 _FALLBACK_POSITION_GAIN, _FALLBACK_VELOCITY_GAIN = 0.1, 0.25
 _FALLBACK_ERROR_M = 0.5
 
@@ -54,13 +54,13 @@ class Pilot:
         self._state = state
         if not self.failure:
             try:
-                command = self._controller.step(state, self.goal_m, self.flyable.bundle.policy)
+                command = self._controller.step(state, self.goal_m, self.flyable.law)
                 if math.hypot(*command.lean_rad) < FALLEN_TILT_RAD:  # false for NaN
                     return command
                 self.failure = "it asked for a lean of ({:.3g}, {:.3g}) rad".format(
                     *command.lean_rad
                 )
-            except (ZdpError, IndexError, TypeError, ValueError) as error:  # or a wrong shape
-                self.failure = str(error) or repr(error)
+            except ZdpError as error:
+                self.failure = str(error)
             self.hold(state)
         return self._controller.step(state, self.goal_m, fallback_law)

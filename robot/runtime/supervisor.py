@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+from robot.archer import FALLEN_TILT_RAD
 from robot.errors import RefusedError
 from robot.flight_log import pack_tick
 from robot.rotations import up_axis
@@ -17,7 +18,7 @@ from robot.runtime.goals import Route
 from robot.runtime.link import OUTAGE_S, Link
 from robot.runtime.mocap import Mocap
 from robot.runtime.packets import NO_TORQUE
-from robot.runtime.pilot import FALLEN_TILT_RAD, Pilot
+from robot.runtime.pilot import Pilot
 from robot.runtime.recorder import Recorder, Report
 from robot.runtime.tracking import Tracking
 from robot.state import State

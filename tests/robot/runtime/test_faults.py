@@ -159,24 +159,33 @@ def test_a_fall_cuts_the_torque_and_nothing_rearms_by_itself(make_rig):
 
 
 def failing_bundle(folder, factor):
-    """It replays its test pairs, and multiplies its output when over 2 m from the goal."""
+    """It replays its test pairs, and multiplies its output when over 2 m from the goal.
+
+    With no factor, onnxruntime raises there: an index is out of range.
+    """
     good = flyable_bundle(folder)
     model = onnx.load_from_string(good.onnx)
     model.graph.node[-1].output[0] = "good"
-    for name, value in {"two": 2.0, "factor": factor}.items():
+    for name, value in {"two": 2.0, "factor": factor or 1.0, "table": [1.0]}.items():
         model.graph.initializer.append(numpy_helper.from_array(np.float32(value), name))
     model.graph.node.extend(
         [
             helper.make_node("ReduceL2", ["z"], ["size"], axes=[1]),
             helper.make_node("Greater", ["size", "two"], ["far"]),
             helper.make_node("Mul", ["good", "factor"], ["bad"]),
-            helper.make_node("Where", ["far", "bad", "good"], ["lean"]),
+            helper.make_node("Cast", ["far"], ["index"], to=onnx.TensorProto.INT64),
+            helper.make_node("Gather", ["table", "index"], ["one"]),
+            helper.make_node("Where", ["far", "bad", "good"], ["lean"])
+            if factor
+            else helper.make_node("Mul", ["good", "one"], ["lean"]),
         ]
     )
+    if factor:
+        del model.graph.node[-3:-1]
     return write_bundle(folder, model.SerializeToString(), good.manifest)
 
 
-@pytest.mark.parametrize("factor", [np.nan, np.inf, 1000.0])
+@pytest.mark.parametrize("factor", [np.nan, np.inf, 1000.0, None])
 def test_a_failed_policy_gives_way_to_the_fallback_in_the_same_tick(make_rig, tmp_path, factor):
     rig = make_rig(bundle=failing_bundle(tmp_path / "failing", factor)).arm()
     rig.run(0.5)
