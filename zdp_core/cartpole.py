@@ -30,6 +30,7 @@ class Cartpole(MechanicalSystem):
     length_m: float = 0.5
     max_force_n: float = 10.0
     time_step_s: float = 0.05
+    substeps: int = 1
     max_angle_rad: float = 0.5
     max_speed_m_s: float = 2.0
     state_weights: tuple[float, ...] = (40.0, 40.0, 4.0, 4.0)

@@ -35,8 +35,12 @@ def check_linearisation(system: System, probes: Probes) -> None:
         if fault := _hidden_motion(system, a, hessian[:n, :n] @ to_x):
             raise BadInputError(f"cost puts no weight on {fault}")
         raise BadInputError("LQR does not stabilise it. Give every input a weight in the cost")
-    with blaming("z cannot describe its motion under LQR"):
+    try:
         _ = lqr.tracking_gain
+    except ValueError as error:
+        raise BadInputError(
+            f"{error}. Weigh eta more or the input less, so that eta settles faster than z"
+        ) from error
 
 
 def _hidden_motion(system: System, a: np.ndarray, seen: np.ndarray) -> str | None:

@@ -1,0 +1,76 @@
+"""From `zdp train` to the robot's store, for the cartpole and for the tutorial's system."""
+
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from pipeline.gates.model import model_gates
+from robot.bundle import load_bundle
+from tests.pipeline.systems.files import TUTORIAL
+from tests.problems import problem
+
+TRAIN = [sys.executable, "-m", "pipeline", "train", "--workers", "1"]
+
+
+def run(command, folder):
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=3600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def pulled(said, folder):
+    """Run the command that training printed."""
+    run(shlex.split(said.partition("Pull it with:")[2].splitlines()[1]), folder)
+    return load_bundle(folder / "policies" / "current")
+
+
+def refusing(law):
+    return {gate.name for gate in model_gates(problem("cartpole"), law, None) if not gate.passed}
+
+
+@pytest.fixture(scope="module")
+def cartpole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cartpole")
+    return pulled(run([*TRAIN, "cartpole"], folder), folder)
+
+
+def test_the_cartpole_is_promoted_and_pulled(cartpole):
+    manifest = cartpole.manifest
+    assert (manifest["system"], manifest["controller"]) == ("cartpole", None)
+    assert [each["name"] for each in manifest["inputs"]] == ["angle", "momentum"]
+    assert {gate["passed"] for gate in manifest["gates"]} == {True}
+    # With the pole leaning toward +x, the cart is behind the goal and on its way there.
+    ((place, speed),) = cartpole.policy(np.array([[0.1, 0]], np.float32))
+    assert place < 0 < speed
+
+
+def test_the_gates_refuse_the_cartpoles_policy_with_its_sign_flipped(cartpole):
+    assert refusing(lambda z: -cartpole.policy(z)) >= {
+        "invariance_error",
+        "spectral_radius",
+        "convergence",
+        "within_bounds",
+        "value_decrease",
+    }
+
+
+def test_the_gates_refuse_the_law_that_training_starts_from():
+    system = problem("cartpole").system
+    slope = system.lqr.slope.astype(np.float32)
+    assert "invariance_error" in refusing(lambda z: system.region.limit(z) @ slope.T)
+
+
+def test_the_tutorials_system_is_promoted_from_a_folder_that_no_worker_imports_from(tmp_path):
+    assert len(TUTORIAL.read_text().splitlines()) < 80
+    shutil.copytree(TUTORIAL.parent, tmp_path / "my lab")
+    said = run([*TRAIN, "my lab/ball_and_beam.toml", "--run-dir", "run"], tmp_path)
+
+    manifest = pulled(said, tmp_path).manifest
+    assert manifest["system"] == "ball_and_beam"
+    assert {gate["passed"] for gate in manifest["gates"]} == {True}
+    assert json.loads((tmp_path / "run" / "system.json").read_text())["format_version"] == 1
