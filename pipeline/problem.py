@@ -72,6 +72,7 @@ def _build_hopper(config: HopperConfig) -> Hopper:
         weights=HopCost(**config.cost.model_dump()),
         region=pairs(region.position_m, region.velocity_m_s),
         output_region=pairs(bounds.max_lean_rad),
+        guess_is_round=config.guess.error_limit == "round",
         guess_max_error_m=config.guess.max_error_m,
         guess_max_lean_rad=config.guess.max_lean_rad,
         error_region=pairs(region.lean_error_rad) if region.lean_error_rad else None,

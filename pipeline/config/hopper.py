@@ -1,8 +1,8 @@
 """The `[hopper]` tables. The defaults are the `archer` preset's."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from pipeline.section import Section
 
@@ -31,13 +31,18 @@ class ModelConfig(Section):
 
     @model_validator(mode="after")
     def _nothing_is_overwritten(self) -> Self:
-        changed = [key for key, value in self if value != type(self).model_fields[key].default]
+        changed = sorted(self.model_fields_set - {"calibrate"})
         if self.calibrate and changed:
             raise ValueError(
                 f"calibration would overwrite {', '.join(changed)}. Change the twin's figures "
                 "instead, or set hopper.model.calibrate = false"
             )
         return self
+
+    @model_serializer(mode="wrap")
+    def _only_what_counts(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Figures that calibration replaces are not stored, so they can never go stale."""
+        return {"calibrate": True} if self.calibrate else dump(self)
 
 
 class TableConfig(Section):
@@ -111,7 +116,10 @@ class RegionConfig(Section):
 class GuessConfig(Section):
     """The Raibert law, with LQR's gains, that pretrains the network and starts iLQR."""
 
-    max_error_m: float = Field(0.5, gt=0, le=100, description="Clip of position error, each axis.")
+    error_limit: Literal["round", "per_axis"] = Field(
+        "round", description="Limit the error's length smoothly, or clip each axis."
+    )
+    max_error_m: float = Field(0.4, gt=0, le=100, description="The limit of the position error.")
     max_lean_rad: float = Field(0.45, gt=0, le=1.2, description="Clip of the lean, each axis.")
 
 

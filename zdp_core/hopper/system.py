@@ -52,8 +52,8 @@ class Hopper(System):
 
     Attributes:
         table: Replaces the integration of `model` with a polynomial fitted to it.
-        guess_max_error_m, guess_max_lean_rad: The limits of the Raibert law that pretrains the
-            network and starts iLQR. Its gains are LQR's.
+        guess_max_error_m, guess_max_lean_rad, guess_is_round: The limits of the Raibert law that
+            pretrains the network and starts iLQR. Its gains are LQR's.
     """
 
     model: HopModel
@@ -63,6 +63,7 @@ class Hopper(System):
     output_region: Region
     guess_max_error_m: float
     guess_max_lean_rad: float
+    guess_is_round: bool
     error_region: Region | None = None
     table: HopTable | None = None
 
@@ -122,5 +123,9 @@ class Hopper(System):
         """The Raibert law that agrees with LQR near the goal."""
         position_gain, _, velocity_gain, _ = (-self.lqr.slope[0]).tolist()
         return RaibertLaw(
-            position_gain, velocity_gain, self.guess_max_error_m, self.guess_max_lean_rad
+            position_gain,
+            velocity_gain,
+            self.guess_max_error_m,
+            self.guess_max_lean_rad,
+            self.guess_is_round,
         )
