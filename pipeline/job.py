@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING
 import cluster
 from pipeline import training
 from pipeline.config import Config, config_from_dict
+from pipeline.gates.verdict import as_table, read_record
 from pipeline.registry import Registry
-from robot.errors import BadInputError
+from robot.errors import BadInputError, RefusedError
 
 if TYPE_CHECKING:
     from pipeline.problem import Problem
@@ -88,6 +89,8 @@ def run_job(
         result.timings_s |= trained.timings_s
 
         if registry:
+            if trained.resumed_from == trained.step:
+                _check_not_withdrawn(run, registry, channel)
             _promote_and_report(result, run, problem, trained.weights, registry, channel, say)
         else:
             export(run, problem, trained.weights, trained.step)
@@ -120,6 +123,19 @@ def promote_run(
     return result
 
 
+def _check_not_withdrawn(run: training.RunFolder, registry: Registry, channel: str) -> None:
+    """Repeating the command of a finished run must not undo a rollback."""
+    earlier = (read_record(run.path) or {}).get("promoted")
+    if not earlier or (earlier["registry"], earlier["channel"]) != (registry.location, channel):
+        return
+    current = registry.current(channel)
+    if current and current.version != earlier["version"]:
+        raise RefusedError(
+            f"this run is finished and was promoted as version {earlier['version']}, but {channel} "
+            f"has since moved to version {current.version}. To publish it again, use `zdp promote`."
+        )
+
+
 def _problem_of(
     run: training.RunFolder,
     config: Config,
@@ -147,7 +163,6 @@ def _promote_and_report(
     channel: str,
     say: Callable[[str], None],
 ) -> None:
-    from pipeline.gates.verdict import as_table
     from pipeline.promotion import promote
 
     say("Running the gates on the exported file")
@@ -160,9 +175,6 @@ def _promote_and_report(
     if promotion.release:
         say(f"Promoted as version {promotion.release.version}. Writing the report")
     with result.timing("report"):
-        import importlib.util
+        from pipeline.report import write_run_report
 
-        if importlib.util.find_spec("pipeline.report"):
-            from pipeline.report import write_run_report
-
-            write_run_report(run, problem)
+        write_run_report(run, problem)

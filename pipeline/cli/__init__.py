@@ -1,24 +1,23 @@
 """The `zdp` command. Each command imports its stage when it runs, so that help is quick."""
 
-import importlib
-import importlib.util
 import sys
 
 import typer
 
-from robot.errors import ZdpError
-
-_COMMANDS = (
-    "train",
-    "evaluate",
-    "promote",
-    "rollback",
-    "calibrate",
-    "simulate",
-    "report",
-    "bench",
-    "rehearse",
+from pipeline.cli import (
+    bench,
+    calibrate,
+    evaluate,
+    promote,
+    registry,
+    rehearse,
+    report,
+    rollback,
+    simulate,
+    train,
+    twin,
 )
+from robot.errors import ZdpError
 
 
 def _build_app() -> typer.Typer:
@@ -29,13 +28,20 @@ def _build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(lambda: None)
-    for name in _COMMANDS:
-        if importlib.util.find_spec(f"pipeline.cli.{name}"):
-            app.command(name)(getattr(importlib.import_module(f"pipeline.cli.{name}"), name))
-    for name in ("registry", "twin"):
-        if importlib.util.find_spec(f"pipeline.cli.{name}"):
-            app.add_typer(importlib.import_module(f"pipeline.cli.{name}").app, name=name)
+    for command in (
+        train.train,
+        evaluate.evaluate,
+        promote.promote,
+        rollback.rollback,
+        calibrate.calibrate,
+        simulate.simulate,
+        rehearse.rehearse,
+        report.report,
+        bench.bench,
+    ):
+        app.command()(command)
+    app.add_typer(registry.app, name="registry")
+    app.add_typer(twin.app, name="twin")
     return app
 
 

@@ -18,7 +18,7 @@ from pipeline.gates.verdict import failed
 from pipeline.problem import build_problem
 from pipeline.promotion import promote
 from pipeline.registry import Registry
-from robot.bundle import load_bundle
+from robot.bundle import load_bundle, write_bundle
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import files_of, zdp
 from zdp_core import Status, invariance_loss
@@ -125,6 +125,18 @@ def test_evaluate_takes_a_run_a_bundle_or_a_file_and_changes_nothing(folder):
         assert found["policy_sha256"] == stored["policy_sha256"]
         assert found["gates"][-7:] == stored["gates"][-7:]
     assert files_of(folder) == before
+
+
+def test_repeating_a_finished_run_does_not_move_a_channel_back_to_it(folder):
+    ours = load_bundle(folder / "my run/bundle")
+    settings = ours.manifest["controller"] | {"torque_limit_nm": 0.9}
+    newer = write_bundle(folder / "newer", ours.onnx, ours.manifest | {"controller": settings})
+    registry = Registry(folder / "registry")
+    registry.publish(newer.folder, "stable", 1)
+    done = zdp("train", "paper", "--run-dir", "my run", cwd=folder, expect=3)
+    assert "has since moved to version 2" in done.stderr
+    assert registry.current().version == 2
+    registry.rollback()
 
 
 def test_a_refused_run_exits_3_with_a_report_and_no_registry(tmp_path):
