@@ -1,5 +1,6 @@
 """Joining a Ray cluster, or starting a private one, without making the caller wait."""
 
+import logging
 import os
 import secrets
 import socket
@@ -101,7 +102,7 @@ def _set(stack: ExitStack, settings: MutableMapping[str, Any], **values: Any) ->
 def _start_local(stack: ExitStack) -> Connection:
     # The token lives in memory only, and keeps the machine's other users out.
     token = secrets.token_hex(32)
-    forget_token = ray._raylet.AuthenticationTokenLoader.instance().reset_cache
+    forget_token = vars(ray._raylet)["AuthenticationTokenLoader"].instance().reset_cache
     forget_token()
     stack.callback(forget_token)
     _set(stack, os.environ, RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=token)
@@ -126,7 +127,7 @@ def _join_remote(stack: ExitStack, address: str) -> Connection:
 def _join(address: str, **options: Any) -> None:
     try:
         # Off the main thread, Ray leaves the SIGTERM handler alone.
-        ray.init(address=address, log_to_driver=False, logging_level="error", **options)
+        ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR, **options)
     except Exception as error:
         raise ClusterError(
             f"cannot join the Ray cluster at {address}: {cause_of(error)}"

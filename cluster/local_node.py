@@ -6,6 +6,7 @@ Being a process apart also lets Ray start while the driver computes, and spares 
 forking after JAX has started threads.
 """
 
+import logging
 import os
 import shutil
 import signal
@@ -105,13 +106,13 @@ def _start_node(folder: str) -> None:
     _leave_out_monitoring()
     for _ in range(_START_ATTEMPTS):
         try:
-            context = ray.init(
+            ray.init(
                 address="local",
                 num_cpus=_usable_cpus(),
                 object_store_memory=_OBJECT_STORE_BYTES,
                 include_dashboard=False,
                 log_to_driver=False,
-                logging_level="error",
+                logging_level=logging.ERROR,
                 _temp_dir=folder,
                 _system_config={"max_direct_call_object_size": _INLINE_BYTES},
             )
@@ -120,7 +121,7 @@ def _start_node(folder: str) -> None:
             with _ending:
                 _kill_others()
         else:
-            print(f"{_READY}{context.address_info['gcs_address']}", flush=True)
+            print(f"{_READY}{ray.get_runtime_context().gcs_address}", flush=True)
             # Linux ends Ray's processes with the thread that started them.
             threading.Event().wait()
     _end_node(folder)

@@ -38,7 +38,9 @@ class Member:
     @classmethod
     def worker(cls, name: str, shape: Shape) -> "Member":
         actor_class: Any = GradientWorker
-        return cls(name, [shape], actor_class.options(**shape.ray_options()).remote)
+        # Ray would otherwise report every call to its dashboard.
+        options = actor_class.options(enable_task_events=False, **shape.ray_options())
+        return cls(name, [shape], options.remote)
 
     def start(self) -> None:
         self._actor = self._spawn()

@@ -17,7 +17,7 @@ from cluster.team import Orders, Team
 from cluster.worker import Reply
 
 
-@ray.remote(num_cpus=0, scheduling_strategy="SPREAD", enable_task_events=False)
+@ray.remote(num_cpus=0, scheduling_strategy="SPREAD")
 class Relay:
     def __init__(self, workers: dict[str, Shape], orders: Orders) -> None:
         self._notes: list[str] = []
@@ -50,5 +50,5 @@ class Relay:
 def relay_member(workers: dict[str, Shape], orders: Orders) -> Member:
     actor_class: Any = Relay
     names = list(workers)
-    spawn = partial(actor_class.remote, workers, orders)
+    spawn = partial(actor_class.options(enable_task_events=False).remote, workers, orders)
     return Member(f"the relay of {names[0]} to {names[-1]}", list(workers.values()), spawn)

@@ -41,7 +41,7 @@ def import_solver() -> None:
     importlib.import_module("zdp_core")
 
 
-@ray.remote(enable_task_events=False)
+@ray.remote
 class GradientWorker:
     """Keeps nothing between calls but the compiled task, so any worker can stand in for another."""
 

@@ -37,7 +37,9 @@ def named(flat: np.ndarray, like: Weights) -> Weights:
     """The flat weights as a tree with the names and shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten([p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True)])
+    return jax.tree.unflatten(
+        structure, [p.reshape(a.shape) for p, a in zip(parts, leaves, strict=True)]
+    )
 
 
 def to_tree(state: State, like: Weights) -> dict[str, Any]:
