@@ -17,6 +17,18 @@ import psutil
 
 REPO = Path(__file__).parents[2]
 RAY = [sys.executable, "-m", "ray.scripts.scripts"]
+HEAD_AGENT_PORTS = (
+    "dashboard-agent-listen",
+    "dashboard-agent-grpc",
+    "metrics-export",
+    "runtime-env-agent",
+)
+NODE_AGENT_PORTS = (
+    "dashboard_agent_listen",
+    "metrics_agent",
+    "metrics_export",
+    "runtime_env_agent",
+)
 OBJECT_STORE_BYTES = 100_000_000
 # What ray.cluster_utils does to add a node. `ray start --address` would swap 127.0.0.1 for the
 # machine's outward address.
@@ -26,6 +38,7 @@ settings = ray._private.parameter.RayParams(
     node_ip_address="127.0.0.1", object_store_memory={OBJECT_STORE_BYTES},
     include_log_monitor=False, **json.loads(sys.argv[1]),
 )
+ray._private.utils.get_dashboard_dependency_error = ImportError  # a lighter agent
 node = ray._private.node.Node(settings, head=False)
 print("Ray runtime started")
 signal.pause()
@@ -131,7 +144,9 @@ class LoopbackCluster:
             *(f"--temp-dir={self._folder}", f"--object-store-memory={OBJECT_STORE_BYTES}"),
             *(f"--include-dashboard={takes_jobs}", f"--dashboard-port={dashboard_port}"),
             *(f"--ray-client-server-port={free_port()}", "--min-worker-port=0"),
-            *(f"--dashboard-agent-listen-port={free_port()}", "--max-worker-port=0"),
+            "--max-worker-port=0",
+            # A raylet that must learn its agents' ports gives up on a starved machine.
+            *(f"--{name}-port={free_port()}" for name in HEAD_AGENT_PORTS),
         ]
         self.nodes = []
 
@@ -141,7 +156,8 @@ class LoopbackCluster:
         command = [*self._head, f"--num-cpus={cpus}", f"--num-gpus={gpus}", f"--memory={memory}"]
         if self.nodes:
             settings = {"num_cpus": cpus, "num_gpus": gpus, "memory": memory}
-            settings |= {"gcs_address": self.address, "dashboard_agent_listen_port": free_port()}
+            settings |= {f"{name}_port": free_port() for name in NODE_AGENT_PORTS}
+            settings |= {"gcs_address": self.address}
             command = [sys.executable, "-c", JOIN, json.dumps(settings)]
         log = self._folder / f"node-{len(self.nodes)}.log"
         for _ in range(3):  # a starved machine can miss Ray's fixed time for a start
