@@ -28,7 +28,9 @@ def invariance_section(runs: Sequence[Shown]) -> list[Html]:
     problem = measured[0][0].study.problem
     unit, floor = output_unit(problem.system), top / 10**_DECADES
     quantity = f"|η - ψ(z)| ({unit})"
-    figure, (*maps, spread) = drawing.panels(1, len(measured) + 1, 3.3)
+    figure, (*maps, spread) = drawing.panels(
+        1, len(measured) + 1, 3.3, gridspec_kw={"wspace": 0.08}
+    )
     rows = []
     for panel, (run, on_model) in zip(maps, measured, strict=True):
         plane = Plane.of(run.study.problem.system)

@@ -41,7 +41,9 @@ def loss_section(runs: Sequence[Shown]) -> list[Html]:
     unit = output_unit(trained[0].study.problem.system)
     squared = f"{unit}²" if unit.isalpha() else f"{unit}; squared"
     losses.set(xlabel="step", ylabel=f"mean |η - ψ(z)|² ({squared})")
-    unsolved.set(xlabel="step", ylabel="samples with no plan (%)", ylim=(0, None))
+    unsolved.set(
+        xlabel="step", ylabel="samples with no plan (%)", ylim=(0, max(1, unsolved.get_ylim()[1]))
+    )
     if len(runs) > 1:
         losses.legend(loc="upper right")
     caption = "Samples for which iLQR finds no plan are left out of the loss and its gradient."

@@ -70,9 +70,10 @@ def _of_one_run(run: Shown, evidence: Evidence) -> list[Html]:
     caption = (
         "On the model. V_z is the optimal cost from the manifold, and V_e is quadratic. "
         f"{_SIGMA} = {evidence.sigma:.3g} was chosen on one half of the samples, and V is tested "
-        f"on the other, less {unplanned} that have no plan. Factors above {_LARGEST_DRAWN:g} are "
-        f"drawn at {_LARGEST_DRAWN:g}."
+        f"on the other. Factors above {_LARGEST_DRAWN:g} are drawn at {_LARGEST_DRAWN:g}."
     )
+    if unplanned:
+        caption += f" V is unknown at {unplanned} more samples, which have no plan."
     worst = [
         [
             claim.name,
