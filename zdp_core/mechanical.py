@@ -96,7 +96,7 @@ class MechanicalSystem(System):
         h = self.time_step_s / self.substeps
 
         # One stage an iteration: XLA's CPU compiler would fuse four into far more work.
-        def stage(carry: tuple[Array, ...], numbers: Array) -> tuple[tuple[Array, ...], None]:
+        def stage(carry: tuple, numbers: Array) -> tuple[tuple, None]:
             (start, probe, end), (weight, ahead) = carry, numbers
             change = h * self.derivative(probe, u)
             end += weight * change

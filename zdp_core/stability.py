@@ -69,15 +69,13 @@ def run_closed_loop(
         return (following, covered), (following, u, beyond.max(), system.cost(x, u))
 
     @jax.jit
-    def run(x0: Array) -> ClosedLoop:
+    def run(x0: Array) -> tuple[Array, ...]:
         (_, covered), (states, inputs, excess, costs) = jax.lax.scan(
             lambda carry, _: jax.vmap(advance)(*carry), (x0, jnp.ones(len(x0), bool)), length=steps
         )
-        return ClosedLoop(
-            jnp.concatenate([x0[None], states]), inputs, excess, costs.sum(0), covered
-        )  # type: ignore[arg-type]
+        return jnp.concatenate([x0[None], states]), inputs, excess, costs.sum(0), covered
 
-    return jax.device_get(run(x0))
+    return ClosedLoop(*jax.device_get(run(x0)))
 
 
 def converged(system: System, loop: ClosedLoop, tolerance: float) -> Bool[np.ndarray, " batch"]:

@@ -37,7 +37,7 @@ def blaming(what: str) -> Iterator[None]:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users_file(f.filename)]
         where = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
-        if isinstance(error, SyntaxError):
+        if isinstance(error, SyntaxError) and error.lineno:
             where, cause = f" at {error.filename}, line {error.lineno}", error.msg
         elif isinstance(error, _UNTRACEABLE):
             cause = (
