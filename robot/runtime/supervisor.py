@@ -27,6 +27,7 @@ _UPRIGHT_COSINE = math.cos(FALLEN_TILT_RAD)
 _ARMING_TILT_RAD = 0.3
 # Of the torso, from standing on its foot to held overhead. A wrong up axis rarely gives these.
 _ARMING_HEIGHTS_M = (0.2, 1.5)
+_TELL_OUTAGES_EVERY_S = 1.0
 
 
 class Supervisor:
@@ -48,13 +49,14 @@ class Supervisor:
         self._mocap, self._recorder, self._report = mocap, recorder, report
         self._torques_nm = NO_TORQUE
         self._cut_off = self._blind = False
+        self._outage_told_s = -math.inf
 
     def tick(self, now_s: float) -> None:
         """Sense, decide, and send one command, armed or not."""
         link = self.link
         reading, pose = link.receive(now_s), self._mocap.receive(now_s)
         state = None if reading is None else self.tracking.update(now_s, reading, pose)
-        self._watch_link()
+        self._watch_link(now_s)
         if self.stop_at_s is not None and now_s >= self.stop_at_s:
             self.disarm("stopping")
         if state is not None and self.pilot and not up_axis(state.quat_wxyz)[2] > _UPRIGHT_COSINE:
@@ -104,7 +106,7 @@ class Supervisor:
             raise RefusedError("the robot hops in place: no poses, a failed policy, or a stop")
         return self.pilot
 
-    def _watch_link(self) -> None:
+    def _watch_link(self, now_s: float) -> None:
         link = self.link
         if link.cut_off and not self._cut_off:
             cause = "100 ms passed with no command answered, so the board may have cut its motors"
@@ -114,7 +116,9 @@ class Supervisor:
         # A torque is a correction of one moment. Held blind, it would spin the body up.
         if link.silent_s > OUTAGE_S and self._torques_nm is not NO_TORQUE:
             self._torques_nm = NO_TORQUE
-            self._report("board_silent", f"no torque until states return: {link.problem()}")
+            if now_s - self._outage_told_s >= _TELL_OUTAGES_EVERY_S:
+                self._outage_told_s = now_s
+                self._report("board_silent", f"no torque until states return: {link.problem()}")
 
     def _fly(self, pilot: Pilot, state: State) -> None:
         tracked = self.tracking.tracked

@@ -90,7 +90,7 @@ def test_a_short_silence_of_the_board_is_ridden_out(rig):
     rig.run(0.06)
     torques = rig.torques(0.06)
     assert torques[1].any() and (torques[1:10] == torques[1]).all() and not torques[13:].any()
-    rig.states = unchanged
+    rig.states = lambda data: None if 20 < rig.ticks % 1000 < 40 and rig.ticks < 2000 else data
     rig.run(2)
     assert rig.hopping() and len(rig.said("board_silent")) == 1 and not rig.said("cut_off")
 
