@@ -40,6 +40,7 @@ _ENVIRONMENT = {
     "RAY_enable_metrics_collection": "0",
     "RAY_enable_worker_prestart": "0",  # each worker needs a process with its own variables
     "RAY_prestart_worker_first_driver": "0",
+    "RAY_worker_register_timeout_seconds": "300",  # a busy machine is no reason to give up
     "RAY_worker_niceness": "0",
 }
 # Held for good once the keeper is ending, so that it makes no further attempt to start.

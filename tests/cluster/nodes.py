@@ -17,18 +17,8 @@ import psutil
 
 REPO = Path(__file__).parents[2]
 RAY = [sys.executable, "-m", "ray.scripts.scripts"]
-HEAD_AGENT_PORTS = (
-    "dashboard-agent-listen",
-    "dashboard-agent-grpc",
-    "metrics-export",
-    "runtime-env-agent",
-)
-NODE_AGENT_PORTS = (
-    "dashboard_agent_listen",
-    "metrics_agent",
-    "metrics_export",
-    "runtime_env_agent",
-)
+HEAD_AGENT_PORTS = ("dashboard-agent-grpc", "metrics-export", "runtime-env-agent")
+NODE_AGENT_PORTS = ("metrics_agent", "metrics_export", "runtime_env_agent")
 OBJECT_STORE_BYTES = 100_000_000
 # What ray.cluster_utils does to add a node. `ray start --address` would swap 127.0.0.1 for the
 # machine's outward address.
@@ -49,7 +39,7 @@ def wait_until(condition, what, timeout_s=300):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
-        time.sleep(0.05)
+        time.sleep(0.1)
     return result
 
 
@@ -79,19 +69,35 @@ class Node:
             )
         self._log = log
 
-    def wait(self):
+    def wait(self, agent_port):
         """Whether it came up."""
 
         def is_up():
+            self._announce(agent_port)
             return "Ray runtime started" in self._log.read_text()
 
         wait_until(lambda: is_up() or self._start.poll() is not None, "the node is up")
         return is_up()
 
+    def _announce(self, agent_port):
+        """A raylet aborts unless this file comes within 15 s, which a starved agent can miss."""
+        with suppress(psutil.Error, KeyError):
+            for raylet in [p for p in self._start.children() if p.name() == "raylet"]:
+                flags = dict(word.partition("=")[::2] for word in raylet.cmdline())
+                name = f"dashboard_agent_listen_port_{flags['--node_id']}"
+                if not (path := Path(flags["--session_dir"], name)).exists():
+                    path.with_suffix(".new").write_text(str(agent_port))
+                    path.with_suffix(".new").rename(path)
+
     def processes(self):
+        """Its descendants, and those of its session whose parents have died."""
+        found = set()
+        for process in psutil.process_iter():
+            with suppress(OSError):
+                found |= {process} if os.getsid(process.pid) == self._start.pid else set()
         with suppress(psutil.NoSuchProcess):
-            return [self._start, *self._start.children(recursive=True)]
-        return []
+            found.update(self._start.children(recursive=True))
+        return found
 
     def send(self, number):
         for process in self.processes():
@@ -136,6 +142,7 @@ class LoopbackCluster:
             "RAY_DASHBOARD_STARTUP_TIMEOUT_S": "300",
             "RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT": "300",
             "RAY_worker_register_timeout_seconds": "300",
+            "RAY_agent_register_timeout_ms": "300000",
             "RAY_worker_niceness": "0",
         }
         self.environment.pop("RAY_ADDRESS", None)
@@ -154,15 +161,17 @@ class LoopbackCluster:
         """The first is the head. One at a time, or two would pick the same socket name."""
         memory = cpus * 2**30 + 1
         command = [*self._head, f"--num-cpus={cpus}", f"--num-gpus={gpus}", f"--memory={memory}"]
+        command += [f"--dashboard-agent-listen-port={(agent_port := free_port())}"]
         if self.nodes:
             settings = {"num_cpus": cpus, "num_gpus": gpus, "memory": memory}
+            settings |= {"dashboard_agent_listen_port": agent_port}
             settings |= {f"{name}_port": free_port() for name in NODE_AGENT_PORTS}
             settings |= {"gcs_address": self.address}
             command = [sys.executable, "-c", JOIN, json.dumps(settings)]
         log = self._folder / f"node-{len(self.nodes)}.log"
         for _ in range(3):  # a starved machine can miss Ray's fixed time for a start
             self.nodes.append(Node(command, self.environment, log))
-            if self.nodes[-1].wait():
+            if self.nodes[-1].wait(agent_port):
                 return self.nodes[-1]
             self.nodes.pop().kill()
         raise AssertionError(log.read_text())
