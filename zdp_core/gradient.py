@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
+from zdp_core.fusion import compiler_options
 from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.loss import invariance_loss
 from zdp_core.policy import PolicyNetwork, Weights
@@ -51,7 +52,8 @@ class GradientTask:
 
         # The seed is an argument, so that one cached compilation serves every seed.
         with jax.default_matmul_precision("highest"):
-            compiled = jax.jit(shard_sum).lower(flat, np.zeros(4, np.uint32)).compile()
+            lowered = jax.jit(shard_sum).lower(flat, np.zeros(4, np.uint32))
+        compiled = lowered.compile(compiler_options(runs_often=True))
 
         def run(weights: np.ndarray, step: int, first_sample: int, count: int) -> ShardSum:
             if not 0 <= count <= self.shard_size:

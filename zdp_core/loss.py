@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from zdp_core.ilqr.knots import batched
 from zdp_core.ilqr.solution import SolverOptions, Status
-from zdp_core.ilqr.solve import solve
+from zdp_core.ilqr.solve import optimal_step
 from zdp_core.system import System
 
 
@@ -31,12 +30,11 @@ def invariance_loss(
 
     Gradients reach psi through the initial state, through the optimal input, and at z_1.
     """
-    x0 = jax.vmap(system.to_state)(psi(z) + tracking_error, z)
-    solution = solve(system, x0, solver)
-    solved = (solution.status == Status.SOLVED)[:, None]
-
-    # An unsolved sample steps from the origin instead: 0 times its NaN would still be NaN.
-    x0, u0 = jnp.where(solved, x0, 0), jnp.where(solved, solution.first_input, 0)
-    eta1, z1 = jax.vmap(system.split)(batched(system, system.step)(x0.T, u0.T).T)
-    error = jnp.where(solved, eta1 - psi(z1), 0)
-    return Invariance(jnp.sum(error**2, axis=1), solution.status)
+    # A NaN in z would reach every weight's gradient, even where its loss is masked.
+    finite = jnp.isfinite(z).all(axis=1, keepdims=True)
+    z = jnp.where(finite, z, 0)
+    x0 = jnp.where(finite, jax.vmap(system.to_state)(psi(z) + tracking_error, z), jnp.nan)
+    x1, status = optimal_step(system, x0, solver)
+    eta1, z1 = jax.vmap(system.split)(x1)
+    error = jnp.where((status == Status.SOLVED)[:, None], eta1 - psi(z1), 0)
+    return Invariance(jnp.sum(error**2, axis=1), status)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from zdp_core.fusion import once
 from zdp_core.system import System
 
 
@@ -37,4 +38,4 @@ def draw(
             return z, jnp.zeros(len(system.actuated), jnp.float32)
         return z, system.error_region.from_unit_cube(uniform[:, size:])
 
-    return jax.vmap(one)(indices)
+    return once(jax.vmap(one), indices)

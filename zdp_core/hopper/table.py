@@ -6,16 +6,22 @@ where alpha and beta, like the flight time, depend on |n|^2, n.v and |v|^2 alone
 scalars keeps the symmetry exact and needs few terms.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from zdp_core.fusion import compiler_options
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
 from zdp_core.polynomial import Polynomial, powers_up_to
 
-_SAMPLES = 4096
+_SAMPLES = 2048
+_GRID = (16, 8, 16)
+_MARGIN = 1.25
+"""For errors between the grid's points."""
 _STANCE_STEPS = 24
 
 
@@ -54,17 +60,32 @@ class TableDomain:
         inside = np.flatnonzero(_dot(leg, leg) <= self.lean**2)[:count]
         return leg[:, inside], velocity[:, inside]
 
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Legs and velocities that reach into every corner, up to turning and mirroring."""
+        speed, spread, angle = np.meshgrid(*(np.linspace(0, 1, size) for size in _GRID))
+        velocity = self.speed_m_s * np.sin(np.pi / 2 * speed.ravel()) + 0j
+        offset = self.lean_spread * (np.sin(np.pi / 2 * spread) * np.exp(1j * np.pi * angle))
+        leg = offset.ravel() - self.stopping_lean_s_m * velocity
+        leg *= self.lean / np.maximum(np.abs(leg), self.lean)
+        return np.stack([leg.real, leg.imag]), np.stack([velocity.real, velocity.imag])
+
 
 @dataclass(frozen=True, eq=False)
 class HopTable:
     """Stands in for `integrate_hop` inside its domain.
 
-    `velocity_error_m_s` is the largest error of the next velocity on points that were not fitted.
+    Attributes:
+        errors: For each field of a `Hop`, a bound on the length of its error in the domain.
     """
 
     domain: TableDomain
     scalars: Polynomial
-    velocity_error_m_s: float
+    errors: dict[str, float]
+
+    @property
+    def velocity_error_m_s(self) -> float:
+        """The bound for the next velocity, which decides the degree."""
+        return self.errors["velocity_m_s"]
 
     def __call__(self, leg: Float[Array, "2 ..."], velocity: Float[Array, "2 ..."]) -> Hop:
         """The hop from this horizontal leg vector and velocity."""
@@ -81,37 +102,49 @@ def _invariants(leg: Array | np.ndarray, velocity: Array | np.ndarray) -> tuple[
     return _dot(leg, leg), _dot(leg, velocity), _dot(velocity, velocity)
 
 
+@functools.lru_cache(maxsize=1)
+def _integrator(model: HopModel) -> Callable[[np.ndarray, np.ndarray], Hop]:
+    """One compilation serves each degree that is tried."""
+    integrate = functools.partial(integrate_hop, model, steps=_STANCE_STEPS)
+    return jax.jit(integrate, compiler_options=compiler_options())
+
+
 def fit_table(
     model: HopModel, degree: int, lean: float, speed_m_s: float, lean_spread: float
 ) -> HopTable:
-    """Least squares on half of some integrated hops, and the error on the other half."""
-    compiled = jax.jit(lambda n, v: integrate_hop(model, n, v, _STANCE_STEPS))
+    """Least squares on random integrated hops, and the errors on a grid that was not fitted."""
 
     def integrate(leg: np.ndarray, velocity: np.ndarray) -> Hop:
         with jax.core.eval_context(), jax.enable_x64(True):
-            return jax.device_get(compiled(np.vstack([leg, np.sqrt(1 - _dot(leg, leg))]), velocity))
+            whole_leg = np.vstack([leg, np.sqrt(1 - _dot(leg, leg))])
+            return jax.device_get(_integrator(model)(whole_leg, velocity))
 
     # Two tiny hops, one leaning and one moving, give the lean per speed that stops the hopper.
     probes = np.zeros((2, 2, _SAMPLES))
     probes[0, 0, 0] = probes[1, 0, 1] = 1e-4
     by_lean, by_speed = integrate(*probes).velocity_m_s[0, :2].tolist()
     domain = TableDomain(lean, speed_m_s, lean_spread, by_speed / by_lean)
-    leg, velocity = domain.sample(_SAMPLES, seed=0)
-    hops = integrate(leg, velocity)
 
     powers = powers_up_to(degree, 3)
-    invariants = np.stack(_invariants(leg, velocity), axis=-1)
-    monomials = np.prod(invariants[:, None] ** np.array(powers), axis=-1)
-    basis = np.concatenate([leg[..., None] * monomials, velocity[..., None] * monomials], axis=-1)
-    vectors = np.stack(hops[:4], axis=-1)
 
-    fitted, held_out = slice(0, None, 2), slice(1, None, 2)
-    design = basis[:, fitted].reshape(-1, 2 * len(powers))
-    weights = np.linalg.lstsq(design, vectors[:, fitted].reshape(-1, 4))[0]
-    time = np.linalg.lstsq(monomials[fitted], hops.flight_time_s[fitted])[0]
-    error = np.linalg.norm(basis[:, held_out] @ weights[:, 1] - vectors[:, held_out, 1], axis=0)
+    def equations(leg: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The terms of the vectors and their values, then those of the flight time."""
+        invariants = np.stack(_invariants(leg, velocity), axis=-1)
+        monomials = np.prod(invariants[:, None] ** np.array(powers), axis=-1)
+        terms = np.concatenate([leg[..., None] * monomials, velocity[..., None] * monomials], -1)
+        *vectors, time = integrate(leg, velocity)
+        return terms, np.stack(vectors, axis=-1), monomials, np.asarray(time)
 
-    coefficients = np.column_stack([*np.split(weights, 2), time])
+    terms, vectors, monomials, time = equations(*domain.sample(_SAMPLES, seed=0))
+    weights = np.linalg.lstsq(np.concatenate(terms), np.concatenate(vectors))[0]
+    time_weights = np.linalg.lstsq(monomials, time)[0]
+    coefficients = np.column_stack([*np.split(weights, 2), time_weights])
+
+    terms, vectors, monomials, time = equations(*domain.grid())
+    misses = [*np.linalg.norm(terms @ weights - vectors, axis=0).T, monomials @ time_weights - time]
+    errors = [_MARGIN * float(np.abs(miss).max()) for miss in misses]
     return HopTable(
-        domain, Polynomial(dict(zip(powers, coefficients, strict=True))), float(error.max())
+        domain,
+        Polynomial(dict(zip(powers, coefficients, strict=True))),
+        dict(zip(Hop._fields, errors, strict=True)),
     )

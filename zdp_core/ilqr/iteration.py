@@ -1,14 +1,20 @@
-"""One iLQR iteration for each sample: a backward pass, a line search, and a verdict."""
+"""One iLQR iteration: try a plan, keep it if it is better, and find the next step from it.
+
+A step that fails is shortened in the next iteration, not in a loop of its own, so that no sample
+waits for another's line search.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from zdp_core.ilqr.riccati import Update, backward_pass
+from zdp_core.fusion import once
+from zdp_core.ilqr.direction import Direction, find_direction, no_direction
+from zdp_core.ilqr.knots import batched
 from zdp_core.ilqr.rollout import Plan, roll_out
-from zdp_core.ilqr.small_matrices import apply
+from zdp_core.ilqr.small_matrices import apply, choose
 from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.system import System
 
@@ -24,80 +30,94 @@ _COST_ROUNDING_ULPS = 8
 
 
 class Progress(NamedTuple):
-    """The solver's state, with the batch on the last axis."""
+    """The solver's state, with the batch on the last axis.
+
+    Where `iterations` is 0 the other fields are ignored, so that is all it takes to start afresh.
+    """
 
     plan: Plan
+    direction: Direction
+    length: Float[Array, " batch"]
     damping: Float[Array, " batch"]
     iterations: Int[Array, " batch"]
     status: Int[Array, " batch"]
 
 
-def choose(condition: Array, new: Any, old: Any) -> Any:
-    """Take each sample from `new` where the condition holds, else from `old`."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+def blank(system: System, horizon: int, x0: Float[Array, "n batch"]) -> Progress:
+    """The state before the first iteration."""
+    n, m = system.state_size, system.input_size
+
+    def zeros(*shape: int, dtype: Any = x0.dtype) -> Array:
+        return jnp.zeros((*shape, x0.shape[-1]), dtype)
+
+    no, count = zeros(dtype=bool), zeros(dtype=jnp.int32)
+    plan = Plan(zeros(horizon, n), zeros(horizon, m), zeros(n), zeros(), no, no)
+    return Progress(plan, no_direction(plan), zeros(), zeros(), count, count + RUNNING)
 
 
-def _line_search(
-    system: System, plan: Plan, update: Update, wanted: Array, last: Array
-) -> tuple[Plan, Array]:
-    """Shorten the step until the cost falls enough. Returns the plans, and which found no step.
+def _stopping_gain(system: System) -> Float[np.ndarray, "m n"]:
+    """LQR's gain without the coordinates that only accumulate, such as position.
 
-    A sample on its `last` step tries the whole step only, and takes it unless the cost rises.
+    It brings the system to rest wherever it is, which asks less than bringing it home.
     """
-
-    def attempt(search: tuple[Plan, Array, Array]) -> tuple[Plan, Array, Array]:
-        best, pending, length = search
-
-        def law(x: Array, knot: tuple[Array, ...]) -> Array:
-            state, u, step, gain = knot
-            return u + length * step + apply(gain, x - state)
-
-        knots = (plan.states, plan.inputs, update.step, update.gain)
-        trial = roll_out(system, plan.states[0], law, knots)
-        needed = jnp.where(last, 0, _SUFFICIENT_DECREASE * length * jnp.maximum(update.decrease, 0))
-        better = pending & trial.covered & (trial.cost <= plan.cost - needed)
-        return choose(better, trial, best), pending & ~better & ~last, length * _BACKTRACK
-
-    best, pending, _ = jax.lax.while_loop(
-        lambda search: search[1].any() & (search[2] >= _SHORTEST_STEP),
-        attempt,
-        (plan, wanted, jnp.ones((), plan.cost.dtype)),
-    )
-    return best, pending
+    drift = system.lqr.a - np.eye(system.state_size)
+    return system.lqr.gain * (np.abs(drift).max(axis=0) > 1e-9)
 
 
-def iterate(system: System, options: SolverOptions, progress: Progress) -> Progress:
-    """Improve the samples that are still running, and leave the others as they are."""
-    plan, damping, iterations, status = progress
-    running = status == RUNNING
-    update = backward_pass(system, plan, damping)
+def _try(system: System, x0: Array, progress: Progress, guessing: Bool[Array, " batch"]) -> Plan:
+    """Roll out the step; or the first guess; or, if that left the model, the stopping law."""
+    plan, update = progress.plan, progress.direction.update
+    stopping = jnp.asarray(-_stopping_gain(system), x0.dtype)[..., None]
 
-    largest = jnp.abs(update.step).max(axis=(0, 1))
-    rounding = _COST_ROUNDING_ULPS * jnp.finfo(plan.cost.dtype).eps * jnp.abs(plan.cost)
-    # A line search cannot see a decrease that is below the rounding of the cost.
-    small = (largest <= options.tolerance) | (jnp.abs(update.decrease) <= rounding)
-    # Damping shortens any step, so only an undamped one shows a minimum.
-    converged = small & update.convex & (damping == 0)
-    plan, failed = _line_search(system, plan, update, running & update.convex, small)
+    def law(x: Array, knot: tuple[Array, ...]) -> Array:
+        state, u, step, gain = knot
+        first = batched(system, system.first_guess)(x)
+        guess = jnp.where(progress.iterations == 0, first, apply(stopping, x))
+        return jnp.where(guessing, guess, u + progress.length * step + apply(gain, x - state))
 
+    return roll_out(system, x0, law, (plan.states, plan.inputs, update.step, update.gain))
+
+
+def _rounding(plan: Plan) -> Float[Array, " batch"]:
+    return _COST_ROUNDING_ULPS * jnp.finfo(plan.cost.dtype).eps * jnp.abs(plan.cost)
+
+
+def iterate(
+    system: System, options: SolverOptions, x0: Array, progress: Progress, busy: Array | bool = True
+) -> Progress:
+    """One more iteration. Samples that are not `busy` get no work that others do not need."""
+    old, last, length, damping, iterations, _ = progress
+    guessing = (iterations == 0) | ~old.covered
+    trial = _try(system, x0, progress, guessing)
+    needed = _SUFFICIENT_DECREASE * length * jnp.maximum(last.update.decrease, 0) - _rounding(old)
+    better = last.update.convex & trial.covered & (trial.cost <= old.cost - needed)
+    accepted = once(jnp.logical_or, guessing, better)
+    plan = choose(accepted, trial, old)
+
+    exhausted = ~accepted & (~last.update.convex | (length * _BACKTRACK < _SHORTEST_STEP))
     raised = jnp.maximum(damping * _DAMPING_FACTOR, _LEAST_DAMPING)
-    lowered = jnp.where(damping > 2 * _LEAST_DAMPING, damping / _DAMPING_FACTOR, 0)
-    damping = jnp.where(failed | ~update.convex, raised, lowered)
+    lowered = jnp.where(~guessing & (damping > 2 * _LEAST_DAMPING), damping / _DAMPING_FACTOR, 0)
+    damping = jnp.where(accepted, lowered, jnp.where(exhausted, raised, damping))
+    length = jnp.where(accepted | exhausted, 1, length * _BACKTRACK)
+    found = find_direction(system, plan, damping, options.tolerance, plan.covered & busy)
+
+    # A decrease below the rounding of the cost cannot be checked: one such step is taken on trust.
+    unseen = accepted & ~guessing & (jnp.maximum(last.decrease, found.decrease) <= _rounding(plan))
+    small = unseen | (found.largest_step <= options.tolerance)
+    # Damping shortens any step, so only an undamped one shows a minimum.
+    converged = small & found.update.convex & (damping == 0) & plan.covered
     iterations = iterations + 1
-    ended = converged | (damping > _MOST_DAMPING) | (iterations >= options.max_iterations)
+    spent, stalled = iterations >= options.max_iterations, damping > _MOST_DAMPING
+    broken = plan.covered & ~jnp.isfinite(found.decrease + plan.cost)
     verdicts = {
-        Status.NON_FINITE: ~jnp.isfinite(update.decrease),
-        Status.EMPTY_BOUNDS: ended & ~plan.feasible,
+        Status.NON_FINITE: broken | ~jnp.isfinite(x0).all(axis=0),
+        Status.BEYOND_RECOVERY: ~plan.covered & (spent | (iterations > 1)),
+        Status.EMPTY_BOUNDS: ~plan.feasible & (converged | stalled | spent),
         Status.SOLVED: converged,
-        Status.STALLED: damping > _MOST_DAMPING,
-        Status.ITERATION_LIMIT: ended,
+        Status.STALLED: stalled,
+        Status.ITERATION_LIMIT: spent,
     }
-    return choose(running, Progress(plan, damping, iterations, first_verdict(verdicts)), progress)
-
-
-def first_verdict(verdicts: dict[Status, Array]) -> Int[Array, " batch"]:
-    """For each sample, the first status whose condition holds, or RUNNING."""
     status = jnp.int32(RUNNING)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, jnp.int32(verdict), status)
-    return status
+    return Progress(plan, found, length, damping, iterations, status)

@@ -1,14 +1,15 @@
-"""A system's functions and their derivatives at one knot, with the batch on the last axis."""
+"""A system's functions and their derivatives at a plan's knots, with the batch on the last axis."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from zdp_core.fusion import once
-from zdp_core.ilqr.small_matrices import apply, total
+from zdp_core.ilqr.small_matrices import apply, apply_transposed, total
 from zdp_core.system import System
 
 
@@ -18,39 +19,67 @@ def batched(system: System, method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Expansion(NamedTuple):
-    """Derivatives by w = (x, u), whose index comes first."""
+    """Derivatives by w = (x, u), whose index comes first. The bounds are on the change of u."""
 
-    dynamics: Float[Array, "w n batch"]
-    cost_gradient: Float[Array, "w batch"]
-    cost_hessian: Float[Array, "w w batch"]
-    lower: Float[Array, "m batch"]
-    upper: Float[Array, "m batch"]
-    lower_slope: Float[Array, "n m batch"]
-    upper_slope: Float[Array, "n m batch"]
+    dynamics: Float[Array, "w n *knots batch"]
+    cost_gradient: Float[Array, "w *knots batch"]
+    cost_hessian: Float[Array, "w w *knots batch"]
+    lower: Float[Array, "m *knots batch"]
+    upper: Float[Array, "m *knots batch"]
+    lower_slope: Float[Array, "n m *knots batch"]
+    upper_slope: Float[Array, "n m *knots batch"]
+
+    def at(self, knot: Array) -> "Expansion":
+        """One knot of a whole plan's expansion."""
+        return jax.tree.map(
+            lambda a: jax.lax.dynamic_index_in_dim(
+                a, knot, a.ndim - 2, keepdims=False, allow_negative_indices=False
+            ),
+            self,
+        )
+
+    def room(self, dx: Float[Array, "n batch"]) -> tuple[Array, Array]:
+        """The bounds on the change of u at one knot, to first order in a change of its state."""
+        lower = self.lower + apply_transposed(self.lower_slope, dx)
+        return admissible(lower, self.upper + apply_transposed(self.upper_slope, dx))
 
 
 def _with_jacobian(
     function: Callable[[Array], Any], at: Float[Array, "w batch"]
 ) -> tuple[Any, Any]:
     """Samples are independent, so one tangent for each coordinate serves the whole batch."""
-    basis = jnp.broadcast_to(jnp.eye(len(at), dtype=at.dtype)[..., None], (len(at), *at.shape))
-    return jax.vmap(lambda tangent: jax.jvp(function, (at,), (tangent,)), out_axes=(None, 0))(basis)
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        return jax.jvp(function, (at,), (jnp.broadcast_to(direction[:, None], at.shape),))
+
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(at), dtype=at.dtype))
 
 
 def _gradient_and_hessian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    return _with_jacobian(jax.grad(lambda w: function(w).sum()), at)
+    """Forward mode twice. Reverse mode turns each slice into a pad, which XLA does not vectorise."""
+    return _with_jacobian(lambda w: _with_jacobian(function, w)[1], at)
 
 
-def expand(system: System, x: Array, u: Array) -> Expansion:
-    """Dynamics and bounds to first order, and the cost to second."""
-    n, w = len(x), jnp.concatenate([x, u])
+def expand(
+    system: System,
+    states: Float[Array, "horizon n batch"],
+    inputs: Float[Array, "horizon m batch"],
+) -> Expansion:
+    """Dynamics and bounds to first order, and the cost to second, at all knots in one batch."""
+    horizon, n, batch = states.shape
+    w = jnp.swapaxes(jnp.concatenate([states, inputs], axis=1), 0, 1).reshape(-1, horizon * batch)
     step, bounds = batched(system, system.step), batched(system, system.input_bounds)
     cost = batched(system, system.cost)
-    (_, limits), (dynamics, slopes) = once(
-        lambda w: _with_jacobian(lambda w: (step(w[:n], w[n:]), bounds(w[:n])), w), w
-    )
-    quadratic = once(lambda w: _gradient_and_hessian(lambda w: cost(w[:n], w[n:]), w), w)
-    return Expansion(dynamics, *quadratic, *limits, slopes[0][:n], slopes[1][:n])
+
+    def derivatives(w: Array) -> Expansion:
+        (_, (lower, upper)), (dynamics, slopes) = _with_jacobian(
+            lambda w: (step(w[:n], w[n:]), bounds(w[:n])), w
+        )
+        quadratic = _gradient_and_hessian(lambda w: cost(w[:n], w[n:]), w)
+        room = lower - w[n:], upper - w[n:]
+        return Expansion(dynamics, *quadratic, *room, slopes[0][:n], slopes[1][:n])
+
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], horizon, batch), once(derivatives, w))
 
 
 def curvature(

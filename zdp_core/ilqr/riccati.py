@@ -4,6 +4,7 @@ Q(dx, du) is the cost to go around one knot. An input that rests on a bound move
 so its row of the gain is the bound's own gradient, and the free inputs answer to that too.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from zdp_core.fusion import once
 from zdp_core.ilqr.box_qp import solve_box_qp
-from zdp_core.ilqr.knots import Expansion, admissible, curvature, expand, terminal_cost
+from zdp_core.ilqr.knots import Expansion, curvature, expand, terminal_cost
 from zdp_core.ilqr.rollout import Plan
-from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, solve_rows, total
+from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, outer, solve_rows, total
 from zdp_core.system import System
 
 
@@ -35,20 +36,22 @@ class Sensitivity(NamedTuple):
     cost_gradient: Float[Array, "n batch"]
 
 
-def _expand_q(knot: Expansion, v_x: Array, v_xx: Array) -> tuple[Array, Array]:
-    jacobian = once(lambda f: jnp.swapaxes(f, 0, 1), knot.dynamics)
-    weighted = once(inner, v_xx, jacobian)
-    return once(
-        lambda: (
-            knot.cost_gradient + apply(knot.dynamics, v_x),
-            knot.cost_hessian + inner(jacobian, weighted),
-        )
-    )
+def _expand_q(knots: Expansion, k: Array, v_x: Array, v_xx: Array) -> tuple[Array, Array]:
+    """Knot k is picked inside each `once`, where that needs no copy."""
+    weighted = once(lambda: outer(knots.at(k).dynamics, v_xx))
+
+    def add_cost() -> tuple[Array, Array]:
+        knot = knots.at(k)
+        q_w = knot.cost_gradient + apply(knot.dynamics, v_x)
+        return q_w, knot.cost_hessian + outer(knot.dynamics, weighted)
+
+    return once(add_cost)
 
 
-def _gain(knot: Expansion, q_uu: Array, q_ux: Array, side: Array) -> tuple[Array, Array]:
+def _gain(knots: Expansion, k: Array, q_uu: Array, q_ww: Array, side: Array) -> tuple[Array, Array]:
     """Solve Q_uu K = -Q_ux in the free rows, given the bounds' gradients in the others."""
-    m = len(side)
+    m, knot = len(side), knots.at(k)
+    q_ux = q_ww[-m:, :-m]
     matrix = [[jnp.where(side[i] == 0, q_uu[i, j], i == j) for j in range(m)] for i in range(m)]
     right = []
     for i in range(m):
@@ -71,29 +74,37 @@ def _value(q_w: Array, q_ww: Array, step: Array, gain: Array) -> tuple[Array, Ar
     return v_x, q_xx + inner(gain, half) + inner(half, gain)
 
 
-def backward_pass(system: System, plan: Plan, damping: Float[Array, " batch"]) -> Update:
-    """The Gauss-Newton step, with `damping` times Q_uu's mean diagonal added to that diagonal."""
-    n, m = system.state_size, system.input_size
+def backward_pass(
+    knots: Expansion,
+    terminal: tuple[Array, Array],
+    damping: Float[Array, " batch"],
+    expected: Float[Array, "horizon n batch"],
+) -> Update:
+    """The Gauss-Newton step, with `damping` times Q_uu's mean diagonal added to that diagonal.
 
-    def retreat(carry: tuple[Array, ...], at: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (v_x, v_xx, decrease, convex), (x, u) = carry, at
-        knot = expand(system, x, u)
-        q_w, q_ww = _expand_q(knot, v_x, v_xx)
-        q_u, q_uu = q_w[n:], q_ww[n:, n:]
+    The bounds that hold at each knot are those that would hold after the `expected` change of state.
+    """
+    n, m = expected.shape[1], len(knots.lower)
+
+    def retreat(carry: tuple[Array, ...], k: Array) -> tuple[tuple, tuple]:
+        v_x, v_xx, decrease, convex = carry
+        q_w, q_ww = _expand_q(knots, k, v_x, v_xx)
+        q_u, q_uu, dx = q_w[n:], q_ww[n:, n:], expected[k]
         scale = sum(jnp.abs(q_uu[i, i]) for i in range(m)) / m
-        damped = q_uu + damping * scale * jnp.eye(m, dtype=x.dtype)[..., None]
-        lower, upper = admissible(knot.lower, knot.upper)
-        step, side = once(solve_box_qp, damped, q_u, lower - u, upper - u)
-        gain, positive = once(_gain, knot, damped, q_ww[n:, :n], side)
+        damped = q_uu + damping * scale * jnp.eye(m, dtype=q_u.dtype)[..., None]
+        slope = q_u + apply(q_ww[n:, :n], dx)
+        du, side = once(solve_box_qp, damped, slope, *knots.at(k).room(dx))
+        gain, positive = once(_gain, knots, k, damped, q_ww, side)
+        step = once(lambda: du - apply(gain, dx))
         decrease -= total(step * (q_u + apply(q_uu, step) / 2))
         return (*_value(q_w, q_ww, step, gain), decrease, convex & positive), (step, gain)
 
-    _, v_x, v_xx = terminal_cost(system, plan.final_state)
-    start = (v_x, v_xx, jnp.zeros_like(plan.cost), jnp.ones_like(plan.covered))
-    end, (step, gain) = jax.lax.scan(retreat, start, (plan.states, plan.inputs), reverse=True)
-    return Update(step, gain, *end[2:])
+    start = (*terminal, jnp.zeros_like(damping), jnp.ones_like(damping, bool))
+    end, (step, gain) = jax.lax.scan(retreat, start, jnp.arange(len(expected)), reverse=True)
+    return Update(step, gain, end[2], end[3])
 
 
+@functools.partial(jax.jit, static_argnames=("system", "exact", "tolerance"))
 def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Sensitivity:
     """Differentiate the optimality conditions of a solved plan, for a fixed active set.
 
@@ -101,20 +112,22 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
     pass solves. The multipliers are V_x for the dynamics, and Q_u for an active bound.
     """
     n = system.state_size
+    knots = expand(system, plan.states, plan.inputs)
 
-    def retreat(value: tuple[Array, Array], at: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (v_x, v_xx), (x, u) = value, at
-        knot = expand(system, x, u)
-        q_w, q_ww = _expand_q(knot, v_x, v_xx)
+    def retreat(value: tuple[Array, Array], at: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (v_x, v_xx), (k, x, u) = value, at
+        knot = knots.at(k)
+        q_w, q_ww = _expand_q(knots, k, v_x, v_xx)
         q_u = q_w[n:]
-        on_lower = (u <= knot.lower + tolerance) & (q_u > 0)
-        on_upper = (u >= knot.upper - tolerance) & (q_u < 0)
+        on_lower = (knot.lower >= -tolerance) & (q_u > 0)
+        on_upper = (knot.upper <= tolerance) & (q_u < 0)
         if exact:
             q_ww += curvature(system, x, u, v_x, on_lower * q_u, on_upper * q_u)
         side = on_upper.astype(x.dtype) - on_lower
-        gain, _ = once(_gain, knot, q_ww[n:, n:], q_ww[n:, :n], side)
+        gain, _ = once(_gain, knots, k, q_ww[n:, n:], q_ww, side)
         return _value(q_w, q_ww, jnp.zeros_like(u), gain), (gain, knot.dynamics)
 
     start = terminal_cost(system, plan.final_state)[1:]
-    (v_x, _), moves = jax.lax.scan(retreat, start, (plan.states, plan.inputs), reverse=True)
+    along = (jnp.arange(len(plan.inputs)), plan.states, plan.inputs)
+    (v_x, _), moves = jax.lax.scan(retreat, start, along, reverse=True)
     return Sensitivity(*moves, v_x)

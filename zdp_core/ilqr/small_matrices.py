@@ -2,9 +2,16 @@
 
 import functools
 import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+
+def choose(condition: Bool[Array, " batch"], new: Any, old: Any) -> Any:
+    """Take each sample from `new` where the condition holds, else from `old`."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
 def total(rows: Array) -> Array:
@@ -15,6 +22,11 @@ def total(rows: Array) -> Array:
 def inner(a: Float[Array, "k i batch"], b: Float[Array, "k j batch"]) -> Float[Array, "i j batch"]:
     """a^T b."""
     return functools.reduce(operator.add, (a[k][:, None] * b[k] for k in range(len(a))))
+
+
+def outer(a: Float[Array, "i k batch"], b: Float[Array, "j k batch"]) -> Float[Array, "i j batch"]:
+    """a b^T."""
+    return functools.reduce(operator.add, (a[:, k, None] * b[:, k] for k in range(a.shape[1])))
 
 
 def apply(a: Float[Array, "i k batch"], x: Float[Array, "k batch"]) -> Float[Array, "i batch"]:

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     EMPTY_BOUNDS = 3
     """At some knot of the plan, no input is admissible."""
     BEYOND_RECOVERY = 4
-    """The first guess leaves the states that the model covers."""
+    """The first guess leaves the states that the model covers, and so does merely stopping."""
     NON_FINITE = 5
     """A state, cost or derivative is NaN or infinite."""
 
@@ -29,10 +29,12 @@ class SolverOptions:
 
     Attributes:
         horizon: The number of inputs in a plan.
+        max_iterations: Each is one rollout and one backward pass, so guesses and rejected
+            steps count too.
         tolerance: A plan is solved when no input would change by more than this.
         gradient: "exact" includes the curvature of dynamics and bounds. "feedback" is iLQR's own
             gain, as in the paper, which is exact only where both are linear.
-        lanes: How many unfinished samples an iteration works on. A batch takes as many
+        lanes: How many samples are worked on at once. A batch takes as many
             iterations as its samples need in sum, not as its worst one needs. Few lanes suit a
             CPU's cache; on a GPU, use the whole batch.
     """
@@ -41,7 +43,14 @@ class SolverOptions:
     max_iterations: int = 30
     tolerance: float = 2e-4
     gradient: Literal["exact", "feedback"] = "exact"
-    lanes: int = 64
+    lanes: int = 32
+
+    def __post_init__(self) -> None:
+        for name in ("horizon", "max_iterations", "tolerance", "lanes"):
+            if not getattr(self, name) > 0:
+                raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
+        if self.gradient not in ("exact", "feedback"):
+            raise ValueError(f'gradient must be "exact" or "feedback", not {self.gradient!r}')
 
 
 class Solution(NamedTuple):

@@ -1,81 +1,99 @@
 """Batched iLQR that is differentiable in the initial state."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from zdp_core.ilqr.iteration import RUNNING, Progress, choose, first_verdict, iterate
-from zdp_core.ilqr.knots import batched
-from zdp_core.ilqr.riccati import Sensitivity, sensitivity
-from zdp_core.ilqr.rollout import Plan, roll_out
+from zdp_core.fusion import compiler_options
+from zdp_core.ilqr.lanes import Outcome, optimise
+from zdp_core.ilqr.riccati import sensitivity
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, total
 from zdp_core.ilqr.solution import Solution, SolverOptions, Status
 from zdp_core.system import System
 
 
-@functools.partial(jax.jit, static_argnames=("system", "options"))
 def solve(system: System, x0: Float[Array, "batch n"], options: SolverOptions) -> Solution:
     """Minimise the running cost plus LQR's cost to go, within the input bounds, from each x0.
 
     No sample affects another. Check `Solution.status` before using a plan.
     """
+    shape = np.shape(x0)
+    if len(shape) != 2 or shape[0] == 0 or shape[1] != system.state_size:
+        raise ValueError(f"x0 must be one or more rows of {system.state_size} numbers, not {shape}")
+    if isinstance(x0, jax.core.Tracer):
+        return _solve(system, options, x0)
+    # JAX takes compiler options from the outermost function only.
+    with jax.core.eval_context():
+        return _outermost()(system, options, jnp.asarray(x0, jnp.result_type(x0, float)))
+
+
+def optimal_step(
+    system: System, x0: Float[Array, "batch n"], options: SolverOptions
+) -> tuple[Float[Array, "batch n"], Int[Array, " batch"]]:
+    """`solve`'s second state, or 0 if unsolved, and its status: all that training needs.
+
+    The feedback gradient then costs nothing, since the last iteration has found that gain.
+    """
     start = jax.lax.stop_gradient(x0.T)
-    progress = _optimise(system, options, _first_guess(system, options, start))
-    moves = sensitivity(system, progress.plan, options.gradient == "exact", options.tolerance)
-
-    finite = jnp.isfinite(moves.cost_gradient).all(axis=0)
-    broken = (progress.status == Status.SOLVED) & ~finite
-    status = jnp.where(broken, jnp.int32(Status.NON_FINITE), progress.status)
-    solved = status == Status.SOLVED
-    moves = choose(solved, moves, jax.tree.map(jnp.zeros_like, moves))
-    plan = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.zeros_like(a)), progress.plan)
-
-    # Zero in value and the identity in derivative: this is how the solution depends on x0.
-    shift = jnp.where(solved, x0.T - start, 0)
-    return Solution(*_shifted(plan, moves, shift), status, progress.iterations)
+    outcome = optimise(system, options, start)
+    gain = outcome.first_gain
+    if options.gradient == "exact":
+        gain = sensitivity(system, outcome.plan, True, options.tolerance).gain[0]
+    # Zero in value and the identity in derivative: this is how the step depends on x0.
+    shift = jnp.where(outcome.status == Status.SOLVED, x0.T - start, 0)
+    x1, *knot = _if_solved(outcome, (outcome.next_state, gain, outcome.first_dynamics))
+    return (x1 + _advance(shift, knot)[0]).T, outcome.status
 
 
-def _first_guess(system: System, options: SolverOptions, x0: Array) -> Progress:
-    law = batched(system, system.first_guess)
-    plan = roll_out(system, x0, lambda x, _: law(x), jnp.arange(options.horizon))
-    verdicts = {
-        Status.NON_FINITE: ~jnp.isfinite(x0).all(axis=0),
-        Status.BEYOND_RECOVERY: ~plan.covered,
-    }
-    status = first_verdict(verdicts)
-    return Progress(plan, jnp.zeros_like(plan.cost), jnp.zeros_like(status), status)
+@functools.cache
+def _outermost() -> jax.stages.Wrapped:
+    return jax.jit(_solve, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
-def _optimise(system: System, options: SolverOptions, start: Progress) -> Progress:
-    """Iterate until no sample is running, each time on those that have had the fewest turns."""
-
-    def take_turn(progress: Progress) -> Progress:
-        if options.lanes >= len(progress.status):
-            return iterate(system, options, progress)
-        turns = jnp.where(progress.status == RUNNING, progress.iterations, options.max_iterations)
-        chosen = jax.lax.top_k(-turns.astype(jnp.float32), options.lanes)[1]
-        lanes = iterate(system, options, jax.tree.map(lambda a: a[..., chosen], progress))
-        return jax.tree.map(
-            lambda a, b: a.at[..., chosen].set(b, unique_indices=True), progress, lanes
-        )
-
-    return jax.lax.while_loop(lambda progress: (progress.status == RUNNING).any(), take_turn, start)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(system: System, options: SolverOptions, x0: Array) -> Solution:
+    return _solution(optimise(system, options, x0.T))
 
 
-def _shifted(plan: Plan, moves: Sensitivity, shift: Array) -> tuple[Array, Array, Array, Array]:
-    """First input, states, inputs and cost, to first order in a shift of the initial state."""
+@_solve.defjvp
+def _differentiate(
+    system: System, options: SolverOptions, at: tuple[Array], along: tuple[Array]
+) -> tuple[Solution, Solution]:
+    """The implicit function theorem: the plan moves so as to stay optimal."""
+    outcome = optimise(system, options, at[0].T)
+    moves = sensitivity(system, outcome.plan, options.gradient == "exact", options.tolerance)
+    moves = _if_solved(outcome, moves)
+    shift = jnp.where(outcome.status == Status.SOLVED, along[0].T, 0)
+    last, (dx, du) = jax.lax.scan(_advance, shift, (moves.gain, moves.dynamics))
+    cost = total(moves.cost_gradient * shift)
+    constant: Any = np.zeros(cost.shape, jax.dtypes.float0)
+    return _solution(outcome), Solution(*_batch_first(dx, last, du), cost, constant, constant)
 
-    def advance(dx: Array, knot: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        du = apply(knot[0], dx)
-        return apply_transposed(knot[1], jnp.concatenate([dx, du])), (dx, du)
 
-    last, (dx, du) = jax.lax.scan(advance, shift, (moves.gain, moves.dynamics))
-    states = jnp.concatenate([plan.states + dx, (plan.final_state + last)[None]])
-    return (
-        (plan.inputs[0] + apply(moves.gain[0], shift)).T,
-        jnp.moveaxis(states, -1, 0),
-        jnp.moveaxis(plan.inputs + du, -1, 0),
-        plan.cost + total(moves.cost_gradient * shift),
-    )
+def _advance(dx: Array, knot: Sequence[Array]) -> tuple[Array, tuple[Array, Array]]:
+    gain, dynamics = knot
+    du = apply(gain, dx)
+    return apply_transposed(dynamics, jnp.concatenate([dx, du])), (dx, du)
+
+
+def _if_solved(outcome: Outcome, arrays: Any) -> Any:
+    """Zeros in place of an unsolved sample's numbers: 0 times its NaN would still be NaN."""
+    solved = outcome.status == Status.SOLVED
+    return jax.tree.map(lambda a: jnp.where(solved & jnp.isfinite(a), a, 0), arrays)
+
+
+def _batch_first(states: Array, last: Array, inputs: Array) -> tuple[Array, Array, Array]:
+    states = jnp.concatenate([states, last[None]])
+    return inputs[0].T, jnp.moveaxis(states, -1, 0), jnp.moveaxis(inputs, -1, 0)
+
+
+def _solution(outcome: Outcome) -> Solution:
+    plan = outcome.plan
+    numbers = (*_batch_first(plan.states, plan.final_state, plan.inputs), plan.cost)
+    first, states, inputs, cost = (jnp.where(jnp.isfinite(a), a, 0) for a in numbers)
+    return Solution(first, states, inputs, cost, outcome.status, outcome.iterations)
