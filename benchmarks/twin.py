@@ -31,7 +31,7 @@ def main() -> None:
     twin = TwinConfig()
     settings = trimmed_settings(twin, ControllerConfig())
     print(f"mj_step alone: {physics_alone_us(twin, Controller(settings)):.0f} us")
-    for count in (1, 50):
+    for count in (1, 40):
         for estimator in (False, True):
             start = time.process_time()
             outcomes = fly(twin, settings, RoundLaw(), drops(count), estimator=estimator)

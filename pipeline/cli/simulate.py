@@ -18,6 +18,7 @@ ConfigSource = Annotated[
     typer.Option("--config", help="A preset or TOML file. By default the policy's own, or archer."),
 ]
 Hops = Annotated[int, typer.Option(min=1, max=30_000, help="Length of the endurance scenario.")]
+PushSize = Annotated[float, typer.Option(min=0, max=100, help="Its largest push, in N s.")]
 
 
 def simulate(
@@ -33,6 +34,7 @@ def simulate(
         bool, typer.Option("--randomise", help="Draw the robot's figures from twin.spread.")
     ] = False,
     hops: Hops = 3000,
+    push: PushSize = 2.0,
     animation: Annotated[
         Path | None, typer.Option(metavar="FILE.gif", help="Write the last minute as a GIF.")
     ] = None,
@@ -44,7 +46,7 @@ def simulate(
     from pipeline.twin.scenarios import find_scenario, play
     from pipeline.twin.viewer import check_display, viewer
 
-    course = find_scenario(scenario, hops)
+    course = find_scenario(scenario, hops, push)
     if animation is not None:
         _check_can_write(animation)
     if view:

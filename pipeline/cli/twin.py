@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pipeline.cli import options
-from pipeline.cli.simulate import LAWS, SCENARIOS, ConfigSource, Hops
+from pipeline.cli.simulate import LAWS, SCENARIOS, ConfigSource, Hops, PushSize
 from robot.errors import BadInputError
 
 app = typer.Typer(help="Tune the baselines, and compare laws on the twin.", no_args_is_help=True)
@@ -35,6 +35,7 @@ def compare(
     drops: Annotated[int, typer.Option(min=0, max=10_000, help="0 skips the figures.")] = 300,
     directions: Annotated[int, typer.Option(min=1, max=360, help="Of the 2 and 10 m goals.")] = 8,
     hops: Hops = 3000,
+    push: PushSize = 2.0,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
     processes: Processes = 1,
@@ -48,7 +49,9 @@ def compare(
     from pipeline.twin.processes import runner
     from pipeline.twin.scenarios import find_scenario, scenarios
 
-    courses = {name: find_scenario(name, hops) for name in chosen or scenarios() if name != _NONE}
+    courses = {
+        name: find_scenario(name, hops, push) for name in chosen or scenarios() if name != _NONE
+    }
     if not courses and not drops:
         raise BadInputError("--scenario none with --drops 0 leaves nothing to compare")
     lineup = line_up(policy, config, overrides or ())

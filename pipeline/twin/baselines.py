@@ -22,7 +22,7 @@ REST_OF_CLIPPED_FRONT = (
     RaibertLaw(0.147, 0.27, 0.47, 0.342),
     RaibertLaw(0.153, 0.273, 0.5, 0.354),
 )
-_ROUND = RoundLaw()
+_ROUND = RoundLaw(0.138, 0.253, 0.62, 0.62, 0.738)
 _HAND_MADE: dict[str, Law] = {"raibert": RaibertLaw(), "clipped": _CLIPPED, "round": _ROUND}
 BASELINES = ("raibert", "lqr", "clipped", "round", "ilqr")
 

@@ -91,14 +91,14 @@ def beam(seed: int) -> Trial:
     return _walk(2.0, [Block((1.0, 0.0, BEAM_HEIGHT_M / 2), half_size)], seed, BEAM_HEIGHT_M)
 
 
-def endurance(seed: int, hops: int) -> Trial:
-    """Every 4 to 8 s a new goal in a 4 m square, and independently a push of 1 to 2 N s."""
+def endurance(seed: int, hops: int, push_n_s: float) -> Trial:
+    """Every 4 to 8 s a new goal in a 4 m square, and as often a push of up to `push_n_s`."""
     duration_s, count = _LONGEST_HOP_S * (hops + 2), hops // 2 + 1
     # One row of draws for each event, so that a shorter run is the beginning of a longer one.
     draws = np.random.default_rng([seed, 5]).random((count, 6))
     goal_times, push_times = np.cumsum(4.0 + 4.0 * draws[:, :2], axis=0).T.tolist()
     xs, ys = (4.0 * draws[:, 2:4] - 2.0).T.tolist()
-    impulses = (1.0 + draws[:, 4]) * np.exp(1j * math.tau * draws[:, 5])
+    impulses = push_n_s / 2 * (1.0 + draws[:, 4]) * np.exp(1j * math.tau * draws[:, 5])
     return Trial(
         duration_s,
         goals=((0.0, 0.0, 0.0), *zip(goal_times, xs, ys, strict=True)),

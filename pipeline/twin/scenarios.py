@@ -19,6 +19,7 @@ from robot.controller import ControllerSettings, Law
 from robot.errors import BadInputError
 
 ENDURANCE_HOPS = 3000
+ENDURANCE_PUSH_N_S = 2.0
 _CORNER_M = 0.15
 _STATION_WINDOW_S = 5.0
 
@@ -80,13 +81,17 @@ def _stays_on_beam(outcome: Outcome) -> tuple[bool, str]:
     return True, f"foot within {1000 * np.abs(foot[:, 1]).max():.0f} mm of the middle"
 
 
-def _endures(hops: int, outcome: Outcome) -> tuple[bool, str]:
+def _endures(hops: int, push_n_s: float, outcome: Outcome) -> tuple[bool, str]:
     made = min(outcome.hops, hops)
-    return made == hops, f"{made} hops"
+    return made == hops, f"{made} hops, pushed by up to {push_n_s:g} N s"
 
 
-def scenarios(hops: int = ENDURANCE_HOPS) -> dict[str, Scenario]:
-    """All of them, with an endurance run of this many hops."""
+def scenarios(
+    hops: int = ENDURANCE_HOPS, push_n_s: float = ENDURANCE_PUSH_N_S
+) -> dict[str, Scenario]:
+    """All of them, with an endurance run of this many hops and pushes up to this size."""
+    if not math.isfinite(push_n_s):
+        raise BadInputError(f"a push must be a finite number of N s, not {push_n_s}")
     return {
         "setpoint": Scenario(courses.set_point, _settles),
         "square": Scenario(courses.square, _reaches_corners),
@@ -95,12 +100,18 @@ def scenarios(hops: int = ENDURANCE_HOPS) -> dict[str, Scenario]:
         "stairs": Scenario(courses.stairs, _arrives),
         "rough": Scenario(courses.rough, _arrives),
         "beam": Scenario(courses.beam, _stays_on_beam),
-        "endurance": Scenario(partial(courses.endurance, hops=hops), partial(_endures, hops), hops),
+        "endurance": Scenario(
+            partial(courses.endurance, hops=hops, push_n_s=push_n_s),
+            partial(_endures, hops, push_n_s),
+            hops,
+        ),
     }
 
 
-def find_scenario(name: str, hops: int = ENDURANCE_HOPS) -> Scenario:
-    known = scenarios(hops)
+def find_scenario(
+    name: str, hops: int = ENDURANCE_HOPS, push_n_s: float = ENDURANCE_PUSH_N_S
+) -> Scenario:
+    known = scenarios(hops, push_n_s)
     if name not in known:
         raise BadInputError(f"there is no scenario {name!r}; choose from {', '.join(known)}")
     return known[name]

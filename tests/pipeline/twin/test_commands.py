@@ -45,7 +45,7 @@ def run_folder(tmp_path):
 def test_a_run_or_bundle_brings_its_config_and_trim(zdp, run_folder, part, own):
     code, out, _ = zdp(*QUICK, "--law", str(run_folder / part), "--json")
     result = json.loads(out)
-    assert (code, result["passed"], result["summary"]) == (0, True, "2 hops")
+    assert (code, result["passed"], result["summary"]) == (0, True, "2 hops, pushed by up to 2 N s")
     assert result["controller"]["torque_limit_nm"] == (1.2 if own else 1.0)
     assert (result["controller"]["trim_rad"] == list(SETTINGS.trim_rad)) == own
 
@@ -118,6 +118,6 @@ def test_compare_as_json(zdp):
         *("twin", "compare", "round", "--law", "none", "--drops", "0", "--json"),
         *("--scenario", "endurance", "--hops", "2"),
     )
-    verdicts = {"endurance": {"passed": True, "summary": "2 hops"}}
+    verdicts = {"endurance": {"passed": True, "summary": "2 hops, pushed by up to 2 N s"}}
     assert code == 0
     assert json.loads(out)["laws"] == [{"name": "round", "figures": None, "scenarios": verdicts}]

@@ -35,13 +35,15 @@ def test_the_robot_lands_on_the_terrain_and_gets_across(name, height_m):
 
 def test_endurance_ends_by_its_count_of_hops():
     outcome, verdict = played("endurance")
-    assert (verdict.passed, verdict.summary) == (True, "20 hops")
+    assert (verdict.passed, verdict.summary) == (True, "20 hops, pushed by up to 2 N s")
     assert outcome.hops in (20, 21)
     assert len(np.unique(outcome.trace.goal_m, axis=0)) > 1
 
 
 def test_goals_and_pushes_last_as_long_as_the_longest_run():
-    trial = courses.endurance(seed=0, hops=3000)
+    trial = courses.endurance(seed=0, hops=3000, push_n_s=0.5)
+    sizes = np.linalg.norm([push.impulse_n_s for push in trial.pushes], axis=1)
+    assert (sizes.min(), sizes.max()) == pytest.approx((0.25, 0.5), abs=0.005)
     assert min(trial.goals[-1][0], trial.pushes[-1].time_s) > trial.duration_s
 
 
