@@ -5,12 +5,12 @@ from __future__ import annotations
 import shlex
 from typing import TYPE_CHECKING
 
-from pipeline.cli.options import print_json
+from pipeline.cli.options import DEFAULT_CHANNEL, DEFAULT_REGISTRY, print_json
+from pipeline.registry import Registry
 from robot.errors import RefusedError
 
 if TYPE_CHECKING:
     from pipeline.job import JobResult
-    from pipeline.registry import Registry
 
 
 def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -> None:
@@ -40,7 +40,11 @@ def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -
             print(f"Registry  {registry.location}: {channel} is version {release.version}")
             print(f"\nPull it with:\n  {pull}")
         elif not gates:
-            words = ["zdp", "promote", result.run, "--registry", registry.location]
-            print(f"\nGate and publish it with:\n  {shlex.join([*words, '--channel', channel])}")
+            words = ["zdp", "promote", result.run]
+            if registry.location != Registry(DEFAULT_REGISTRY).location:
+                words += ["--registry", registry.location]
+            if channel != DEFAULT_CHANNEL:
+                words += ["--channel", channel]
+            print(f"\nGate and publish it with:\n  {shlex.join(words)}")
     if refusing:
         raise RefusedError(f"refused by {', '.join(refusing)}. The registry is unchanged.")

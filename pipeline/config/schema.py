@@ -37,7 +37,7 @@ class SolverConfig(Section):
         "feedback", description="With the curvature of dynamics and bounds, or iLQR's own gain."
     )
     lanes: int = Field(
-        64, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
+        32, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
     )
 
 

@@ -1,7 +1,7 @@
 """The gates that fly the exported file on the twin, through the robot's controller and filter."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
@@ -14,6 +14,7 @@ RunTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Applies a function to each argument, anywhere, and returns the results in order."""
 
 _DROPS_IN_A_TASK = 40
+_FULL_HEIGHT_AFTER_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -41,18 +42,27 @@ def _survival(tasks: Sequence[Sequence[_Result]]) -> Survival:
     return Survival(sum(upright), len(upright))
 
 
+def _later(trials: list[Trial]) -> list[Trial]:
+    """The same goals, given at full hop height: a lean then gains more speed than after a drop."""
+    return [
+        replace(trial, goals=((0.0, 0.0, 0.0), (_FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
+        for trial in trials
+    ]
+
+
 def twin_gates(
     twin: TwinConfig, config: GatesConfig, pilot: Pilot, incumbent: Pilot | None, run: RunTasks
 ) -> list[Gate]:
-    """Drops, a 2 m goal and a 10 m goal. The channel's bundle flies the same drops."""
+    """Drops and three kinds of goal. The channel's bundle flies the same drops."""
     limits = config.twin
     falls = drops(limits.drops, config.seed)
     groups = [falls[i : i + _DROPS_IN_A_TASK] for i in range(0, len(falls), _DROPS_IN_A_TASK)]
-    tasks = [(twin, pilot, settling_trials(limits.directions) + far_trials(limits.directions))]
+    from_rest = settling_trials(limits.directions)
+    tasks = [(twin, pilot, from_rest + far_trials(limits.directions) + _later(from_rest))]
     tasks += [(twin, each, group) for each in (pilot, incumbent) if each for group in groups]
     goals, *dropped = run(_fly, tasks)
 
-    near, far = goals[: limits.directions], _survival([goals[limits.directions :]])
+    near, far, later = (goals[i * limits.directions :][: limits.directions] for i in range(3))
     ours = _survival(dropped[: len(groups)])
     worst = f"worst of {limits.directions} directions from 2 m"
     settling, parking = max(each.settling_s for each in near), max(each.parking_m for each in near)
@@ -61,7 +71,8 @@ def twin_gates(
         Gate("twin_survival", ours.share, ">=", limits.min_survival, detail=interval),
         Gate("twin_settling", settling, "<=", limits.max_settling_s, "s", worst),
         Gate("twin_parking", parking, "<=", limits.max_parking_m, "m", worst),
-        Gate("twin_far_goal", far.share, ">=", 1.0, detail="upright on the way to a 10 m goal"),
+        Gate("twin_far_goal", _survival([far]).share, ">=", 1.0, detail="upright toward 10 m"),
+        Gate("twin_new_goal", _survival([later]).share, ">=", 1.0, detail="upright after a change"),
     ]
     if incumbent:
         theirs = _survival(dropped[len(groups) :])
