@@ -19,8 +19,8 @@ import cluster
 from cluster.shards import Sums
 from pipeline import training
 
-WORKERS = (1, 2, 4, 8, 16)
-STEPS = 300
+WORKERS = (1, 2, 4, 8)
+STEPS = 100
 SHARD_SIZE = 256
 LINK_BYTES_PER_S = 10e9 / 8
 

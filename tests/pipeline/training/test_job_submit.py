@@ -95,7 +95,8 @@ def disturbed(nodes, tmp_path_factory):
         subprocess.run(ray_job(nodes, "stop", "disturbed"), env=nodes.environment, check=True)
         job.wait()
     logs = ray_job(nodes, "logs", "disturbed")
-    said = subprocess.run(logs, env=nodes.environment, capture_output=True, text=True).stdout
+    shown = subprocess.run(logs, env=nodes.environment, capture_output=True, text=True).stdout
+    said = shown.partition("Running entrypoint")[2]  # what precedes is Ray's own
     return SimpleNamespace(**vars(outcome(run)), killed_at=killed_at, said=said)
 
 
