@@ -94,7 +94,7 @@ def _minimise(
 
 @jax.jit
 def _predict(figures: jax.Array, leg: jax.Array, velocity: jax.Array) -> Hop:
-    return integrate_hop(HopModel(*figures), leg, velocity)  # type: ignore[arg-type]
+    return integrate_hop(HopModel(*figures), leg, velocity)
 
 
 def _errors(hops: Hops, mass_kg: float, parameters: np.ndarray) -> Quantities:
@@ -102,7 +102,7 @@ def _errors(hops: Hops, mass_kg: float, parameters: np.ndarray) -> Quantities:
     leg = _trimmed_leg(hops.lean_rad, hops.yaw_rad, trim)
     with jax.enable_x64(True):
         figures = np.array([mass_kg, *parameters[:-2]])
-        hop = Hop(*map(np.asarray, _predict(figures, leg, hops.velocity_m_s.T)))
+        hop = jax.device_get(_predict(figures, leg, hops.velocity_m_s.T))
     predicted = {
         "travel_m": hop.travel_m,
         "velocity_m_s": hop.velocity_m_s,

@@ -1,6 +1,7 @@
 """Which hops a model may be fitted to, and whether they can determine one."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pipeline.twin import Hops
 
@@ -10,8 +11,18 @@ _STILL_RAD_S = 0.35
 _FULL_SPEED_SHARE = 0.87
 _UPRIGHT_RAD = 0.5
 _LEVEL_M = 0.04
+# In s, m and m/s. The lab's CSV keeps six digits.
+_SAME_TOUCHDOWN = 1e-3
 _LEAST_SPEED_M_S = 0.1
 _LEAST_FREE_LEAN_RAD = 0.006
+
+
+def distinct(hops: Hops) -> Hops:
+    """Each hop once. One that two logs both hold could be both fitted and held out."""
+    touchdowns = np.column_stack([hops.time_s, hops.position_m, hops.velocity_m_s])
+    rows = np.flatnonzero(np.isfinite(touchdowns).all(axis=1))
+    repeats = KDTree(touchdowns[rows]).query_pairs(_SAME_TOUCHDOWN, output_type="ndarray")
+    return hops[np.delete(rows, repeats[:, 1])]
 
 
 def steady(hops: Hops) -> Hops:

@@ -9,7 +9,7 @@ from pipeline.calibration.cache import cached
 from pipeline.calibration.fit import fit
 from pipeline.calibration.flights import twin_hops
 from pipeline.calibration.record import CALIBRATION_FILE, Calibration, read_calibration
-from pipeline.calibration.selection import lack_of_excitation, steady
+from pipeline.calibration.selection import distinct, lack_of_excitation, steady
 from pipeline.config import Config
 from pipeline.storage import Store
 from pipeline.twin import Hops, Trace, hops_of
@@ -55,7 +55,7 @@ def calibrate_twin(config: Config) -> Calibration:
 
 def calibrate_logs(config: Config, traces: Sequence[Trace]) -> Calibration:
     """One model for all these flights. A log cannot tell the mass, so it is the twin's."""
-    hops = Hops.join([hops_of(trace) for trace in traces])
+    hops = distinct(Hops.join([hops_of(trace) for trace in traces]))
     lowest, highest = (share * archer.LEG_LENGTH_M for share in _HEIGHT_SHARES)
     if len(hops) and not lowest < (height := np.median(hops.height_m)) < highest:
         raise BadInputError(

@@ -74,8 +74,7 @@ def _from_logs(config: Config, logs: list[Path]) -> tuple[Calibration, Config, l
     from pipeline.flight_logs import read_flight
 
     traces = []
-    # A log that counted twice would have its held-out hops among the fitted ones.
-    for log in {log.resolve(): log for log in logs}.values():
+    for log in logs:
         options.say(f"Reading {log}")
         flight = read_flight(log)
         traces.append(flight.trace)

@@ -23,6 +23,7 @@ BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", 
 RUN_COLOURS = (BLUE, GREEN)
 LQR_COLOUR = ORANGE
 GOAL: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "goal"}
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
 WIDTH_IN = 10.0
 _MOST_POINTS = 3000
 _STYLE: Any = {
@@ -94,5 +95,6 @@ def thinned(time_s: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     stride = -(-len(time_s) // _MOST_POINTS)
     time_s, values = time_s[::stride], values[::stride].astype(float)
     steps = np.diff(time_s)
-    gaps = np.flatnonzero(steps > max(5 * np.median(steps), 0.1)) + 1 if len(steps) else []
+    usual_s = np.median(steps) if len(steps) else 0.0
+    gaps = np.flatnonzero(steps > max(5 * usual_s, 0.1)) + 1
     return np.insert(time_s, gaps, np.nan), np.insert(values, gaps, np.nan, axis=0)

@@ -86,7 +86,8 @@ def _motion(flight: Flight) -> Html:
     if flight.has_goal:
         _, goal = drawing.thinned(trace.time_s, trace.goal_m)
         axes["a"].plot(*goal.T, **drawing.GOAL)
-        axes["p"].plot(time_s, goal, **drawing.GOAL | {"label": ["goal", "_"]})
+        axes["p"].plot(time_s, goal[:, 0], **drawing.GOAL)
+        axes["p"].plot(time_s, goal[:, 1], ":", color=drawing.GREY)
     axes["a"].plot(*place[:, :2].T, color=drawing.BLUE, label="torso")
     axes["a"].plot(*place[0, :2], "o", color=drawing.GREEN, label="start")
     axes["a"].set(xlabel="x (m)", ylabel="y (m)", title="From above")
@@ -96,7 +97,7 @@ def _motion(flight: Flight) -> Html:
         axes["p"].plot(time_s, place[:, index], color=colour, label=name)
         axes["v"].plot(time_s, velocity[:, index], color=colour)
     axes["h"].plot(time_s, place[:, 2], color=drawing.GREY, linewidth=0.8)
-    axes["p"].legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0)
+    axes["p"].legend(ncols=3, **drawing.ABOVE)
     axes["p"].set_ylabel("position (m)")
     axes["v"].set_ylabel("velocity (m/s)")
     axes["h"].set(ylabel="height (m)", xlabel="time (s)")

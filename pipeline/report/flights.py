@@ -92,7 +92,8 @@ def ending(outcome: Outcome) -> str:
 
 def _draw(panel: Axes, flown: Flown, across: np.ndarray, up: np.ndarray) -> None:
     _, points = drawing.thinned(flown.outcome.trace.time_s, np.column_stack([across, up]))
-    panel.plot(*points.T, color=flown.colour, label=flown.name)
+    name = flown.name if flown.outcome.upright else f"{flown.name} (falls)"
+    panel.plot(*points.T, color=flown.colour, label=name)
     if not flown.outcome.upright:
         panel.plot(across[-1], up[-1], "X", color=flown.colour, markersize=9, clip_on=False)
 

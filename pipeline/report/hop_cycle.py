@@ -59,8 +59,7 @@ def hop_cycle(trace: Trace, source: str) -> Html:
             panel.fill_between(cycle.time_s, *band, color=colour, alpha=0.16, linewidth=0)
             panel.plot(cycle.time_s, mean, color=colour, label=line)
         panel.set(xlabel="time since touchdown (s)", ylabel=name, xlim=(0, cycle.time_s[-1]))
-        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
-        panel.legend(ncols=3, handlelength=1, columnspacing=0.8, handletextpad=0.4, **above)
+        panel.legend(ncols=3, handlelength=1, columnspacing=0.8, handletextpad=0.4, **drawing.ABOVE)
     caption = (
         f"Mean and 2 standard deviations over the {cycle.values.shape[2]} hops of {source}. "
         "Stance is shaded green. A band may pass a limit that no sample does."

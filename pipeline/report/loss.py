@@ -28,9 +28,9 @@ def loss_section(runs: Sequence[Shown]) -> list[Html]:
         rows = np.array([(m.step, m.loss, 100 * m.unsolved_share) for m in study.metrics], float)
         groups = np.array_split(rows, min(len(rows), _MOST_POINTS))
         step, loss, share = np.array([group.mean(axis=0) for group in groups]).T
-        style = {"color": colour, "label": name, "marker": "." if len(rows) < 30 else ""}
-        losses.plot(step, np.where(loss > 0, loss, np.nan), **style)
-        unsolved.plot(step, share, **style)
+        style = ".-" if len(rows) < 30 else "-"
+        losses.plot(step, np.where(loss > 0, loss, np.nan), style, color=colour, label=name)
+        unsolved.plot(step, share, style, color=colour)
         last = study.metrics[-1]
         lines.append(
             f"{name}: {last.step:,} steps and {last.samples:,} samples in {last.elapsed_s:.0f} s, "

@@ -42,16 +42,17 @@ def trace(settings):
 def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
     output = tmp_path / "robot.toml"
     log = write_mcap(tmp_path / "flight.mcap", trace)
-    calibrate([log, log], output=output, as_json=True)
+    csv = write_lab_csv(tmp_path / "flight.csv", trace)
+    calibrate([log, csv], output=output, as_json=True)
     result, config = json.loads(capsys.readouterr().out), load_config(output)
     from_mcap = config.hopper.model
     assert result["model"] == from_mcap.model_dump(mode="json")
-    assert result["hops"] < 50, "a log that is named twice counts once"
+    assert result["hops"] < 50, "a flight that two logs hold counts once"
     assert result["held_out_error"]["velocity_m_s"] < 0.1 * result["held_out_size"]["velocity_m_s"]
     assert from_mcap.trim_rad == pytest.approx(settings.trim_rad, abs=5e-4)
     assert config.twin.body.torso_centre_of_mass_m == pytest.approx(CENTRE_OF_MASS_M, abs=3e-4)
 
-    lab = read_flight_log(write_lab_csv(tmp_path / "flight.csv", trace))
+    lab = read_flight_log(csv)
     from_csv, from_twin = calibrate_logs(ROBOT, [lab]).model, calibrate_twin(load_config()).model
     assert from_csv.trim_rad == pytest.approx(from_mcap.trim_rad, abs=2e-5)
     for key, share in {"leg_length_m": 0.01, "flight_time_s": 0.015, "stiffness_n_m": 0.15}.items():
