@@ -3,9 +3,10 @@
 Bounds move with the state. An input that is free now may be caught by its bound once earlier
 inputs have changed, and a step that ignores this is cut short again and again. So the step is
 followed through the linear model, and while it breaks a bound, the backward pass is repeated with
-the bounds that hold along it: a semismooth Newton method on the linear-quadratic problem.
+the bounds that hold just past the first break. This is an active-set method on that model.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,35 +21,55 @@ from zdp_core.ilqr.small_matrices import apply, apply_transposed, choose
 from zdp_core.system import System
 
 _MOST_PASSES = 6
-_LEAST_SHARE_OF_DECREASE = 1e-3
+_PAST_THE_BOUND = 0.03
+_LEAST_REACH = 0.05
+_MOST_DECREASE = 2.0
+"""Of a later pass, over the first's. More is rounding, blown up by a long run of held inputs."""
 
 
 class Direction(NamedTuple):
     """The step to try, and what the first pass found, which alone shows how near a minimum is."""
 
     update: Update
+    length: Float[Array, " batch"]
+    """The share of the step to try first."""
     largest_step: Float[Array, " batch"]
     decrease: Float[Array, " batch"]
     first_dynamics: Float[Array, "w n batch"]
 
 
 def _follow(
-    knots: Expansion, update: Update, tolerance: float
-) -> tuple[Float[Array, "horizon n batch"], Bool[Array, " batch"]]:
-    """The changes of state under the whole step, and whether it breaks a bound."""
+    knots: Expansion, update: Update, expected: Array, tolerance: float
+) -> tuple[Float[Array, "horizon n batch"], Float[Array, " batch"], Float[Array, " batch"]]:
+    """The changes of state under the whole step, and how much of the way there breaks no bound.
+
+    The first share is of the way from the plan, the second of that from the `expected` changes.
+    """
 
     def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        (dx, broken), knot = carry, knots.at(k)
+        (dx, shares), knot = carry, knots.at(k)
+
+        def slack(dx: Array, du: Array) -> tuple[Array, Array]:
+            lower, upper = knot.room(dx)
+            return du - lower, upper - du
+
+        def share(starts: tuple[Array, Array], ends: tuple[Array, Array]) -> Array:
+            sides = [
+                jnp.where(b < -tolerance, a / (a - b), 1) for a, b in zip(starts, ends, strict=True)
+            ]
+            return functools.reduce(jnp.minimum, jnp.minimum(*sides))
+
         du = once(lambda: update.step[k] + apply(update.gain[k], dx))
-        lower, upper = knot.room(dx)
-        beyond = jnp.maximum(lower - du, du - upper).max(axis=0) > tolerance
+        ends = once(slack, dx, du)
+        there = slack(expected[k], update.step[k] + apply(update.gain[k], expected[k]))
+        found = share((-knot.lower, knot.upper), ends), share(there, ends)
         n = len(dx)
         dx_next = apply_transposed(knot.dynamics[:n], dx) + apply_transposed(knot.dynamics[n:], du)
-        return (dx_next, broken | beyond), dx
+        return (dx_next, jax.tree.map(jnp.minimum, shares, found)), dx
 
-    start = jnp.zeros_like(update.gain[0, 0]), jnp.zeros_like(update.convex)
-    (_, broken), changes = jax.lax.scan(advance, start, jnp.arange(len(update.step)))
-    return changes, broken
+    start = jnp.zeros_like(expected[0]), (jnp.ones_like(update.decrease),) * 2
+    (_, shares), changes = jax.lax.scan(advance, start, jnp.arange(len(expected)))
+    return changes, jnp.maximum(shares[0], 0), jnp.maximum(shares[1], 0)
 
 
 def find_direction(
@@ -58,25 +79,31 @@ def find_direction(
     knots = expand(system, plan.states, plan.inputs)
     terminal = terminal_cost(system, plan.final_state)[1:]
 
-    def refine(carry: tuple[Array, Array, Array, Direction]) -> tuple:
-        passes, pending, expected, best = carry
+    def refine(carry: tuple[Array, Array, Array, Array, Direction]) -> tuple:
+        passes, pending, expected, most, best = carry
         update = backward_pass(knots, terminal, damping, expected)
+        changes, reach, onward = _follow(knots, update, expected, tolerance)
         largest, decrease = choose(
             passes == 0,
             (jnp.abs(update.step).max(axis=(0, 1)), update.decrease),
             (best.largest_step, best.decrease),
         )
-        descends = update.convex & (update.decrease > _LEAST_SHARE_OF_DECREASE * decrease)
-        kept = once(choose, (passes == 0) | (pending & descends), update, best.update)
-        expected, broken = _follow(knots, update, tolerance)
-        best = Direction(kept, largest, decrease, best.first_dynamics)
-        return passes + 1, pending & broken, expected, best
+        # What the model gains before the step meets a bound.
+        saving = update.decrease * reach * (2 - reach)
+        sound = update.convex & (update.decrease <= _MOST_DECREASE * decrease)
+        better = (passes == 0) | (pending & sound & (saving > most))
+        # A step that is blocked at once is tried whole: the rollout holds it within the bounds.
+        length = jnp.where(reach < _LEAST_REACH, 1, reach)
+        kept = once(choose, better, (update, length), (best.update, best.length))
+        expected += (onward + _PAST_THE_BOUND * (1 - onward)) * (changes - expected)
+        best = Direction(*kept, largest, decrease, best.first_dynamics)
+        return passes + 1, pending & (reach < 1), expected, jnp.where(better, saving, most), best
 
     start = no_direction(plan)._replace(first_dynamics=knots.dynamics[:, :, 0])
     return jax.lax.while_loop(
         lambda carry: (carry[0] == 0) | (carry[1].any() & (carry[0] < _MOST_PASSES)),
         refine,
-        (jnp.int32(0), wanted, jnp.zeros_like(plan.states), start),
+        (jnp.int32(0), wanted, jnp.zeros_like(plan.states), start.decrease, start),
     )[-1]
 
 
@@ -88,4 +115,4 @@ def no_direction(plan: Plan) -> Direction:
         return jnp.zeros((*shape, batch), plan.cost.dtype)
 
     update = Update(zeros(horizon, m), zeros(horizon, m, n), zeros(), jnp.zeros(batch, bool))
-    return Direction(update, zeros(), zeros(), zeros(n + m, n))
+    return Direction(update, zeros(), zeros(), zeros(), zeros(n + m, n))

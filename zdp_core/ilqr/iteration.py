@@ -20,6 +20,7 @@ from zdp_core.system import System
 
 RUNNING = -1
 
+_GUESSES = 5
 _BACKTRACK = 0.4
 _SHORTEST_STEP = 0.02
 _SUFFICIENT_DECREASE = 0.1
@@ -65,14 +66,15 @@ def _stopping_gain(system: System) -> Float[np.ndarray, "m n"]:
 
 
 def _try(system: System, x0: Array, progress: Progress, guessing: Bool[Array, " batch"]) -> Plan:
-    """Roll out the step; or the first guess; or, if that left the model, the stopping law."""
+    """Roll out the step, or a guess. After a guess that left the model, one nearer to stopping."""
     plan, update = progress.plan, progress.direction.update
     stopping = jnp.asarray(-_stopping_gain(system), x0.dtype)[..., None]
+    caution = (progress.iterations / (_GUESSES - 1)).astype(x0.dtype)
 
     def law(x: Array, knot: tuple[Array, ...]) -> Array:
         state, u, step, gain = knot
         first = batched(system, system.first_guess)(x)
-        guess = jnp.where(progress.iterations == 0, first, apply(stopping, x))
+        guess = first + caution * (apply(stopping, x) - first)
         return jnp.where(guessing, guess, u + progress.length * step + apply(gain, x - state))
 
     return roll_out(system, x0, law, (plan.states, plan.inputs, update.step, update.gain))
@@ -98,8 +100,8 @@ def iterate(
     raised = jnp.maximum(damping * _DAMPING_FACTOR, _LEAST_DAMPING)
     lowered = jnp.where(~guessing & (damping > 2 * _LEAST_DAMPING), damping / _DAMPING_FACTOR, 0)
     damping = jnp.where(accepted, lowered, jnp.where(exhausted, raised, damping))
-    length = jnp.where(accepted | exhausted, 1, length * _BACKTRACK)
     found = find_direction(system, plan, damping, options.tolerance, plan.covered & busy)
+    length = jnp.where(accepted | exhausted, found.length, length * _BACKTRACK)
 
     # A decrease below the rounding of the cost cannot be checked: one such step is taken on trust.
     unseen = accepted & ~guessing & (jnp.maximum(last.decrease, found.decrease) <= _rounding(plan))
@@ -111,7 +113,7 @@ def iterate(
     broken = plan.covered & ~jnp.isfinite(found.decrease + plan.cost)
     verdicts = {
         Status.NON_FINITE: broken | ~jnp.isfinite(x0).all(axis=0),
-        Status.BEYOND_RECOVERY: ~plan.covered & (spent | (iterations > 1)),
+        Status.BEYOND_RECOVERY: ~plan.covered & (spent | (iterations >= _GUESSES)),
         Status.EMPTY_BOUNDS: ~plan.feasible & (converged | stalled | spent),
         Status.SOLVED: converged,
         Status.STALLED: stalled,

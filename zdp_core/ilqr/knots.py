@@ -56,7 +56,7 @@ def _with_jacobian(
 
 
 def _gradient_and_hessian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
-    """Forward mode twice. Reverse mode turns each slice into a pad, which XLA does not vectorise."""
+    """Forward mode twice. Reverse mode turns slices into pads, which XLA does not vectorise."""
     return _with_jacobian(lambda w: _with_jacobian(function, w)[1], at)
 
 

@@ -82,7 +82,7 @@ def backward_pass(
 ) -> Update:
     """The Gauss-Newton step, with `damping` times Q_uu's mean diagonal added to that diagonal.
 
-    The bounds that hold at each knot are those that would hold after the `expected` change of state.
+    The bounds that hold at a knot are those that would hold after the `expected` change of state.
     """
     n, m = expected.shape[1], len(knots.lower)
 
