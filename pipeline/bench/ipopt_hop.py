@@ -1,0 +1,74 @@
+"""The hop, stated a second time in CasADi. It shares no code with `zdp_core`, only the config.
+
+The body moves in Cartesian coordinates about the foot, integrated by Dormand and Prince's rule.
+The stance's duration is an unknown, fixed by the leg being back at its rest length.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy.integrate import RK45
+
+from pipeline.bench.peer_cost import GRAVITY_M_S2
+from pipeline.config.hopper import HopperConfig, ModelConfig
+
+_STANCE_STEPS = 8
+
+
+def _rates(model: ModelConfig, state: ca.SX) -> ca.SX:
+    """Newton and Euler. Besides the spring, the foot pushes across the leg to turn the body."""
+    p, v = state[:3], state[3:]
+    squared, outward, inertia = ca.sumsqr(p), ca.dot(p, v), model.inertia_kg_m2 / model.mass_kg
+    along = model.stiffness_n_m / model.mass_kg * (model.leg_length_m / ca.sqrt(squared) - 1)
+    free = ca.vertcat(0, 0, -GRAVITY_M_S2)
+    if not inertia:
+        return ca.vertcat(v, free + along * p)
+    turning = inertia / (squared + inertia) * (free - 2 * outward / squared * v)
+    return ca.vertcat(v, free - turning + (along + ca.dot(turning, p) / squared) * p)
+
+
+def _dormand_prince(model: ModelConfig, state: ca.SX, dt: ca.SX) -> ca.SX:
+    changes: list[ca.SX] = []
+    for row in RK45.A:
+        probe = state + sum(a * k for a, k in zip(row, changes, strict=False))
+        changes.append(dt * _rates(model, probe))
+    return state + sum(b * k for b, k in zip(RK45.B, changes, strict=True))
+
+
+def hop_function(config: HopperConfig) -> ca.Function:
+    """(x, duration) -> (next z, leg's stretch at lift-off, lowest lean, highest lean).
+
+    The duration is in half periods of the spring. `max_lean_rad` is left to the caller.
+    """
+    model, bounds = config.model, config.bounds
+    x, duration = ca.SX.sym("x", 6), ca.SX.sym("duration")
+    a, b, length = x[0], x[1], model.leg_length_m
+    touchdown = length * ca.vertcat(ca.sin(a), ca.cos(a) * ca.sin(b), ca.cos(a) * ca.cos(b))
+    spare_energy = GRAVITY_M_S2 * (length - touchdown[2]) - ca.sumsqr(x[4:]) / 2
+    in_place = GRAVITY_M_S2 * model.flight_time_s / 2
+    falling = ca.sqrt(in_place**2 + 2 * model.energy_coupling * spare_energy)
+
+    # The body arrives without turning, and the impact sets it turning at the cost of speed.
+    incoming = ca.vertcat(x[4:], -falling)
+    across = incoming - touchdown * ca.dot(touchdown, incoming) / length**2
+    lost = model.inertia_kg_m2 / (model.inertia_kg_m2 + model.mass_kg * length**2)
+    state = ca.vertcat(touchdown, incoming - lost * across)
+    dt = duration * np.pi * np.sqrt(model.mass_kg / model.stiffness_n_m) / _STANCE_STEPS
+    for _ in range(_STANCE_STEPS):
+        state = _dormand_prince(model, state, dt)
+    p, v = state[:3], state[3:]
+    flight = 2 * v[2] / GRAVITY_M_S2
+    following = ca.vertcat(x[2:4] + (p - touchdown + flight * v)[:2], v[:2])
+
+    q = ca.SX.sym("q", 3)
+    lean = ca.vertcat(ca.atan2(q[0], ca.norm_2(q[1:])), ca.atan2(q[1], q[2]))
+    angle, slope = ca.Function("lean", [q], [lean, ca.jacobian(lean, q)])(p)
+    rate = slope @ v
+    if bounds.rule == "pd_torque":
+        ends = [angle + (bounds.pd_kd * rate + s * bounds.pd_limit) / bounds.pd_kp for s in (-1, 1)]
+    else:
+        # Full acceleration until the switch, and the opposite from there to rest at touchdown.
+        ends = []
+        for push in (-bounds.acceleration_rad_s2, bounds.acceleration_rad_s2):
+            switch = (flight - rate / push) / 2
+            ends.append(angle + rate * switch + push * (switch**2 + (flight - switch) ** 2) / 2)
+    return ca.Function("hop", [x, duration], [following, ca.norm_2(p) / length - 1, *ends])

@@ -1,0 +1,73 @@
+"""`zdp bench`."""
+
+import shutil
+import sys
+from typing import Annotated
+
+import typer
+
+from pipeline.cli import options
+from robot.errors import BadInputError
+
+_LONGEST_S = 3600
+
+
+def bench(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="[PRESET or FILE.toml]", help="The problem to measure."),
+    ] = "archer",
+    overrides: options.Overrides = None,
+    seconds: Annotated[float, typer.Option(help="CPU time to spend on each figure.")] = 3.0,
+    peers: Annotated[bool, typer.Option(help="Time IPOPT and mpc.pytorch, if installed.")] = True,
+    peer_python: Annotated[
+        str | None, typer.Option(help="A Python that has torch and mpc. By default, this one.")
+    ] = None,
+    scaling: Annotated[
+        bool, typer.Option("--scaling", help="Also at 10 times the batch, and the horizon.")
+    ] = False,
+    cold_start: Annotated[
+        bool, typer.Option(help="Time a whole `zdp train` with an empty cache.")
+    ] = True,
+    as_json: options.Json = False,
+) -> None:
+    """Measure the solver against its floor and its peers, and training from a cold start."""
+    from pipeline.bench.cold_start import measure_cold_start
+    from pipeline.bench.measure import measure
+    from pipeline.bench.one_core import on_one_core
+    from pipeline.bench.text import as_text
+    from pipeline.config import load_config
+
+    if not 0 <= seconds <= _LONGEST_S:
+        raise BadInputError(f"--seconds must be from 0 to {_LONGEST_S}, not {seconds}")
+    if peer_python is not None and shutil.which(peer_python) is None:
+        raise BadInputError(f"--peer-python: {peer_python} is not a program")
+    changes = overrides or []
+    config = load_config(source, changes)
+    train = config.train
+    tenfold = {
+        "batch": [
+            f"train.batch_size={10 * train.batch_size}",
+            f"train.shard_size={10 * train.shard_size}",
+        ],
+        "horizon": [f"solver.horizon={10 * config.solver.horizon}"],
+    }
+    scaled = {
+        name: load_config(source, changes + more) for name, more in tenfold.items() if scaling
+    }
+
+    options.say("Measuring a training step on one core")
+    python = (peer_python or sys.executable) if peers else None
+    result = on_one_core(measure, config, seconds, python)
+    for name, larger in scaled.items():
+        options.say(f"Measuring at 10 times the {name}")
+        result.setdefault("scaling", {})[name] = on_one_core(measure, larger, seconds, None)["step"]
+    try:
+        if cold_start:
+            options.say("Training from a cold start")
+            result["cold_start"] = measure_cold_start(source, changes)
+    finally:
+        if as_json:
+            options.print_json({"format_version": 1} | result)
+        else:
+            print(as_text(result))
