@@ -36,6 +36,8 @@ class Direction(NamedTuple):
     largest_step: Float[Array, " batch"]
     decrease: Float[Array, " batch"]
     first_dynamics: Float[Array, "w n batch"]
+    bounded: Bool[Array, " batch"]
+    """Some input of the plan rests on a bound."""
 
 
 def _follow(
@@ -96,10 +98,13 @@ def find_direction(
         length = jnp.where(reach < _LEAST_REACH, 1, reach)
         kept = once(choose, better, (update, length), (best.update, best.length))
         expected += (onward + _PAST_THE_BOUND * (1 - onward)) * (changes - expected)
-        best = Direction(*kept, largest, decrease, best.first_dynamics)
+        best = best._replace(
+            update=kept[0], length=kept[1], largest_step=largest, decrease=decrease
+        )
         return passes + 1, pending & (reach < 1), expected, jnp.where(better, saving, most), best
 
-    start = no_direction(plan)._replace(first_dynamics=knots.dynamics[:, :, 0])
+    bounded = jnp.minimum(-knots.lower, knots.upper).min(axis=(0, 1)) <= tolerance
+    start = no_direction(plan)._replace(first_dynamics=knots.dynamics[:, :, 0], bounded=bounded)
     return jax.lax.while_loop(
         lambda carry: (carry[0] == 0) | (carry[1].any() & (carry[0] < _MOST_PASSES)),
         refine,
@@ -115,4 +120,4 @@ def no_direction(plan: Plan) -> Direction:
         return jnp.zeros((*shape, batch), plan.cost.dtype)
 
     update = Update(zeros(horizon, m), zeros(horizon, m, n), zeros(), jnp.zeros(batch, bool))
-    return Direction(update, zeros(), zeros(), zeros(), zeros(n + m, n))
+    return Direction(update, zeros(), zeros(), zeros(), zeros(n + m, n), update.convex)

@@ -28,6 +28,8 @@ _DAMPING_FACTOR = 10.0
 _LEAST_DAMPING = 0.1
 _MOST_DAMPING = 1e3
 _COST_ROUNDING_ULPS = 8
+_SLOWEST_SHRINKING = 0.9
+_COST_SHARE_PER_TOLERANCE = 0.1
 
 
 class Progress(NamedTuple):
@@ -84,6 +86,12 @@ def _rounding(plan: Plan) -> Float[Array, " batch"]:
     return _COST_ROUNDING_ULPS * jnp.finfo(plan.cost.dtype).eps * jnp.abs(plan.cost)
 
 
+def _negligible(direction: Direction, plan: Plan, options: SolverOptions) -> Bool[Array, " batch"]:
+    """Next to a bound that binds hard, even a tiny step can be worth much."""
+    worth = _COST_SHARE_PER_TOLERANCE * options.tolerance * jnp.abs(plan.cost)
+    return (direction.largest_step <= options.tolerance) & (direction.decrease <= worth)
+
+
 def iterate(
     system: System, options: SolverOptions, x0: Array, progress: Progress, busy: Array | bool = True
 ) -> Progress:
@@ -103,9 +111,13 @@ def iterate(
     found = find_direction(system, plan, damping, options.tolerance, plan.covered & busy)
     length = jnp.where(accepted | exhausted, found.length, length * _BACKTRACK)
 
-    # A decrease below the rounding of the cost cannot be checked: one such step is taken on trust.
+    # A decrease below the rounding of the cost cannot be checked. Such steps are taken on trust,
+    # until they stop shrinking.
     unseen = accepted & ~guessing & (jnp.maximum(last.decrease, found.decrease) <= _rounding(plan))
-    small = unseen | (found.largest_step <= options.tolerance)
+    unseen &= found.largest_step >= _SLOWEST_SHRINKING * last.largest_step
+    # A tiny step can release a bound and so open a long one: on a bound, it takes two in a row.
+    confirmed = ~found.bounded | (accepted & ~guessing & _negligible(last, old, options))
+    small = unseen | (_negligible(found, plan, options) & confirmed)
     # Damping shortens any step, so only an undamped one shows a minimum.
     converged = small & found.update.convex & (damping == 0) & plan.covered
     iterations = iterations + 1

@@ -31,7 +31,8 @@ class SolverOptions:
         horizon: The number of inputs in a plan.
         max_iterations: Each is one rollout and one backward pass, so guesses and rejected
             steps count too.
-        tolerance: A plan is solved when no input would change by more than this.
+        tolerance: A plan is solved when no input would change by more than this, and the cost
+            by no more than a tenth of this share.
         gradient: "exact" includes the curvature of dynamics and bounds. "feedback" is iLQR's own
             gain, as in the paper, which is exact only where both are linear.
         lanes: How many samples are worked on at once. A batch takes as many
