@@ -9,7 +9,7 @@ train: $(VENV)/installed
 	$(BIN)/zdp train $(ARGS)
 
 test: $(VENV)/installed-for-development
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/installed-for-development
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ class TrainConfig(Section):
     """The learner: Algorithm 1 with Adam."""
 
     steps: int = Field(
-        1500, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
+        1000, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
     )
     batch_size: int = Field(1024, ge=1, le=4_194_304, description="States sampled in each step.")
     shard_size: int = Field(
@@ -21,12 +21,12 @@ class TrainConfig(Section):
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Seeds the first weights and every sample.")
     checkpoint_every: int = Field(250, ge=1, description="Steps between checkpoints.")
-    learning_rate: float = Field(1e-3, gt=0, le=1, description="Adam's step size at the start.")
+    learning_rate: float = Field(2e-3, gt=0, le=1, description="Adam's step size at the start.")
     final_learning_rate: float = Field(
         1e-5, ge=0, le=1, description="Adam's step size from `decay_steps` on."
     )
     decay_steps: int = Field(
-        1500,
+        1000,
         ge=1,
         le=1_000_000,
         description="Steps of cosine decay from the first step size to the final one.",
