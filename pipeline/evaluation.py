@@ -79,7 +79,7 @@ def _open(
 
 
 def problem_of_run(run: training.RunFolder) -> Problem:
-    """What a run was trained on, by its records of calibration and system. Writes nothing into the run."""
+    """What a run was trained on, by its own records. Writes nothing into the run."""
     config = config_from_dict(run.config, name=f"the config of {run.location}")
     with tempfile.TemporaryDirectory(prefix="zdp-run-") as copy:
         for record in run.path.glob("*.json"):

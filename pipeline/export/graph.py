@@ -1,5 +1,7 @@
 """The policy as an ONNX graph, with its scaling and both of its limits inside."""
 
+from collections.abc import Callable
+
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
@@ -10,7 +12,10 @@ from zdp_core import PolicyNetwork, Region, System, Weights
 _IR_VERSION = 8
 _OPSET = 17
 
-_ACTIVATIONS = {"relu": ("Relu", lambda x: np.maximum(x, 0)), "tanh": ("Tanh", np.tanh)}
+_ACTIVATIONS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
+    "relu": ("Relu", lambda x: np.maximum(x, 0)),
+    "tanh": ("Tanh", np.tanh),
+}
 
 
 class _Graph:

@@ -31,6 +31,7 @@ def plans_from(problem: Problem, states: np.ndarray) -> Solution:
     padded = np.zeros((-(-len(states) // _CHUNK) * _CHUNK, states.shape[1]), np.float32)
     padded[: len(states)] = states
     chunks = [
-        solve(problem.system, x, options) for x in padded.reshape(-1, _CHUNK, padded.shape[1])
+        solve(problem.system, jax.numpy.asarray(x), options)
+        for x in padded.reshape(-1, _CHUNK, padded.shape[1])
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(states)], *chunks)

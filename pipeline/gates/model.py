@@ -88,7 +88,7 @@ def _value_decrease(problem: Problem, plans: Solution, loop: ClosedLoop) -> Gate
     after = plans_from(problem, loop.states[1])
     fell = (after.status == Status.SOLVED) & (after.cost < plans.cost)
     fell = fell[plans.status == Status.SOLVED]
-    share = fell.mean() if fell.size else np.nan
+    share = float(fell.mean()) if fell.size else np.nan
     limit = problem.config.gates.min_value_decrease
     return Gate("value_decrease", share, ">=", limit, detail=f"of {fell.size} solved states")
 

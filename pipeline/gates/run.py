@@ -27,9 +27,10 @@ def run_gates(
     gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
     gates += model_gates(problem, policy, incumbent.policy if incumbent else None)
     if problem.controller and config.gates.twin.enabled:
-        rival = incumbent and Pilot(
-            incumbent.policy, ControllerSettings.from_dict(incumbent.manifest["controller"])
-        )
+        rival = None
+        if incumbent:
+            settings = ControllerSettings.from_dict(incumbent.manifest["controller"])
+            rival = Pilot(incumbent.policy, settings)
         pilot = Pilot(policy, problem.controller)
         gates += twin_gates(config.twin, config.gates, pilot, rival, run_tasks)
     if incumbent:

@@ -46,7 +46,7 @@ class HopCost:
         return cost + self.turning * self._excess_turn(model, x) ** 3 if self.turning else cost
 
     def _excess_turn(self, model: HopModel, x: Array) -> Array:
-        """From the angular momentum about the foot at impact, to first order: that keeps it convex."""
+        """From the angular momentum at impact, to first order, which keeps the cost convex."""
         falling = GRAVITY_M_S2 * model.flight_time_s / 2
         length = model.leg_length_m
         per_speed = length / (length**2 + model.inertia_kg_m2 / model.mass_kg)
