@@ -57,8 +57,8 @@ class Polynomial:
 def _horner(terms: dict[Powers, np.ndarray], variables: tuple[Array, ...]) -> Array:
     like = variables[0]
     order = {powers: i for i, powers in enumerate(terms)}
-    table = np.stack(list(terms.values()))
-    table = jnp.asarray(table.reshape(table.shape + (1,) * like.ndim), like.dtype)
+    rows = np.stack(list(terms.values()))
+    table = jnp.asarray(rows.reshape(rows.shape + (1,) * like.ndim), like.dtype)
 
     def nested(prefix: Powers) -> Array:
         depth = len(prefix)

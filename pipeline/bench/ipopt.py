@@ -1,6 +1,6 @@
 """The hopper's optimal control problem by multiple shooting, solved by IPOPT."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -63,13 +63,10 @@ class IpoptSolver:
         following, stretch, lowest, highest = hop.map(horizon)(states, knots[6, :])
         gaps = ca.vertcat(knots[2:6, :] - following, stretch, inputs - lowest, highest - inputs)
         total = ca.sum2(cost.map(horizon)(states, inputs)) + ca.bilin(value, knots[:6, -1])
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-        self._solver = ca.nlpsol(
-            "hopper",
-            "ipopt",
-            {"x": ca.vec(knots), "p": start, "f": total, "g": ca.vec(gaps)},
-            quiet | {"ipopt": {"print_level": 0, "sb": "yes", "tol": tolerance} | _STRATEGY},
-        )
+        program: Any = {"x": ca.vec(knots), "p": start, "f": total, "g": ca.vec(gaps)}
+        settings: Any = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        settings["ipopt"] = {"print_level": 0, "sb": "yes", "tol": tolerance} | _STRATEGY
+        self._solver = ca.nlpsol("hopper", "ipopt", program, settings)
         bounds, self._horizon = config.bounds, horizon
         self._lean = bounds.max_lean_rad if bounds.rule == "reach" else _WIDEST_LEAN_RAD
 

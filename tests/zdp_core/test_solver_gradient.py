@@ -198,7 +198,7 @@ def test_a_float32_shard_agrees_with_float64_however_the_batch_is_cut():
     assert whole.status_counts.sum() == COUNT
     assert whole.loss == pytest.approx(value, rel=2e-3)
     print(f"float32 gradient within {relative(whole.gradient, gradient):.1e}")
-    assert relative(whole.gradient, gradient) < 1e-2
+    assert relative(whole.gradient, gradient) < 2e-3
 
     parts = shard(weights, 3, 0, 21), shard(weights, 3, 21, COUNT - 21)
     for total, first, second in zip(whole, *parts, strict=True):

@@ -91,11 +91,11 @@ class HopTable:
         """The hop from this horizontal leg vector and velocity."""
         scalars = self.scalars(*_invariants(leg, velocity))
         vectors = [scalars[i] * leg + scalars[4 + i] * velocity for i in range(4)]
-        return Hop(*vectors, scalars[8])
+        return Hop._make([*vectors, scalars[8]])
 
 
 def _dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    return a[0] * b[0] + a[1] * b[1]  # type: ignore[return-value]
+    return a[0] * b[0] + a[1] * b[1]
 
 
 def _invariants(leg: Array | np.ndarray, velocity: Array | np.ndarray) -> tuple[Array, ...]:

@@ -48,7 +48,7 @@ def _follow(
     The first share is of the way from the plan, the second of that from the `expected` changes.
     """
 
-    def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+    def advance(carry: tuple[Array, tuple], k: Array) -> tuple[tuple[Array, tuple], Array]:
         (dx, shares), knot = carry, knots.at(k)
 
         def slack(dx: Array, du: Array) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def _with_jacobian(
 ) -> tuple[Any, Any]:
     """Samples are independent, so one tangent for each coordinate serves the whole batch."""
 
-    def along(direction: Array) -> tuple[Any, Any]:
+    def along(direction: Any) -> tuple[Any, Any]:
         return jax.jvp(function, (at,), (jnp.broadcast_to(direction[:, None], at.shape),))
 
     return jax.vmap(along, out_axes=(None, 0))(np.eye(len(at), dtype=at.dtype))

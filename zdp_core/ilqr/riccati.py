@@ -129,5 +129,5 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
 
     start = terminal_cost(system, plan.final_state)[1:]
     along = (jnp.arange(len(plan.inputs)), plan.states, plan.inputs)
-    (v_x, _), moves = jax.lax.scan(retreat, start, along, reverse=True)
-    return Sensitivity(*moves, v_x)
+    (v_x, _), (gain, dynamics) = jax.lax.scan(retreat, start, along, reverse=True)
+    return Sensitivity(gain, dynamics, v_x)

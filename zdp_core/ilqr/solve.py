@@ -1,7 +1,6 @@
 """Batched iLQR that is differentiable in the initial state."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -69,13 +68,14 @@ def _differentiate(
     moves = sensitivity(system, outcome.plan, options.gradient == "exact", options.tolerance)
     moves = _if_solved(outcome, moves)
     shift = jnp.where(outcome.status == Status.SOLVED, along[0].T, 0)
-    last, (dx, du) = jax.lax.scan(_advance, shift, (moves.gain, moves.dynamics))
+    last, changes = jax.lax.scan(_advance, shift, (moves.gain, moves.dynamics))
+    dx, du = changes
     cost = total(moves.cost_gradient * shift)
     constant: Any = np.zeros(cost.shape, jax.dtypes.float0)
     return _solution(outcome), Solution(*_batch_first(dx, last, du), cost, constant, constant)
 
 
-def _advance(dx: Array, knot: Sequence[Array]) -> tuple[Array, tuple[Array, Array]]:
+def _advance(dx: Array, knot: Any) -> tuple[Array, tuple[Array, Array]]:
     gain, dynamics = knot
     du = apply(gain, dx)
     return apply_transposed(dynamics, jnp.concatenate([dx, du])), (dx, du)
