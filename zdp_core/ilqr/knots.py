@@ -93,7 +93,9 @@ def curvature(
         following = batched(system, system.step)(w[:n], w[n:])
         return total(costate * following) + total(on_lower * lower + on_upper * upper)
 
-    return once(lambda w: _gradient_and_hessian(weighted, w)[1], jnp.concatenate([x, u]))
+    # The dynamics are too costly for a tangent for each pair of coordinates.
+    gradient = jax.grad(lambda w: weighted(w).sum())
+    return once(lambda w: _with_jacobian(gradient, w)[1], jnp.concatenate([x, u]))
 
 
 def terminal_cost(system: System, x: Array) -> tuple[Array, Array, Array]:
