@@ -31,6 +31,10 @@ def load_config(source: str | Path = DEFAULT_PRESET, overrides: Sequence[str] = 
         tables = _preset(source)
     elif Path(source).is_file() or source.lower().endswith(".toml"):
         own = read_toml(source)
+        if not own:
+            raise BadInputError(
+                f'{source} sets nothing. For the defaults, write preset = "archer".'
+            )
         _anchor_paths(own, Path(source).parent)
         tables = _merged(_preset(own.pop("preset", DEFAULT_PRESET)), own)
     else:

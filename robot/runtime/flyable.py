@@ -8,7 +8,7 @@ from robot.bundle import Bundle
 from robot.controller import ControllerSettings, Law
 from robot.delivery.catalog import DEFAULT_SYSTEM
 from robot.errors import BadInputError, RefusedError
-from robot.runtime.bound_policy import BoundPolicy
+from robot.policy import BoundPolicy
 from robot.runtime.packets import wire_limit_nm
 from robot.runtime.settings import RobotSettings
 from robot.store import Installed

@@ -67,6 +67,8 @@ def test_a_shard_too_large_for_memory_is_refused():
     ("content", "message"),
     [
         (b'preset = "papre"', "Did you mean paper?"),
+        (b"", "sets nothing"),
+        ("[train]\nsteps =\u00a01".encode(), r"'steps =\xa01'"),
         (b"[train\nsteps = 1", "line 1"),
         (b"[train]\n# gr\xf6\xdfer", "line 2"),
     ],
