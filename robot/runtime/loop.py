@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import itertools
+import os
 import sys
 import time
 from collections import deque
@@ -30,9 +31,9 @@ _READINESS_EVERY_S = 0.1
 _LOCKSTEP_PATIENCE_S = 0.25
 # How long another thread may keep the GIL from the loop. Python's default is five ticks.
 _SWITCH_INTERVAL_S = 1e-4
-# A sleep ends late, so the last of each wait is spun. Spinning it all would make Linux throttle
-# a real-time process, for 50 ms in every second.
-_SPIN_S = 2e-4
+# A sleep ends late and leaves the caches cold, so the wait is spun. Linux throttles a real-time
+# process that never sleeps, for 50 ms in every second, so that kind spins only this long.
+_REAL_TIME_SPIN_S = 2e-4
 
 
 class Runtime:
@@ -157,14 +158,16 @@ class Runtime:
 
 def real_time() -> Iterator[float]:
     """Times one tick apart. Ticks that were missed are dropped, not made up in a burst."""
+    is_real_time = os.sched_getscheduler(0) in (os.SCHED_FIFO, os.SCHED_RR)
     start_s = due_s = time.monotonic()
     while True:
         now_s = time.monotonic()
         yield now_s - start_s
         due_s = max(due_s + TICK_S, now_s + 0.5 * TICK_S)
-        time.sleep(max(due_s - _SPIN_S - time.monotonic(), 0.0))
+        if is_real_time:
+            time.sleep(max(due_s - _REAL_TIME_SPIN_S - time.monotonic(), 0.0))
         while time.monotonic() < due_s:
-            pass
+            os.sched_yield()  # also lets go of the GIL, for the other threads
 
 
 def lockstep(link: Link) -> Iterator[float]:
