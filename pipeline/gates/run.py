@@ -1,5 +1,7 @@
 """Every gate that a config asks for, on one exported file."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 from pipeline.gates.model import jax_agreement, model_gates
 from pipeline.gates.twin import Pilot, RunTasks, twin_gates
 from pipeline.gates.verdict import Gate
@@ -25,17 +27,25 @@ def run_gates(
         _check_shape(problem, incumbent.policy, "the channel's bundle")
 
     gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
-    gates += model_gates(problem, policy, incumbent.policy if incumbent else None)
-    if problem.controller and config.gates.twin.enabled:
-        rival = None
-        if incumbent:
-            settings = ControllerSettings.from_dict(incumbent.manifest["controller"])
-            rival = Pilot(incumbent.policy, settings)
-        pilot = Pilot(policy, problem.controller)
-        gates += twin_gates(config.twin, config.gates, pilot, rival, run_tasks)
+    # The model's gates spend most of their time compiling on one core, so the twin flies meanwhile.
+    with ThreadPoolExecutor(1, thread_name_prefix="gates") as thread:
+        on_model = thread.submit(
+            model_gates, problem, policy, incumbent.policy if incumbent else None
+        )
+        on_twin = []
+        if problem.controller and config.gates.twin.enabled:
+            pilot, rival = Pilot(policy, problem.controller), _pilot_of(incumbent)
+            on_twin = twin_gates(config.twin, config.gates, pilot, rival, run_tasks)
+        gates += on_model.result() + on_twin
     if incumbent:
         gates.append(_gates_kept(gates, incumbent))
     return gates
+
+
+def _pilot_of(bundle: Bundle | None) -> Pilot | None:
+    if bundle is None:
+        return None
+    return Pilot(bundle.policy, ControllerSettings.from_dict(bundle.manifest["controller"]))
 
 
 def _gates_kept(gates: list[Gate], incumbent: Bundle) -> Gate:
