@@ -3,9 +3,10 @@
     python benchmarks/tick.py --seconds 600 --python /path/to/the/robots/python
 
 The policy is the `archer` preset's own exported graph, pretrained. A tick is all of `Runtime.tick`:
-sockets, decoding, NatNet, filter, policy, torque, encoding and the log. `--swaps` installs another
-bundle that many times in flight, to show the stall of a load. On a busy machine real time trips
-the cut-off; `--lockstep` still gives the CPU time and the memory there. Linux only.
+sockets, decoding, NatNet, filter, policy, torque, encoding and the log. The loop has the last core,
+and the twin and the log's writer have the others. `--swaps` installs another bundle that many
+times in flight, to show the stall of a load. On a busy machine real time trips the cut-off;
+`--lockstep` still gives the CPU time and the memory there. Linux only.
 """
 
 from __future__ import annotations
@@ -29,7 +30,8 @@ sys.path.insert(0, str(REPO))
 
 from robot.bundle import Bundle, load_bundle, verify_bundle, write_bundle  # noqa: E402
 from robot.runtime.goals import Route  # noqa: E402
-from robot.runtime.loop import Runtime, lockstep, real_time  # noqa: E402
+from robot.runtime.loop import Runtime  # noqa: E402
+from robot.runtime.pacing import lockstep, real_time  # noqa: E402
 from robot.runtime.settings import load_settings  # noqa: E402
 from robot.store import BundleStore  # noqa: E402
 
@@ -54,13 +56,13 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
     route = Route(tuple(LEG_S * leg for leg in legs), tuple(CORNERS_M[leg % 4] for leg in legs))
     events: list[dict[str, Any]] = []
     # Filled now, so that touching these pages does not count as growth.
-    starts_s, costs_s, cpu_costs_s = np.full((3, int(2000 * seconds)), np.nan)
+    starts_s, costs_s, cpu_costs_s = samples = np.full((3, int(2000 * seconds)), np.nan)
     memory_mb: list[list[float]] = []
     runtime = Runtime(load_settings(settings), events.append, route, arm_when_ready=True)
 
     def timed() -> Iterator[float]:
         count = 0
-        for now_s in lockstep(runtime.link) if in_lockstep else real_time():
+        for now_s in lockstep(runtime.link) if in_lockstep else real_time(runtime.keep_warm):
             cpu_s, start_s = time.thread_time(), time.perf_counter()
             yield now_s
             cost_s, cpu_s = time.perf_counter() - start_s, time.thread_time() - cpu_s
@@ -71,7 +73,9 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
                 memory_mb.append([round(resident_mb(pid), 2) for pid in pids])
             if len(memory_mb) > 10 or runtime.supervisor.pilot is None:
                 return
-            starts_s[count], costs_s[count], cpu_costs_s[count] = start_s, cost_s, cpu_s
+            starts_s[count] = start_s
+            if runtime.link.silent_s == 0.0:  # with no new state, a tick has next to nothing to do
+                costs_s[count], cpu_costs_s[count] = cost_s, cpu_s
             count += 1
 
     with closing(runtime):
@@ -85,11 +89,12 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
         "python": platform.python_version(),
         "onnxruntime": sys.modules["onnxruntime"].__version__,
         "ticks": len(periods_s) + 1,
+        "ticks_with_a_state": int(np.isfinite(costs_s).sum()),
         "tick_us": percentiles(costs_s[np.isfinite(costs_s)]),
         "tick_cpu_us": percentiles(cpu_costs_s[np.isfinite(cpu_costs_s)]),
         "period_error_us": None if in_lockstep else percentiles(np.abs(periods_s - 1e-3)),
         "swaps": sum(event["event"] == "bundle" for event in events) - 1,
-        "loop_resident_mb": [loop for loop, _ in memory_mb],
+        "loop_resident_mb": [round(loop - samples.nbytes / 1e6, 2) for loop, _ in memory_mb],
         "log_writer_resident_mb": [writer for _, writer in memory_mb],
         "log_mb_a_minute": round(runtime.recorder.path.stat().st_size / len(periods_s) * 0.06, 1),
     }
@@ -122,10 +127,13 @@ def fly(flags: argparse.Namespace, folder: Path) -> int:
     settings.write_text(text.replace("swap_in_flight = false", "swap_in_flight = true"))
     bundle = load_bundle(flags.bundle) if flags.bundle else pretrained_bundle(folder / "bundle")
     install(store, 1, bundle)
-    rehearse = [sys.executable, "-m", "pipeline", "rehearse", str(settings)]
+    rehearse = [sys.executable, "-m", "pipeline", "rehearse", str(settings), "--spin"]
     own = [flags.python, __file__, "--seconds", str(flags.seconds), "--measure", str(settings)]
     if flags.lockstep:
         rehearse, own = [*rehearse, "--lockstep"], [*own, "--lockstep"]
+    *others, last = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, others or [last])  # the twin inherits this
+    own = ["taskset", "--cpu-list", str(last), *own]
     with subprocess.Popen(rehearse, cwd=REPO, stdout=sys.stderr, stderr=subprocess.PIPE) as twin:
         try:
             assert twin.stderr

@@ -7,13 +7,14 @@ so MCAP viewers plot it with no code of ours. `robot.runtime.recorder` writes fr
 from __future__ import annotations
 
 import json
+import pickle
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Iterator
 
 import numpy as np
-from mcap.records import Channel, Message, Metadata
+from mcap.records import Channel, ChunkIndex, Message, Metadata
 from mcap.stream_reader import StreamReader
 from mcap.writer import Writer
 
@@ -72,12 +73,36 @@ def pack_tick(state: State, command: Command, goal_m: Pair, version: int, tracke
     )  # fmt: skip
 
 
-class LogWriter:
-    """Writes to a binary stream, on the calling thread. `start_ns` is the Unix time of time 0."""
+class _SpooledIndex:
+    """The part of a list that mcap's writer uses for its index of chunks, kept in a file."""
 
-    def __init__(self, stream: IO[bytes], start_ns: int = 0) -> None:
+    def __init__(self, spool: IO[bytes]) -> None:
+        self._spool, self._count = spool, 0
+
+    def append(self, entry: ChunkIndex) -> None:
+        pickle.dump(entry, self._spool)
+        self._count += 1
+
+    def __iter__(self) -> Iterator[ChunkIndex]:
+        self._spool.seek(0)
+        return (pickle.load(self._spool) for _ in range(self._count))
+
+
+class LogWriter:
+    """Writes to a binary stream, on the calling thread. `start_ns` is the Unix time of time 0.
+
+    The index, which comes last, grows with each `flush`. Given an empty temporary file as `spool`,
+    it waits there and not in memory.
+    """
+
+    def __init__(
+        self, stream: IO[bytes], start_ns: int = 0, spool: IO[bytes] | None = None
+    ) -> None:
         self._start_ns = start_ns
         self._mcap = mcap = Writer(stream)
+        if spool is not None:
+            # A private name. Should mcap drop it, the index is in memory again, and no less whole.
+            vars(mcap)["_Writer__chunk_indices"] = _SpooledIndex(spool)
         mcap.start()
         mcap.add_metadata(_NAME, {"format_version": str(FORMAT_VERSION)})
         tick = mcap.register_schema("zdp/Tick", "ros1msg", _TICK_SCHEMA.encode())

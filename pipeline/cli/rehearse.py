@@ -35,6 +35,9 @@ def rehearse(
     ] = math.inf,
     seed: Annotated[int, typer.Option(min=0, help="Of the sensors' noise.")] = 0,
     as_json: options.Json = False,
+    spin: Annotated[
+        bool, typer.Option("--spin", help="Never sleep: takes a core, and gives truer timing.")
+    ] = False,
 ) -> None:
     """Stand in for the robot, for `python -m robot run` to fly. A fall is a result: exit code 0."""
     from pipeline.config import load_config
@@ -56,7 +59,7 @@ def rehearse(
     run = ["python", "-m", "robot", "run", str(settings), *["--lockstep"] * lockstep]
     options.say(f"The twin is held, ready. In another terminal: {shlex.join(run)}")
     with closing(standin):
-        standin.serve(lockstep, lambda: stop.is_set() or standin.time_s >= seconds)
+        standin.serve(lockstep, lambda: stop.is_set() or standin.time_s >= seconds, spin)
     summary = standin.summary()
     if as_json:
         options.print_json(summary)

@@ -1,6 +1,7 @@
 """The twin behind the board's and Motive's ports."""
 
 import math
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -84,10 +85,14 @@ class StandIn:
                 largest_nm = max(map(abs, self.board.commanded_nm))
                 self._largest_torque_nm = max(self._largest_torque_nm, largest_nm)
 
-    def serve(self, lockstep: bool, done: Callable[[], bool]) -> None:
+    def serve(self, lockstep: bool, done: Callable[[], bool], spin: bool = False) -> None:
+        """With `spin` it never sleeps. On loopback, the sender pays for waking the receiver."""
         start_s = time.monotonic() - self.time_s
         while not done():
-            self.port.wait(_IDLE_WAIT_S if lockstep else TICK_S)
+            if spin:
+                os.sched_yield()
+            else:
+                self.port.wait(_IDLE_WAIT_S if lockstep else TICK_S)
             if not lockstep:
                 due = int((time.monotonic() - start_s) / TICK_S) - self._ticks
                 start_s += max(due - _LONGEST_CATCH_UP, 0) * TICK_S

@@ -52,7 +52,8 @@ def _parser() -> argparse.ArgumentParser:
 def _run(flags: argparse.Namespace) -> None:
     from robot.runtime.console import Console
     from robot.runtime.goals import read_waypoints, route_to
-    from robot.runtime.loop import Runtime, lockstep, real_time
+    from robot.runtime.loop import Runtime
+    from robot.runtime.pacing import lockstep, real_time
     from robot.runtime.settings import load_settings
 
     settings = load_settings(flags.settings)
@@ -66,6 +67,7 @@ def _run(flags: argparse.Namespace) -> None:
     with closing(Console(flags.json)) as console:
         runtime = Runtime(settings, console.tell, route, flags.arm)
         with closing(runtime), console.taking_orders(runtime.orders.append):
-            runtime.run(lockstep(runtime.link) if flags.lockstep else real_time())
+            times_s = lockstep(runtime.link) if flags.lockstep else real_time(runtime.keep_warm)
+            runtime.run(times_s)
     if runtime.recorder.problem:
         raise ZdpError(f"the log {runtime.recorder.path} is not whole: {runtime.recorder.problem}")

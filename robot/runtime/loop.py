@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import gc
-import itertools
-import os
 import sys
-import time
 from collections import deque
 from contextlib import ExitStack
 from typing import Any, Callable, Iterator
 
-from robot.archer import TICK_S
 from robot.errors import ZdpError
 from robot.runtime.bundles import Bundles
+from robot.runtime.dry_run import DryRun
 from robot.runtime.goals import Route
 from robot.runtime.link import Link
 from robot.runtime.mocap import Mocap
@@ -28,12 +25,8 @@ from robot.runtime.watcher import Watcher
 _SPIN_DOWN_S = 2.0
 _AT_REST_RAD_S = 5.0
 _READINESS_EVERY_S = 0.1
-_LOCKSTEP_PATIENCE_S = 0.25
 # How long another thread may keep the GIL from the loop. Python's default is five ticks.
 _SWITCH_INTERVAL_S = 1e-4
-# A sleep ends late and leaves the caches cold, so the wait is spun. Linux throttles a real-time
-# process that never sleeps, for 50 ms in every second, so that kind spins only this long.
-_REAL_TIME_SPIN_S = 2e-4
 
 
 class Runtime:
@@ -72,6 +65,7 @@ class Runtime:
             self.supervisor = Supervisor(
                 self.link, mocap, tracking, bundles, self.recorder, self.report
             )
+            self.keep_warm = DryRun(bundles)
             self.supervisor.route = route or Route()
             self.close = stack.pop_all().close
 
@@ -154,24 +148,3 @@ class Runtime:
         if self._arm_when_ready and not problems:
             self._obey("arm")
             self._arm_when_ready = supervisor.pilot is None
-
-
-def real_time() -> Iterator[float]:
-    """Times one tick apart. Ticks that were missed are dropped, not made up in a burst."""
-    is_real_time = os.sched_getscheduler(0) in (os.SCHED_FIFO, os.SCHED_RR)
-    start_s = due_s = time.monotonic()
-    while True:
-        now_s = time.monotonic()
-        yield now_s - start_s
-        due_s = max(due_s + TICK_S, now_s + 0.5 * TICK_S)
-        if is_real_time:
-            time.sleep(max(due_s - _REAL_TIME_SPIN_S - time.monotonic(), 0.0))
-        while time.monotonic() < due_s:
-            os.sched_yield()  # also lets go of the GIL, for the other threads
-
-
-def lockstep(link: Link) -> Iterator[float]:
-    """The time of a stand-in that steps once a command: each tick waits for its answer."""
-    for tick in itertools.count():
-        yield tick * TICK_S
-        link.port.wait(_LOCKSTEP_PATIENCE_S)

@@ -1,7 +1,7 @@
 """Poses of one rigid body, from Motive's NatNet stream.
 
-The `natnet` library parses. Its client is not used: that blocks while it connects, takes packets
-from any address, and decodes every marker of a frame, where we skip to our rigid body.
+The `natnet` library knows the protocol. Its client is not used: that blocks while it connects,
+takes packets from any address, and decodes every marker of a frame, where we skip to our body.
 """
 
 from __future__ import annotations
@@ -10,22 +10,21 @@ import math
 import socket
 import struct
 
-from natnet import NatNetClient, RigidBody, ServerInfo, Version
+from natnet import NatNetClient, ServerInfo
 from natnet.packet_buffer import PacketBuffer
 
 from robot.errors import BadInputError
+from robot.runtime.frames import HEADER, Layout, frame_number
 from robot.runtime.settings import MocapSettings
 from robot.runtime.udp import Port
 from robot.state import Pose
 
-HEADER = struct.Struct("<HH")  # message id, length of the rest
 _FRAME = struct.pack("<H", NatNetClient.NAT_FRAMEOFDATA)
 _CONNECT = HEADER.pack(NatNetClient.NAT_CONNECT, 5) + b"Ping\0"
 _KEEP_ALIVE = HEADER.pack(NatNetClient.NAT_KEEPALIVE, 1) + b"\0"
 _CALL_EVERY_S = 0.25
 # A frame number further back than this is Motive starting over, and no late packet.
 _LATE_FRAMES = 100
-_MARKER_BYTES = 12
 _FARTHEST_M = 1000.0
 
 
@@ -39,8 +38,7 @@ class Mocap:
         self._ports = [self._commands]
         if settings.multicast:
             self._ports.append(_join(settings))
-        self._version: Version | None = None
-        self._has_block_sizes = False
+        self._layout: Layout | None = None
         self._frame_number = -1
         self._called_s = self._frame_s = -math.inf
         self.problem = "no answer from Motive at {}:{}".format(*self._server)
@@ -59,8 +57,8 @@ class Mocap:
                         frame = data
                     else:
                         self._read_reply(data)
-            if frame is not None and self._version is not None:
-                return self._read_frame(frame, now_s)
+            if frame is not None and self._layout is not None:
+                return self._read_frame(frame, self._layout, now_s)
         except (struct.error, ValueError):
             self.problem = "Motive's packets are malformed"
         return None
@@ -74,48 +72,33 @@ class Mocap:
         streaming = now_s - self._frame_s < _CALL_EVERY_S
         self._called_s = now_s
         self._commands.send(_KEEP_ALIVE if streaming else _CONNECT, self._server)
-        if not streaming and self._version is not None:
+        if not streaming and self._layout is not None:
             self.problem = "no frames from Motive: check its streaming, and mocap.multicast"
 
     def _read_reply(self, data: bytes) -> None:
         buffer = PacketBuffer(data)
         if buffer.read(HEADER)[0] == NatNetClient.NAT_SERVERINFO:
-            self._version = ServerInfo.read_from_buffer(buffer, None).nat_net_protocol_version
-            self._has_block_sizes = self._version >= Version(4, 1)
+            info = ServerInfo.read_from_buffer(buffer, None)
+            self._layout = Layout(info.nat_net_protocol_version)
 
-    def _read_frame(self, data: bytes, now_s: float) -> Pose | None:
-        buffer, version = PacketBuffer(data), self._version
-        if buffer.read(HEADER)[1] > len(data) - HEADER.size:
-            raise ValueError("the frame is cut short")
-        number = buffer.read_uint32()
+    def _read_frame(self, data: bytes, layout: Layout, now_s: float) -> Pose | None:
+        number = frame_number(data)
         if 0 <= self._frame_number - number < _LATE_FRAMES:
             return None
         self._frame_number, self._frame_s = number, now_s
-        for _ in range(self._count(buffer)):  # marker sets: a name, then markers
-            buffer.pointer = data.index(0, buffer.pointer) + 1
-            markers = buffer.read_uint32()
-            buffer.pointer += markers * _MARKER_BYTES
-        markers = self._count(buffer)  # unlabelled
-        buffer.pointer += markers * _MARKER_BYTES
         wanted, others = self._settings.rigid_body_id, []
-        for _ in range(self._count(buffer)):
-            body = RigidBody.read_from_buffer(buffer, version)
-            if body.id_num == wanted:
+        for body in layout.bodies(data):
+            if body[0] == wanted:
                 return self._pose_of(body)
-            others.append(body.id_num)
+            others.append(body[0])
         self.problem = f"Motive streams the rigid bodies {others}, and not {wanted}"
         return None
 
-    def _count(self, buffer: PacketBuffer) -> int:
-        count = buffer.read_uint32()
-        buffer.pointer += 4 * self._has_block_sizes
-        return count
-
-    def _pose_of(self, body: RigidBody) -> Pose | None:
-        if body.tracking_valid is False:  # None before NatNet 2.6
-            self.problem = f"Motive has lost sight of rigid body {body.id_num}"
+    def _pose_of(self, body: tuple) -> Pose | None:
+        body_id, px, py, pz, x, y, z, w, flags = body
+        if not flags & 1:
+            self.problem = f"Motive has lost sight of rigid body {body_id}"
             return None
-        (px, py, pz), (x, y, z, w) = body.pos, body.rot
         norm = math.hypot(w, x, y, z)
         if not (0.9 < norm < 1.1 and math.hypot(px, py, pz) < _FARTHEST_M):
             raise ValueError("the pose is not finite, or not possible")

@@ -15,6 +15,7 @@ import signal
 import struct
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import IO, Any, Protocol
@@ -31,7 +32,7 @@ _WRITE_EVERY_S = 0.25
 _CLOSE_TIMEOUT_S = 30.0
 _WRITER = (
     "import sys; sys.path[0] = sys.argv[1]; from robot.runtime.recorder import write_from_stdin; "
-    "write_from_stdin(int(sys.argv[2]))"
+    "write_from_stdin(int(sys.argv[2]), sys.argv[3])"
 )
 
 
@@ -51,7 +52,7 @@ class Recorder:
         command = [sys.executable, "-c", _WRITER, str(Path(__file__).parents[2])]
         with stream:
             self._writer = subprocess.Popen(
-                [*command, str(stream.fileno())],
+                [*command, str(stream.fileno()), str(self.path.parent)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 pass_fds=[stream.fileno()],
@@ -120,15 +121,13 @@ def _create_log(folder: Path) -> tuple[Path, IO[bytes]]:
         ) from error
 
 
-def write_from_stdin(descriptor: int) -> None:
+def write_from_stdin(descriptor: int, folder: str | None = None) -> None:
     """The writer's process. It prints an empty line when ready, and the cause if it must stop."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the end of the pipe ends it, after the stop
-    with contextlib.suppress(AttributeError, OSError):  # do not inherit a real-time priority
-        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
-    os.nice(5)
+    _give_way_to_the_loop()
     try:
-        with open(descriptor, "wb") as stream:
-            log, pending = LogWriter(stream, time.time_ns()), bytearray()
+        with open(descriptor, "wb") as stream, tempfile.TemporaryFile(dir=folder) as spool:
+            log, pending = LogWriter(stream, time.time_ns(), spool), bytearray()
             log.flush()
             print(flush=True)
             while data := os.read(0, _PIPE_BYTES):
@@ -141,6 +140,16 @@ def write_from_stdin(descriptor: int) -> None:
             log.finish()
     except OSError as error:
         print(error.strerror, flush=True)
+
+
+def _give_way_to_the_loop() -> None:
+    """Inherit neither a real-time priority nor the one core that the loop was pinned to."""
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    os.nice(5)
+    if len(cores := os.sched_getaffinity(0)) == 1:
+        with contextlib.suppress(OSError):  # there is no other core to be had
+            os.sched_setaffinity(0, set(range(os.cpu_count() or 1)) - cores)
 
 
 def _add_messages(log: LogWriter, data: bytes) -> int:

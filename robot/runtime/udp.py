@@ -28,6 +28,7 @@ class Port:
             raise BadInputError(
                 f"cannot listen on {address}:{port} for {what}: {error.strerror}.{hint}"
             ) from error
+        self._buffer = memoryview(bytearray(_LARGEST_DATAGRAM))
         self._poll = select.poll()
         self._poll.register(self.socket, select.POLLIN)
 
@@ -40,9 +41,10 @@ class Port:
         datagrams: list[tuple[bytes, tuple[str, int]]] = []
         while len(datagrams) < _MOST_A_TICK and self._poll.poll(0):
             try:
-                datagrams.append(self.socket.recvfrom(_LARGEST_DATAGRAM))
+                length, sender = self.socket.recvfrom_into(self._buffer)
             except OSError:
                 break
+            datagrams.append((self._buffer[:length].tobytes(), sender))
         return datagrams
 
     def send(self, data: bytes, to: tuple[str, int]) -> str:

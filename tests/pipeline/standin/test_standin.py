@@ -57,9 +57,9 @@ def wheel_speed_after(twin, pc, packet, ticks):
 
 
 @contextmanager
-def in_real_time(twin):
+def in_real_time(twin, spin=False):
     stop = threading.Event()
-    thread = threading.Thread(target=twin.serve, args=(False, stop.is_set))
+    thread = threading.Thread(target=twin.serve, args=(False, stop.is_set, spin))
     thread.start()
     try:
         yield
@@ -92,8 +92,9 @@ def test_the_cut_off_starts_with_the_first_command_and_is_for_good(twin, pc, sil
     assert twin.summary()["cut_off"] == cut_off
 
 
-def test_in_real_time_the_cut_off_follows_the_wall_clock(twin, pc):
-    with in_real_time(twin):
+@pytest.mark.parametrize("spin", [False, True])
+def test_in_real_time_the_cut_off_follows_the_wall_clock(twin, pc, spin):
+    with in_real_time(twin, spin):
         started_s = time.monotonic()
         pc.send(command(0))
         assert len(pc.recv(100)) == 52

@@ -4,9 +4,12 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from natnet import DataFrame, Version
+from natnet.packet_buffer import PacketBuffer
 from scipy.spatial.transform import Rotation
 
 from pipeline.standin.motive import Motive, frame, rigid_body, server_info
+from robot.runtime.frames import HEADER, Layout
 from robot.runtime.mocap import Mocap
 from robot.runtime.settings import MocapSettings
 from robot.state import Pose
@@ -66,3 +69,24 @@ def test_late_and_repeated_frames_are_dropped_and_a_restart_is_followed():
     with closing(Stream()) as stream:
         taken = [n for n in (5000, 5000, 4999, 5001, 3, 4) if stream.pose_after(n, body)]
     assert taken == [5000, 5001, 3, 4]
+
+
+@pytest.mark.parametrize("version", [(3, 0), (3, 1), (4, 0), (4, 1)])
+def test_bodies_are_read_as_the_library_reads_them(version):
+    random = np.random.default_rng(0)
+    bodies = [struct.pack("<I8fH", i, *random.normal(size=8), i % 4) for i in range(9)]
+    data = frame(1, 0.0, bodies, version)
+    theirs = DataFrame.read_from_buffer(PacketBuffer(data[HEADER.size :]), Version(*version))
+    ours = [(*body[:8], bool(body[8] & 1)) for body in Layout(Version(*version)).bodies(data)]
+    assert ours == [(b.id_num, *b.pos, *b.rot, b.tracking_valid) for b in theirs.rigid_bodies]
+    assert len(ours) == 9
+
+
+@pytest.mark.parametrize(("flags", "pose"), [(1, POSE._replace(age_s=0.005)), (0, None)])
+def test_bodies_of_natnet_2_carry_their_markers(flags, pose):
+    def body(number):
+        placed = struct.pack("<I7f", number, *POSE.position_m, 0, 0, 0, 1)
+        return placed + struct.pack("<I3fIffH", 1, 9, 9, 9, 5, 0.01, 0.0, flags)
+
+    with closing(Stream((2, 9))) as stream:
+        assert stream.pose_after(1, body(6), body(7)) == pose
