@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +14,7 @@ from pipeline import training
 from pipeline.config import Config, config_from_dict
 from pipeline.gates.verdict import as_table, read_record
 from pipeline.registry import Registry
+from pipeline.timing import timed
 from robot.errors import BadInputError, RefusedError
 
 if TYPE_CHECKING:
@@ -35,13 +34,7 @@ class JobResult:
     step: int = 0
     promotion: Promotion | None = None
     timings_s: dict[str, float] = field(default_factory=dict)
-
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        """Record how long the block takes."""
-        start = time.monotonic()
-        yield
-        self.timings_s[stage] = time.monotonic() - start
+    report_error: str = ""
 
 
 def default_run_dir(source: str, config: Config) -> str:
@@ -72,7 +65,7 @@ def run_job(
         training.start_workers(address, config.cluster, config.train) as pool,
     ):
         result = JobResult(run.location)
-        with result.timing("build the problem"):
+        with timed(result.timings_s, "build the problem"):
             # JAX is imported only now, while Ray starts.
             problem = _problem_of(run, config, registry, channel, say)
             from pipeline.promotion import export
@@ -166,7 +159,7 @@ def _promote_and_report(
     from pipeline.promotion import promote
 
     say("Running the gates on the exported file")
-    with result.timing("gates and promotion"):
+    with timed(result.timings_s, "gates and promotion"):
         promotion = promote(
             run, problem, weights, result.step, registry, channel, cluster.run_tasks
         )
@@ -174,7 +167,10 @@ def _promote_and_report(
     say(as_table(promotion.gates))
     if promotion.release:
         say(f"Promoted as version {promotion.release.version}. Writing the report")
-    with result.timing("report"):
+    with timed(result.timings_s, "report"):
         from pipeline.report import write_run_report
 
-        write_run_report(run, problem)
+        try:
+            write_run_report(run, problem)
+        except Exception as error:  # the verdict stands by now, and must still be told
+            result.report_error = str(error) or repr(error)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pipeline.cli.options import DEFAULT_CHANNEL, DEFAULT_REGISTRY, print_json
 from pipeline.registry import Registry
-from robot.errors import RefusedError
+from robot.errors import RefusedError, ZdpError
 
 if TYPE_CHECKING:
     from pipeline.job import JobResult
@@ -34,7 +34,7 @@ def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -
         print(f"\nRun       {result.run} (step {result.step})")
         if not refusing:
             print(f"Bundle    {result.run}/bundle")
-        if gates:
+        if gates and not result.report_error:
             print(f"Report    {result.run}/report.html")
         if release:
             print(f"Registry  {registry.location}: {channel} is version {release.version}")
@@ -46,5 +46,12 @@ def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -
             if channel != DEFAULT_CHANNEL:
                 words += ["--channel", channel]
             print(f"\nGate and publish it with:\n  {shlex.join(words)}")
+    no_report = result.report_error and (
+        f" The report was not written ({result.report_error}): "
+        f"run `{shlex.join(['zdp', 'report', result.run])}`."
+    )
     if refusing:
-        raise RefusedError(f"refused by {', '.join(refusing)}. The registry is unchanged.")
+        refusal = f"refused by {', '.join(refusing)}. The registry is unchanged."
+        raise RefusedError(refusal + no_report)
+    if release and no_report:
+        raise ZdpError(f"version {release.version} is published.{no_report}")

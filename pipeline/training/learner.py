@@ -1,8 +1,6 @@
 """Algorithm 1 of the paper: Monte Carlo training of the zero dynamics policy."""
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,6 +8,7 @@ import jax
 import numpy as np
 
 from pipeline.storage import StorageError
+from pipeline.timing import timed
 from pipeline.training import checkpoints
 from pipeline.training.config import TrainConfig
 from pipeline.training.optimiser import (
@@ -64,10 +63,10 @@ def train(
     """Carry the run on to `config.steps`. `pretrain` is called only if it has no checkpoint."""
     timings_s: dict[str, float] = {}
     like = _shapes_of(network)
-    with _timed(timings_s, "restore"):
+    with timed(timings_s, "restore"):
         found = checkpoints.restore(run, to_tree(first_state(like), like))
         checkpoints.discard_after(run, found[0] if found else -1)
-    with _timed(timings_s, "pretrain"):
+    with timed(timings_s, "pretrain"):
         state = from_tree(*found) if found else first_state(pretrain())
     if found:
         note(f"resuming from step {state.step}")
@@ -75,10 +74,10 @@ def train(
         raise BadInputError("pretraining gave weights that are not finite: check the first guess")
     try:
         with Record(run, config, like, state, is_saved=bool(found)) as record:
-            with _timed(timings_s, "wait for workers"):
+            with timed(timings_s, "wait for workers"):
                 if state.step < config.steps:
                     pool.wait_for_workers()
-            with _timed(timings_s, "train"):
+            with timed(timings_s, "train"):
                 record.begin()
                 state = learn(state, config, pool, record)
     except OSError as error:
@@ -101,10 +100,3 @@ def load_checkpoint(
 def _shapes_of(network: "PolicyNetwork") -> Weights:
     shapes = jax.eval_shape(lambda: network.init(0))
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.float32), shapes)
-
-
-@contextmanager
-def _timed(timings_s: dict[str, float], stage: str) -> Iterator[None]:
-    started = time.monotonic()
-    yield
-    timings_s[stage] = time.monotonic() - started

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import pytest
 
-from pipeline import training
+from pipeline import job, training
+from pipeline.cli.summary import finish
 from pipeline.config import load_config
 from pipeline.export import to_onnx
 from pipeline.gates.held_out import held_out
@@ -19,6 +20,7 @@ from pipeline.problem import build_problem
 from pipeline.promotion import promote
 from pipeline.registry import Registry
 from robot.bundle import load_bundle, write_bundle
+from robot.errors import ZdpError
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import files_of, zdp
 from zdp_core import Status, invariance_loss
@@ -137,6 +139,26 @@ def test_repeating_a_finished_run_does_not_move_a_channel_back_to_it(folder):
     assert "has since moved to version 2" in done.stderr
     assert registry.current().version == 2
     registry.rollback()
+
+
+def test_a_report_that_fails_does_not_hide_the_promotion(
+    folder, paper, weights, tmp_path, monkeypatch, capsys
+):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("pipeline.report.write_run_report", full_disk)
+    monkeypatch.setattr(job.cluster, "run_tasks", None)
+    shutil.copytree(folder / "my run", tmp_path / "run")
+    registry, config = Registry(tmp_path / "registry"), paper.config.model_dump(mode="json")
+    with training.RunFolder.for_training(tmp_path / "run", config) as run:
+        result = job.JobResult(run.location, 1)
+        job._promote_and_report(result, run, paper, weights["trained"], registry, "stable", print)
+    with pytest.raises(ZdpError, match=r"version 1 is published.*No space left.*zdp report"):
+        finish(result, registry, "stable", as_json=False)
+    said = capsys.readouterr().out
+    assert "Pull it with" in said and "report.html" not in said
+    assert registry.current().version == 1
 
 
 def test_a_refused_run_exits_3_with_a_report_and_no_registry(tmp_path):

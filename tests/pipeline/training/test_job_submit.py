@@ -16,6 +16,7 @@ import pytest
 from pipeline.storage import Store
 from pipeline.training import RunFolder, load_checkpoint
 from pipeline.training.metrics import read_metrics
+from robot.bundle import load_bundle
 from tests.cluster.nodes import RAY, REPO, LoopbackCluster, wait_until
 from tests.pipeline.training.toy_run import lines_of
 from zdp_core import PolicyNetwork
@@ -32,6 +33,7 @@ def nodes(tmp_path_factory):
         nodes.checkout = tmp_path_factory.mktemp("checkout")
         for package in ("cluster", "pipeline", "robot", "zdp_core"):
             shutil.copytree(REPO / package, nodes.checkout / package)
+        shutil.copytree(REPO / "examples", nodes.checkout / "lab")
         path = [str(Path(sys.executable).parent), os.environ["PATH"]]
         nodes.environment["PATH"] = os.pathsep.join(path)
         for cpus in (0, 1, 1):
@@ -44,11 +46,11 @@ def ray_job(nodes, verb, *arguments):
 
 
 @contextmanager
-def submitted(nodes, log, run_dir, steps, workers, variables=None):
+def submitted(nodes, log, run_dir, steps, workers, variables=None, config="paper"):
     """The job is named after its log."""
     options = ["--working-dir", ".", "--submission-id", log.name]
     options += ["--runtime-env-json", json.dumps({"env_vars": variables or {}})]
-    command = ["python", "-m", "pipeline", "train", "paper", "--no-promote"]
+    command = ["python", "-m", "pipeline", "train", config, "--no-promote"]
     command += ["--run-dir", str(run_dir), "--workers", str(workers)]
     command += [word for change in [*SMALL, f"train.steps={steps}"] for word in ("--set", change)]
     with log.open("w") as output:
@@ -143,6 +145,15 @@ def test_a_killed_driver_resumes_from_s3_to_the_same_bits(nodes, undisturbed, bu
     resumed = outcome(run)
     assert (resumed.bits, resumed.losses) == (undisturbed.bits, undisturbed.losses)
     assert store.read("bundle/policy.onnx") == undisturbed.onnx
+
+
+def test_a_users_system_in_the_uploaded_folder_reaches_another_node(nodes, tmp_path):
+    run, config = tmp_path / "run", "lab/ball_and_beam.toml"
+    with submitted(nodes, tmp_path / "own", run, steps=100, workers=1, config=config) as job:
+        assert job.wait() == 0, job.said()
+    assert load_bundle(run / "bundle").manifest["system"] == "ball_and_beam"
+    losses = [row.loss for row in read_metrics(run)]
+    assert len(losses) == 100 and losses[-1] < losses[0] / 2
 
 
 def test_a_run_folder_that_would_vanish_is_refused_with_the_fix(nodes, tmp_path):
