@@ -20,6 +20,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from importlib import resources
 from pathlib import Path
 from typing import Any, Iterator  # noqa: UP035 (this file also runs on the robot's Python)
 
@@ -84,8 +85,9 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
     periods_s = np.diff(starts_s[np.isfinite(starts_s)])
     if len(periods_s) < 1:
         sys.exit(f"the twin did not fly: {events[-1]['message']}")
+    ends = [event["message"] for event in events if event["event"] in ("disarmed", "fall")]
     return {
-        "ended_early": "" if runtime.supervisor.pilot else events[-1]["message"],
+        "ended_early": "; ".join(ends),
         "python": platform.python_version(),
         "onnxruntime": sys.modules["onnxruntime"].__version__,
         "ticks": len(periods_s) + 1,
@@ -93,6 +95,7 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
         "tick_us": percentiles(costs_s[np.isfinite(costs_s)]),
         "tick_cpu_us": percentiles(cpu_costs_s[np.isfinite(cpu_costs_s)]),
         "period_error_us": None if in_lockstep else percentiles(np.abs(periods_s - 1e-3)),
+        "longest_period_ms": round(1e3 * runtime.link.longest_period_s, 1),
         "swaps": sum(event["event"] == "bundle" for event in events) - 1,
         "loop_resident_mb": [round(loop - samples.nbytes / 1e6, 2) for loop, _ in memory_mb],
         "log_writer_resident_mb": [writer for _, writer in memory_mb],
@@ -123,7 +126,7 @@ def install(store: BundleStore, version: int, bundle: Bundle) -> None:
 
 def fly(flags: argparse.Namespace, folder: Path) -> int:
     settings, store = folder / "rehearsal.toml", BundleStore(folder / "policies")
-    text = (REPO / "pipeline/standin/rehearsal.toml").read_text()
+    text = resources.files("pipeline.standin").joinpath("rehearsal.toml").read_text()
     settings.write_text(text.replace("swap_in_flight = false", "swap_in_flight = true"))
     bundle = load_bundle(flags.bundle) if flags.bundle else pretrained_bundle(folder / "bundle")
     install(store, 1, bundle)
