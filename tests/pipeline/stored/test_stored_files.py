@@ -4,11 +4,20 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from pipeline.calibration import calibrated
 from pipeline.config import load_config
+from pipeline.evaluation import problem_of_run
+from pipeline.flight_logs import read_flight
 from pipeline.gates.verdict import read_record
+from pipeline.registry import Registry
+from pipeline.training import RunFolder, load_checkpoint
+from pipeline.training.metrics import read_metrics
+from robot.bundle import load_bundle
+from robot.runtime.settings import load_settings
+from tests.robot.delivery.lab import mark_of, run_pull
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 
@@ -38,3 +47,44 @@ def test_a_stored_calibration_is_used_as_it_is(tmp_path):
 def test_stored_gates_are_read():
     record = read_record(FORMAT_1)
     assert (record["passed"], record["promoted"]["version"]) == (True, 1)
+
+
+def test_a_stored_runs_checkpoint_is_the_policy_in_its_bundle(tmp_path):
+    shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
+    with RunFolder.read_only(tmp_path / "run") as run:
+        problem = problem_of_run(run)
+        weights, step = load_checkpoint(run, problem.network)
+    assert [row.step for row in read_metrics(tmp_path / "run")] == [1, 2, step]
+    z = np.array([[0.05, -0.01], [-0.02, 0.03]], np.float32)
+    exported = load_bundle(tmp_path / "run/bundle").policy(z)
+    assert np.abs(exported).min() > 1e-3
+    np.testing.assert_allclose(problem.network.apply(weights, z), exported, atol=1e-5)
+
+
+def test_a_stored_robot_pulls_from_a_stored_registry_across_a_rotation(tmp_path):
+    """The registry's signatures last until 2035."""
+    for name in ("registry", "store"):
+        shutil.copytree(FORMAT_1 / name, tmp_path / name, symlinks=True)
+    assert Registry(tmp_path / "registry").current().version == 2
+    store, marks = tmp_path / "store", []
+    for flags in (["--status"], ["--registry", tmp_path / "registry"], ["--back"]):
+        result = run_pull("--dest", store, *flags)
+        assert result.code == 0, result.err
+        marks.append(mark_of(load_bundle(store / "current")))
+    assert marks == [1, 2, 1]
+
+
+def test_a_stored_flight_log_is_read():
+    flight = read_flight(FORMAT_1 / "flight.mcap")
+    trace = flight.trace
+    assert (len(trace.time_s), tuple(flight.trim_rad)) == (40, (-0.02533, -0.00255))
+    np.testing.assert_allclose(trace.position_m[-1], [-0.0031052, 0.0020302, 0.545264], rtol=1e-4)
+    np.testing.assert_allclose(trace.torques_nm[-1], [0.771096, -1.0, 0.18214], rtol=1e-4)
+
+
+def test_stored_robot_settings_keep_their_values():
+    stored = tomllib.loads((FORMAT_1 / "robot.toml").read_text())
+    settings = load_settings(FORMAT_1 / "robot.toml")
+    for name in ("board", "mocap"):
+        assert stored[name].items() <= vars(getattr(settings, name)).items()
+    assert settings.flight.store == str(FORMAT_1 / "policies")
