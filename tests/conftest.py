@@ -17,5 +17,7 @@ def private_folders(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ZDP_KEY_DIR", str(tmp_path_factory.mktemp("keys")))
         if "ZDP_CACHE_DIR" not in os.environ:
-            patch.setenv("ZDP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+            base = tmp_path_factory.getbasetemp()
+            shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+            patch.setenv("ZDP_CACHE_DIR", str(shared / "cache"))
         yield
