@@ -10,7 +10,8 @@ from robot.runtime.goals import Route
 from tests.robot.runtime.rig import TRIM_RAD, Rig, flyable_bundle
 
 
-def test_ticks_keep_the_beat_and_do_not_burst_after_a_stall(monkeypatch):
+@pytest.mark.parametrize("warm_up_s", [6e-5, 4e-4])
+def test_ticks_keep_the_beat_and_do_not_burst_after_a_stall(monkeypatch, warm_up_s):
     clock = SimpleNamespace(now_s=50.0)
 
     def wait(seconds):
@@ -20,13 +21,14 @@ def test_ticks_keep_the_beat_and_do_not_burst_after_a_stall(monkeypatch):
     late_sleeper = SimpleNamespace(monotonic=lambda: wait(1e-6), sleep=lambda s: wait(s + 1e-4))
     monkeypatch.setattr(pacing, "time", late_sleeper)
     times_s, warm_ups = [], []
-    for now_s in itertools.islice(pacing.real_time(lambda: warm_ups.append(wait(6e-5))), 200):
+    ticks = pacing.real_time(lambda: warm_ups.append(wait(warm_up_s)))
+    for now_s in itertools.islice(ticks, 200):
         times_s.append(now_s)
         wait(0.02 if len(times_s) == 100 else 7e-5)
     np.testing.assert_allclose(times_s[:100], np.arange(100) / 1000, atol=1e-5)
     assert times_s[100] - times_s[99] > 0.02 and np.diff(times_s).min() >= 5e-4
     np.testing.assert_allclose(np.diff(times_s[101:]), 1e-3, atol=1e-5)
-    assert len(warm_ups) > 10 * len(times_s)
+    assert len(warm_ups) * warm_up_s > 0.7e-3 * len(times_s)
 
 
 @pytest.mark.parametrize("tracker", ["pd", "bezier"])
