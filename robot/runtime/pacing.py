@@ -18,7 +18,7 @@ _REAL_TIME_SPIN_S = 3e-4
 _WARM_UP_MARGIN_S = 7e-5
 
 
-def real_time(keep_warm: Callable[[], None] = lambda: None) -> Iterator[float]:
+def real_time(keep_warm: Callable[[], None]) -> Iterator[float]:
     """Times one tick apart. Ticks that were missed are dropped, not made up in a burst.
 
     `keep_warm` is called again and again during the wait, for as long as there is time for it.

@@ -121,7 +121,7 @@ def _create_log(folder: Path) -> tuple[Path, IO[bytes]]:
         ) from error
 
 
-def write_from_stdin(descriptor: int, folder: str | None = None) -> None:
+def write_from_stdin(descriptor: int, folder: str) -> None:
     """The writer's process. It prints an empty line when ready, and the cause if it must stop."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the end of the pipe ends it, after the stop
     _give_way_to_the_loop()
