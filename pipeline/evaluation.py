@@ -12,9 +12,11 @@ from typing import Any
 import cluster
 from cluster.compile_cache import use_compile_cache
 from pipeline import training
+from pipeline.advice import Advice
 from pipeline.config import BaseConfig, config_from_dict, load_config
 from pipeline.config.loading import DEFAULT_PRESET
 from pipeline.export import export_policy
+from pipeline.gates.advice import for_refusal
 from pipeline.gates.run import run_gates
 from pipeline.onnx_file import policy_identity
 from pipeline.problem import Problem, build_problem
@@ -35,8 +37,8 @@ def evaluate_policy(
     registry: str | None,
     channel: str,
     address: str | None,
-) -> tuple[list[Gate], str]:
-    """The gates, and the hash of the file that they ran on. `source` replaces its own config."""
+) -> tuple[list[Gate], str, list[Advice]]:
+    """The gates, the hash of the file that they ran on, and advice. `source` replaces its config."""
     use_compile_cache()
     incumbent = _incumbent(Registry(registry), channel) if registry else None
     problem, onnx, weights = _open(location, source, overrides)
@@ -45,8 +47,9 @@ def evaluate_policy(
         with training.connected(address):
             return cluster.run_tasks(function, arguments)
 
-    gates = run_gates(problem, OnnxPolicy(onnx), run_tasks, weights, incumbent)
-    return gates, hashlib.sha256(onnx).hexdigest()
+    policy = OnnxPolicy(onnx)
+    gates = run_gates(problem, policy, run_tasks, weights, incumbent)
+    return gates, hashlib.sha256(onnx).hexdigest(), for_refusal(problem, policy, gates, run_tasks)
 
 
 def _incumbent(registry: Registry, channel: str) -> Bundle | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +20,7 @@ from pipeline.run_outputs import check_replaceable
 from pipeline.timing import timed
 from pipeline.training.run_config import check_same_run
 from pipeline.verdict import as_table
-from robot.errors import BadInputError
+from robot.errors import BadInputError, ZdpError
 
 if TYPE_CHECKING:
     from pipeline.problem import Problem
@@ -62,15 +63,18 @@ def run_job(
         with timed(result.timings_s, "build the problem"):
             # JAX is imported only now, while Ray starts.
             problem = _problem_of(run, config, registry, channel, say)
+            from pipeline.gates.advice import for_unsolved
             from pipeline.promotion import export
+            from pipeline.training.health import UnsolvedError
             from zdp_core import pretrain
 
         pool.load(problem.gradient_task)
         seed, steps = config.train.seed, config.train.pretrain_steps
-        network = problem.network
-        trained = training.train(
-            run, config.train, network, pool, lambda: pretrain(problem.system, network, seed, steps)
-        )
+        first_weights = partial(pretrain, problem.system, problem.network, seed, steps)
+        try:
+            trained = training.train(run, config.train, problem.network, pool, first_weights)
+        except UnsolvedError as error:
+            raise ZdpError(f"{error}\n{for_unsolved(problem, error.status)}") from error
         pool.close()
         result.step = trained.step
         result.timings_s |= trained.timings_s

@@ -5,7 +5,9 @@ import tempfile
 from dataclasses import dataclass, field
 from typing import Any
 
+from pipeline.advice import Advice
 from pipeline.export import describe, export_policy, policy_identity
+from pipeline.gates.advice import for_refusal
 from pipeline.gates.run import run_gates
 from pipeline.problem import Problem
 from pipeline.registry import Registry, Release
@@ -38,6 +40,7 @@ class Promotion:
     gates: list[Gate]
     release: Release | None
     loosened: list[Loosening] = field(default_factory=list)
+    advice: list[Advice] = field(default_factory=list)
 
 
 def channel_bundle(registry: Registry, channel: str) -> tuple[int | None, Bundle | None]:
@@ -91,7 +94,7 @@ def promote(
     replace_bundle(run.path, bundle)
     write_record(run.path, record)
     if failed(gates):
-        return Promotion(gates, None)
+        return Promotion(gates, None, advice=for_refusal(problem, policy, gates, run_tasks))
 
     run.upload()
     raise_if_stopped()

@@ -48,6 +48,7 @@ class Controller:
         self._aim: tuple[Number, Pair, Quaternion] | None = None
         self._touchdown = TouchdownPredictor(ops, settings.geometry)
         self._time_left_s: Number = 0.0
+        self._saturate = wheels.clip if settings.saturation == "clipped" else wheels.saturate
         self._bezier = None
         if settings.tracker == "bezier":
             self._bezier = BezierTracker(ops, settings.clf_epsilon_s)
@@ -70,7 +71,10 @@ class Controller:
         if self._bezier is not None:
             self._time_left_s = self._touchdown.time_left_s(state)
             x, y = x + vx * self._time_left_s, y + vy * self._time_left_s
-        return x - goal_m[0], y - goal_m[1], vx, vy
+        error = x - goal_m[0], y - goal_m[1]
+        if self.settings.stance == "by_velocity":
+            error = select(self._ops, state.contact, (-vx, -vy), error)
+        return error[0], error[1], vx, vy
 
     def command(self, state: RobotState, lean_rad: Pair) -> Command:
         """The second half of a tick, given the law's answer to `law_input`."""
@@ -84,7 +88,7 @@ class Controller:
         torques = in_flight
         if ops.any(state.contact):
             torques = select(ops, state.contact, self._in_stance(state, desired), in_flight)
-        return Command(wheels.saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
+        return Command(self._saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
 
     def _in_stance(self, state: RobotState, desired: Quaternion) -> Vector:
         gain = self.settings.spin_down_nm_s_rad

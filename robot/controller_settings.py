@@ -9,14 +9,23 @@ from robot import archer
 from robot.errors import BadInputError
 from robot.geometry import ARCHER, Geometry, finite_number
 
-_CHOICES = {"tracker": ("pd", "bezier"), "stance": ("spin_down", "attitude")}
+_CHOICES = {
+    "tracker": ("pd", "bezier"),
+    "stance": ("spin_down", "attitude", "by_velocity"),
+    "saturation": ("scaled", "clipped"),
+}
+# What a bundle means by leaving these out. They are not written, since older robots refuse them.
+_IMPLIED = {"geometry": ARCHER, "saturation": "scaled", "cruise_lean_s_m": 0.0}
 _LENGTHS = {"kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
 _MAX_TRIM_RAD = 0.3
 
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    """Gains are for roll, pitch and yaw. The trim is the body-frame lean of hopping in place."""
+    """Gains are for roll, pitch and yaw. The trim is the body-frame lean of hopping in place.
+
+    The defaults are the paper's controller. A config's `[controller]` table describes each field.
+    """
 
     tracker: str = "pd"
     kp_nm_rad: tuple[float, float, float] = (90.0, 90.0, 40.0)
@@ -27,27 +36,30 @@ class ControllerSettings:
     torque_limit_nm: float = archer.TORQUE_LIMIT_NM
     trim_rad: tuple[float, float] = (0.0, 0.0)
     geometry: Geometry = ARCHER
+    saturation: str = "scaled"
+    cruise_lean_s_m: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON values. ARCHER's geometry is left out, since older robots refuse that key."""
+        """JSON values, without those that a bundle implies."""
         values: dict[str, Any] = {
-            name: list(value) if name in _LENGTHS else value for name, value in vars(self).items()
+            name: list(value) if name in _LENGTHS else value
+            for name, value in vars(self).items()
+            if value != _IMPLIED.get(name)
         }
-        del values["geometry"]
-        if self.geometry != ARCHER:
+        if "geometry" in values:
             values["geometry"] = self.geometry.to_dict()
         return values
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> ControllerSettings:
-        """Every key but `geometry` is required: a default would not be what was gated."""
+        """Every key that is not implied is required: a default would not be what was gated."""
         if not isinstance(values, Mapping):
             raise BadInputError(f"controller settings must be a table, not {values!r}")
-        values = {"geometry": ARCHER, **values}
+        values = {**_IMPLIED, **values}
         names = {field.name for field in fields(cls)}
         unknown, missing = sorted(set(values) - names), sorted(names - set(values))
         if unknown:

@@ -34,6 +34,12 @@ def saturate(ops: Ops, torques_nm: Vector, limit_nm: float) -> Vector:
     return a / largest * limit_nm, b / largest * limit_nm, c / largest * limit_nm
 
 
+def clip(ops: Ops, torques_nm: Vector, limit_nm: float) -> Vector:
+    """Limit each wheel by itself, as the firmware does. A torque that is NaN stays NaN."""
+    a, b, c = (each / ops.maximum(abs(each), limit_nm) * limit_nm for each in torques_nm)
+    return a, b, c
+
+
 def momentum(wheel_speeds_rad_s: Vector) -> Vector:
     """The wheels' spin angular momentum in the body frame, in N m s."""
     p, q, r = wheel_speeds_rad_s

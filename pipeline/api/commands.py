@@ -157,5 +157,5 @@ def evaluate(
         from pipeline.evaluation import evaluate_policy
 
         subject = policy if isinstance(policy, Policy) else location
-        gates, sha256 = evaluate_policy(subject, source, settings, rival, channel, address)
-    return Evaluation(location, gates, sha256)
+        found = evaluate_policy(subject, source, settings, rival, channel, address)
+    return Evaluation(location, *found)

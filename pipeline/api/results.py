@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import shlex
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pipeline.advice import Advice
 from pipeline.notebook import as_html
 from pipeline.registry import Registry
 from pipeline.registry.limits import Loosening, loosened_text
@@ -35,6 +36,7 @@ class Run:
         pull_command: The shell command that puts it on a robot, or None if it is not published.
         timings_s: The seconds that each stage of the call took.
         report_error: Why report.html could not be written, or "".
+        advice: After a refusal, each likely `cause`, with the `changes` to the config to try.
     """
 
     location: str
@@ -47,6 +49,7 @@ class Run:
     pull_command: str | None
     timings_s: dict[str, float]
     report_error: str
+    advice: list[Advice] = field(default_factory=list)
 
     def metrics(self) -> dict[str, np.ndarray]:
         """Read the run's metrics.jsonl.
@@ -72,6 +75,7 @@ class Run:
             "loosened": self.loosened,
             "pull_command": self.pull_command,
             "timings_s": self.timings_s,
+            "advice": [each.as_json() for each in self.advice],
         }
 
     def __fspath__(self) -> str:
@@ -108,11 +112,13 @@ class Evaluation:
         location: The run, bundle or file that was evaluated.
         gates: The value, limit and verdict of each gate.
         policy_sha256: The hash of the ONNX file that they ran on.
+        advice: As for a `Run`.
     """
 
     location: str
     gates: list[Gate]
     policy_sha256: str
+    advice: list[Advice] = field(default_factory=list)
 
     @property
     def passed(self) -> bool:
@@ -121,7 +127,8 @@ class Evaluation:
 
     def as_json(self) -> dict[str, Any]:
         """What `zdp evaluate --json` prints."""
-        return as_record(self.gates, self.policy_sha256)
+        advice = [each.as_json() for each in self.advice]
+        return as_record(self.gates, self.policy_sha256) | {"advice": advice}
 
     def __bool__(self) -> bool:
         return self.passed
@@ -167,6 +174,7 @@ def run_of(result: JobResult, registry: Registry, channel: str, in_checkout: boo
         pull_command=registry.pull_command(channel, in_checkout=in_checkout) if release else None,
         timings_s=result.timings_s,
         report_error=result.report_error,
+        advice=promotion.advice if promotion else [],
     )
 
 
@@ -178,7 +186,7 @@ def check_ended_well(run: Run) -> Run:
     )
     if refusing := failed(run.gates):
         refusal = f"refused by {', '.join(refusing)}. The registry is unchanged."
-        raise GatesRefusedError(refusal + no_report, run)
+        raise GatesRefusedError("\n".join([refusal + no_report, *map(str, run.advice)]), run)
     if no_report:
         raise ZdpError(f"version {run.version} is published.{no_report}")
     return run

@@ -1,7 +1,8 @@
 """The hop, stated a second time in CasADi. It shares no code with `zdp_core`, only the config.
 
 The body moves in Cartesian coordinates about the foot, integrated by Dormand and Prince's rule.
-The stance's duration is an unknown, fixed by the leg being back at its rest length.
+The stance's duration is an unknown, fixed by the leg being back at its rest length. Where the
+config has a map that was fitted to the twin, that is evaluated instead.
 """
 
 import casadi as ca
@@ -12,6 +13,8 @@ from pipeline.bench.peer_cost import GRAVITY_M_S2
 from pipeline.robots.archer.config.hopper import HopperConfig, ModelConfig
 
 _STANCE_STEPS = 8
+# Travel, next velocity, the body's place and velocity at lift-off, flight time, the leg's stretch.
+_Hop = tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]
 
 
 def _rates(model: ModelConfig, state: ca.SX) -> ca.SX:
@@ -34,21 +37,15 @@ def _dormand_prince(model: ModelConfig, state: ca.SX, dt: ca.SX) -> ca.SX:
     return state + sum(b * k for b, k in zip(RK45.B, changes, strict=True))
 
 
-def hop_function(config: HopperConfig) -> ca.Function:
-    """(x, duration) -> (next z, leg's stretch at lift-off, lowest lean, highest lean).
-
-    The duration is in half periods of the spring. `max_lean_rad` is left to the caller.
-    """
-    model, bounds = config.model, config.bounds
-    x, duration = ca.SX.sym("x", 6), ca.SX.sym("duration")
-    a, b, length = x[0], x[1], model.leg_length_m
-    touchdown = length * ca.vertcat(ca.sin(a), ca.cos(a) * ca.sin(b), ca.cos(a) * ca.cos(b))
-    spare_energy = GRAVITY_M_S2 * (length - touchdown[2]) - ca.sumsqr(x[4:]) / 2
+def _integrated(model: ModelConfig, leg: ca.SX, velocity: ca.SX, duration: ca.SX) -> _Hop:
+    length = model.leg_length_m
+    touchdown = length * leg
+    spare_energy = GRAVITY_M_S2 * (length - touchdown[2]) - ca.sumsqr(velocity) / 2
     in_place = GRAVITY_M_S2 * model.flight_time_s / 2
     falling = ca.sqrt(in_place**2 + 2 * model.energy_coupling * spare_energy)
 
     # The body arrives without turning, and the impact sets it turning at the cost of speed.
-    incoming = ca.vertcat(x[4:], -falling)
+    incoming = ca.vertcat(velocity, -falling)
     across = incoming - touchdown * ca.dot(touchdown, incoming) / length**2
     lost = model.inertia_kg_m2 / (model.inertia_kg_m2 + model.mass_kg * length**2)
     state = ca.vertcat(touchdown, incoming - lost * across)
@@ -57,7 +54,35 @@ def hop_function(config: HopperConfig) -> ca.Function:
         state = _dormand_prince(model, state, dt)
     p, v = state[:3], state[3:]
     flight = 2 * v[2] / GRAVITY_M_S2
-    following = ca.vertcat(x[2:4] + (p - touchdown + flight * v)[:2], v[:2])
+    return (p - touchdown + flight * v)[:2], v[:2], p, v, flight, ca.norm_2(p) / length - 1
+
+
+def _fitted(terms: np.ndarray, leg: ca.SX, velocity: ca.SX, duration: ca.SX) -> _Hop:
+    """The map of `[hopper.map]`. It has no use for the duration, which is held at 1."""
+    level = leg[:2]
+    products = ca.vertcat(1, ca.sumsqr(velocity), ca.dot(level, velocity), ca.sumsqr(level))
+    weights = terms.T @ products
+    travel, following, p, v = (weights[i] * level + weights[4 + i] * velocity for i in range(4))
+    height = ca.sqrt(1 - ca.sumsqr(p))
+    liftoff = ca.vertcat(p, height), ca.vertcat(v, -ca.dot(p, v) / height)
+    return travel, following, *liftoff, weights[8], duration - 1
+
+
+def hop_function(config: HopperConfig) -> ca.Function:
+    """(x, duration) -> (next z, leg's stretch at lift-off, lowest lean, highest lean).
+
+    The duration is in half periods of the spring. `max_lean_rad` is left to the caller.
+    """
+    model, bounds = config.model, config.bounds
+    x, duration = ca.SX.sym("x", 6), ca.SX.sym("duration")
+    a, b = x[0], x[1]
+    leg = ca.vertcat(ca.sin(a), ca.cos(a) * ca.sin(b), ca.cos(a) * ca.cos(b))
+    if config.map.terms and config.table.degree:
+        hop = _fitted(np.array(config.map.terms), leg, x[4:], duration)
+    else:
+        hop = _integrated(model, leg, x[4:], duration)
+    travel, velocity, p, v, flight, stretch = hop
+    following = ca.vertcat(x[2:4] + travel, velocity)
 
     q = ca.SX.sym("q", 3)
     lean = ca.vertcat(ca.atan2(q[0], ca.norm_2(q[1:])), ca.atan2(q[1], q[2]))
@@ -71,4 +96,4 @@ def hop_function(config: HopperConfig) -> ca.Function:
         for push in (-bounds.acceleration_rad_s2, bounds.acceleration_rad_s2):
             switch = (flight - rate / push) / 2
             ends.append(angle + rate * switch + push * (switch**2 + (flight - switch) ** 2) / 2)
-    return ca.Function("hop", [x, duration], [following, ca.norm_2(p) / length - 1, *ends])
+    return ca.Function("hop", [x, duration], [following, stretch, *ends])

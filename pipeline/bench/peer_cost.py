@@ -19,13 +19,16 @@ def running_cost(
     # Angular momentum about the foot at impact, for small leans, over the inertia about the foot.
     mass, length = model["mass_kg"], model["leg_length_m"]
     falling = GRAVITY_M_S2 * model["flight_time_s"] / 2
-    momentum2 = sum((mass * length * (x[4 + i] + falling * x[i])) ** 2 for i in range(2))
+    held = 1 + hopper["map"]["carry"]
+    momentum2 = sum((mass * length * (held * x[4 + i] + falling * x[i])) ** 2 for i in range(2))
     rate2 = momentum2 / (mass * length**2 + model["inertia_kg_m2"]) ** 2
-    free = weights["free_turn_rad_s"]
+    free, free_lean = hopper["pace"] * weights["free_turn_rad_s"], weights["free_lean_rad"]
     return (
         weights["position"] * position
         + weights["velocity"] * speed2
         + weights["speeding"] * speed2**2
         + weights["lean"] * (u[0] ** 2 + u[1] ** 2)
         + weights["turning"] * (at_least(rate2, free**2) ** 0.5 - free) ** 3
+        + weights["leaning"]
+        * (at_least(u[0] ** 2 + u[1] ** 2, free_lean**2) ** 0.5 - free_lean) ** 3
     )

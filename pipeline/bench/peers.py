@@ -85,7 +85,9 @@ def _ipopt(problem: Problem, x0: np.ndarray, seconds: float) -> _Run | str:
             break
         optimum = solver(state)
         inputs.append(optimum.inputs[0] if optimum.solved else np.full(2, np.nan))
-    note = "integrates each hop; no gradient"
+    hopper = problem.robot.config.hopper
+    fitted = hopper.map.terms and hopper.table.degree
+    note = f"{'same hop map' if fitted else 'integrates each hop'}; no gradient"
     return _Run(time.process_time() - start, np.array(inputs), note)
 
 

@@ -28,13 +28,16 @@ def evaluate(
 ) -> None:
     """Run the gates and print them. Nothing is published or changed."""
     options.keep_gpus_for_workers()
+    from pipeline.api.results import Evaluation
     from pipeline.evaluation import evaluate_policy
-    from pipeline.verdict import as_record, as_table, failed
+    from pipeline.verdict import as_table, failed
 
-    gates, sha256 = evaluate_policy(policy, config, overrides or [], registry, channel, address)
+    found = evaluate_policy(policy, config, overrides or [], registry, channel, address)
+    result = Evaluation(policy, *found)
     if as_json:
-        options.print_json(as_record(gates, sha256))
+        options.print_json(result.as_json())
     else:
-        print(as_table(gates))
-    if failed(gates):
-        raise RefusedError(f"refused by {', '.join(failed(gates))}")
+        print(as_table(result.gates))
+    if not result:
+        refusal = f"refused by {', '.join(failed(result.gates))}"
+        raise RefusedError("\n".join([refusal, *map(str, result.advice)]))

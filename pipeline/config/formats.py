@@ -9,13 +9,44 @@ from typing import Any
 from pipeline.config.dotted_keys import merged, nested
 from robot.errors import BadInputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 # By format: the keys that it lacked, as (table, key), with the values that keep its behaviour.
-ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {1: {("twin", "learn_trim"): False}}
-# By format and preset: the values that the next format changed, as they were. A changed default
-# is listed under every preset that has it.
+ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
+    1: {("twin", "learn_trim"): False},
+    2: {
+        ("controller", "saturation"): "scaled",
+        ("controller", "cruise_lean_s_m"): 0.0,
+        ("hopper", "pace"): 1.0,
+        ("hopper.map", "trials"): 0,
+        ("hopper.map", "terms"): [],
+        ("hopper.map", "carry"): 0.0,
+        ("hopper.cost", "leaning"): 0.0,
+        ("hopper.cost", "free_lean_rad"): 0.0,
+        ("gates", "mix_run_seed"): False,
+        ("gates.twin", "randomise"): False,
+        ("gates.twin", "drop_speed_m_s"): 1.0,
+        ("gates.twin", "pushes"): 0,
+        ("gates.twin", "push_n_s"): 3.0,
+        ("gates.twin", "min_push_survival"): 0.8,
+    },
+}
+# By format: the defaults that the next format changed, as they were.
+DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
+    2: {
+        ("controller", "stance"): "spin_down",
+        ("hopper.bounds", "acceleration_rad_s2"): 18.0,
+        ("hopper.cost", "velocity"): 0.05,
+        ("hopper.cost", "lean"): 0.5,
+        ("hopper.cost", "far_per_m"): 3.0,
+        ("hopper.cost", "speeding"): 0.4,
+        ("hopper.cost", "turning"): 31.0,
+        ("hopper.cost", "free_turn_rad_s"): 0.81,
+        ("hopper.region", "position_m"): 1.5,
+    },
+}
+# By format and preset: the values of that preset's own that the next format changed, as they were.
 CHANGED_AFTER: dict[int, dict[str, dict[tuple[str, str], Any]]] = {}
 
 
@@ -29,8 +60,12 @@ def refuse_newer(what: object, version: int, newest: int) -> None:
 
 def migrated(tables: dict[str, Any], version: int) -> dict[str, Any]:
     """The tables of that format in today's format. Whatever they set stays as it is."""
-    for key, value in added_since(version).items():
-        tables = merged(nested(key, value), tables)
+    if "robot" in tables:  # every key so far is one of ARCHER's config, which names no robot
+        return tables
+    for earlier in range(version, FORMAT_VERSION):
+        implied = ADDED_AFTER.get(earlier, {}) | DEFAULTS_UP_TO.get(earlier, {})
+        for (table, key), value in implied.items():
+            tables = merged(nested(f"{table}.{key}", value), tables)
     return tables
 
 
@@ -40,7 +75,7 @@ def preset_as_of(tables: dict[str, Any], preset: str, version: int) -> dict[str,
         values = ADDED_AFTER.get(earlier, {}) | CHANGED_AFTER.get(earlier, {}).get(preset, {})
         for (table, key), value in values.items():
             tables = merged(tables, nested(f"{table}.{key}", value))
-    return tables
+    return migrated(tables, version)
 
 
 def added_since(version: int) -> dict[str, Any]:

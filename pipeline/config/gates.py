@@ -13,6 +13,7 @@ class TwinGatesConfig(Section):
     """
 
     enabled: bool = Field(True, description="Run the twin, if the robot has one.")
+    randomise: bool = Field(True, description="Give each drop and each push a robot of its own.")
     drops: int = Field(120, ge=10, le=100_000, description="Random drops to run.")
     min_survival: float = Field(0.88, gt=0, le=1, description="Share of drops that end upright.")
     max_survival_loss: float = Field(
@@ -23,7 +24,10 @@ class TwinGatesConfig(Section):
 class GatesConfig(Section):
     """Checks of the exported file on the system's own model, at held-out states."""
 
-    seed: int = Field(7, ge=0, lt=2**31, description="Seeds the held-out states and drops.")
+    seed: int = Field(7, ge=0, lt=2**31, description="Seeds the held-out states and trials.")
+    mix_run_seed: bool = Field(
+        True, description="Mix `train.seed` into that seed, so that each run meets other trials."
+    )
     samples: int = Field(1024, ge=16, le=65_536, description="Held-out states.")
     steps: int = Field(40, ge=1, le=10_000, description="Length of each closed-loop run.")
     max_jax_error: float = Field(1e-5, gt=0, le=1, description="Between the file and JAX.")

@@ -66,7 +66,7 @@ def config_from_dict(
     schema = robot_class(robot_name(tables)).config_class
     if "robot" not in schema.model_fields:
         tables.pop("robot", None)
-        tables = migrated(tables, version)
+    tables = migrated(tables, version)
     try:
         # Strict JSON takes 2 for 2.0 and a list for a tuple, but not "2" or true for a number.
         return schema.model_validate_json(json.dumps(tables, default=str), strict=True)

@@ -1,5 +1,6 @@
 """The tables that every robot's config has."""
 
+import zlib
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -56,6 +57,14 @@ class BaseConfig(Section):
     policy: PolicyConfig = PolicyConfig()
     solver: SolverConfig = SolverConfig()
     gates: GatesConfig = GatesConfig()
+
+    @property
+    def seeded_gates(self) -> Any:
+        """`gates` with the seed that they draw from. A mixed one is above all that searches use."""
+        if not self.gates.mix_run_seed:
+            return self.gates
+        mixed = zlib.crc32(f"{self.gates.seed} {self.train.seed}".encode())
+        return self.gates.model_copy(update={"seed": 2**29 + mixed % 2**29})
 
     @model_validator(mode="after")
     def _check(self) -> Self:

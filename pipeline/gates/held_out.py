@@ -20,9 +20,8 @@ def _draw(system: System, seed: int, count: int) -> jax.Array:
 
 def held_out(problem: Problem) -> np.ndarray:
     """The gates' values of z."""
-    return np.asarray(
-        _draw(problem.system, problem.config.gates.seed, problem.config.gates.samples)
-    )
+    gates = problem.config.seeded_gates
+    return np.asarray(_draw(problem.system, gates.seed, gates.samples))
 
 
 def plans_from(problem: Problem, states: np.ndarray) -> Solution:

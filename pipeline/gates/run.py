@@ -38,7 +38,9 @@ def run_gates(
             model_gates, problem, policy, incumbent.policy if incumbent else None
         )
         twin = problem.robot.twin() if config.gates.twin.enabled else None
-        on_twin = twin_gates(twin, config.gates, policy, incumbent, run_tasks) if twin else []
+        on_twin = (
+            twin_gates(twin, config.seeded_gates, policy, incumbent, run_tasks) if twin else []
+        )
         gates += on_model.result() + on_twin
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.model_dump(mode="json"))

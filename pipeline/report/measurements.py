@@ -45,7 +45,7 @@ class OnModel:
 
 
 def measure_on_model(problem: Problem, law: Law) -> OnModel:
-    system, gates, plane = problem.system, problem.config.gates, Plane.of(problem.system)
+    system, gates, plane = problem.system, problem.config.seeded_gates, Plane.of(problem.system)
     z = held_out(problem)[:_MOST_SAMPLES]
 
     def invariance(states: np.ndarray) -> np.ndarray:

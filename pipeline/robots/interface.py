@@ -59,6 +59,10 @@ class Robot(ABC):
         """The settings that the policy is gated with, or None. The manifest gets `to_dict()`."""
         return None
 
+    def smaller_region(self) -> dict[str, Any]:
+        """The keys and values to advise when the region holds states beyond recovery."""
+        return {}
+
     def model_record(self) -> dict[str, Any]:
         """What the manifest says of the model, as JSON values."""
         return {"source": self.config.robot}

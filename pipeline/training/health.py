@@ -1,4 +1,4 @@
-"""Ending a run that has stopped learning from its samples, with advice."""
+"""Ending a run that has stopped learning from its samples."""
 
 from collections import deque
 
@@ -11,13 +11,14 @@ from zdp_core import Status
 
 _WINDOW_STEPS = 20
 _SKIPS_IN_A_ROW = 10
-_ADVICE = {
-    Status.ITERATION_LIMIT: "raise solver.max_iterations, or loosen solver.tolerance",
-    Status.STALLED: "loosen solver.tolerance, and check that the step map and cost are smooth",
-    Status.EMPTY_BOUNDS: "no input is admissible there; shrink the region, or widen the bounds",
-    Status.BEYOND_RECOVERY: "the first guess cannot recover from there; shrink the region",
-    Status.NON_FINITE: "the step map or cost gives NaN or infinity; check it over the region",
-}
+
+
+class UnsolvedError(ZdpError):
+    """Too many samples are unsolved. `status` is how most of those ended."""
+
+    def __init__(self, message: str, status: Status) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Health:
@@ -51,7 +52,7 @@ class Health:
             f"up to step {step} were not solved, more than train.max_unsolved_share = "
             f"{self._config.max_unsolved_share:g}:"
         ]
-        for status in sorted(Status, key=lambda status: -shares[status]):
-            if status != Status.SOLVED and counts[status]:
-                lines.append(f"  {shares[status]:.1%} {status.name}: {_ADVICE[status]}")
-        raise ZdpError("\n".join(lines))
+        unsolved = [status for status in Status if status != Status.SOLVED and counts[status]]
+        unsolved.sort(key=lambda status: -shares[status])
+        lines += [f"  {shares[status]:.1%} {status.name}" for status in unsolved]
+        raise UnsolvedError("\n".join(lines), unsolved[0])

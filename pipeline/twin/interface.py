@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from pipeline.advice import Advice
+from pipeline.config.gates import GatesConfig
 from pipeline.pages import page
 from pipeline.twin.scenario import Conditions, Outcome, Scenario, Verdict
 from pipeline.twin.survival import Figures, survival
@@ -17,8 +19,16 @@ from robot.policy import OnnxPolicy
 Law = Callable[[np.ndarray], np.ndarray]
 """From z, float32[n, inputs], to the actuated coordinates, [n, outputs]."""
 
-Steps = tuple[np.ndarray, np.ndarray]
+Points = tuple[np.ndarray, np.ndarray]
 """z and eta where each step of some trials ended."""
+
+
+class TrialSet(NamedTuple):
+    """A survival gate: its trials, the share that must end upright, and a plural noun for them."""
+
+    trials: Sequence[Any]
+    least_share: float
+    what: str
 
 
 @dataclass(frozen=True)
@@ -27,8 +37,8 @@ class Showcase:
 
     outcomes: dict[str, Any]
     verdicts: dict[str, Verdict] = field(default_factory=dict)
-    steps: Steps | None = None
-    lqr_steps: Steps | None = None
+    steps: Points | None = None
+    lqr_steps: Points | None = None
 
 
 class Shown(NamedTuple):
@@ -57,6 +67,11 @@ class Twin(ABC):
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         """The experiments of `zdp simulate`, by name."""
 
+    def survival_gates(self, gates: GatesConfig) -> dict[str, TrialSet]:
+        """By name, `twin_survival` and any more gates that count falls. Draw from `gates.seed`."""
+        drops = self.drops(gates.twin.drops, gates.seed)
+        return {"twin_survival": TrialSet(drops, gates.twin.min_survival, "drops")}
+
     def gate_trials(self) -> Sequence[Any]:
         """More trials for the gates to run."""
         return []
@@ -64,6 +79,10 @@ class Twin(ABC):
     def gates(self, outcomes: Sequence[Any]) -> list[Gate]:
         """This robot's own gates, from the outcomes of `gate_trials`. Begin names with `twin_`."""
         return []
+
+    def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
+        """What to try when a twin's gate refuses. `survives` runs the policy on other trials."""
+        return [Advice("The policy holds on its model but not on the twin: compare the two.")]
 
     def baselines(self) -> Sequence[str]:
         """The names of the laws that a policy is compared with."""

@@ -44,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     goals = run.add_mutually_exclusive_group().add_argument
     goals("--goal", nargs=2, type=float, metavar=("X", "Y"), help="default: where it is armed")
     goals("--waypoints", metavar="FILE", help="rows of time_s, x_m, y_m; time counts from arming")
+    run.add_argument("--glide", action="store_true", help="move the goal evenly between waypoints")
     run.add_argument("--arm", action="store_true", help="arm, once, as soon as all is ready")
     run.add_argument("--gamepad", metavar="DEVICE", help="such as /dev/input/js0")
     run.add_argument("--json", action="store_true", help="print events as lines of JSON")
@@ -63,11 +64,13 @@ def _run(flags: argparse.Namespace) -> None:
         settings = replace(settings, gamepad=replace(settings.gamepad, device=flags.gamepad))
     if flags.lockstep and not settings.on_loopback:
         raise BadInputError("--lockstep is for a stand-in on loopback: a real robot does not wait")
+    if flags.glide and flags.waypoints is None:
+        raise BadInputError("--glide moves the goal between waypoints: give --waypoints FILE too")
     route, radius_m = None, settings.flight.arena_radius_m
     if flags.goal:
         route = route_to(flags.goal[0], flags.goal[1], radius_m)
     elif flags.waypoints is not None:
-        route = read_waypoints(flags.waypoints, radius_m)
+        route = replace(read_waypoints(flags.waypoints, radius_m), glide=flags.glide)
     with closing(Console(flags.json)) as console:
         runtime = Runtime(settings, console.tell, route, flags.arm)
         with closing(runtime), console.taking_orders(runtime.orders.append):

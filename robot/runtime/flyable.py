@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from robot.controller import ControllerSettings, Law
 from robot.errors import BadInputError, RefusedError
 from robot.fit_to_fly import why_unfit
+from robot.lead import lead_s
 from robot.policy import BoundPolicy
 from robot.runtime.packets import wire_limit_nm
 from robot.runtime.settings import RobotSettings
@@ -23,6 +24,7 @@ class Flyable:
     sha256: str
     controller: ControllerSettings
     gated_limit_nm: float
+    lead_s: float = 0.0
 
 
 def load_flyable(installed: Installed, settings: RobotSettings) -> Flyable:
@@ -37,6 +39,7 @@ def load_flyable(installed: Installed, settings: RobotSettings) -> Flyable:
         raise RefusedError(f"version {installed.version} may not fly: {error}") from error
     limit_nm = wire_limit_nm(min(gated.torque_limit_nm, settings.board.torque_limit_nm))
     controller = replace(gated, torque_limit_nm=limit_nm)
+    lead = lead_s(bundle.policy, gated.cruise_lean_s_m)
     return Flyable(
-        installed, installed.version, law, bundle.sha256, controller, gated.torque_limit_nm
+        installed, installed.version, law, bundle.sha256, controller, gated.torque_limit_nm, lead
     )

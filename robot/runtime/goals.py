@@ -19,15 +19,25 @@ _COLUMN_NAME = re.compile(r"(?:(t)(?:ime)?(?:[\W_]*s)?|([xy])(?:[\W_]*m)?)\W*")
 
 @dataclass(frozen=True)
 class Route:
-    """The goal jumps to each point at its time, and stays at the last."""
+    """The goal jumps to each point at its time, or with `glide` moves straight to it by then."""
 
     times_s: tuple[float, ...] = ()
     points_m: tuple[Pair, ...] = ()
+    glide: bool = False
 
     def goal_at(self, time_s: float) -> Pair | None:
         """None before the first point."""
         passed = bisect.bisect_right(self.times_s, time_s)
-        return self.points_m[passed - 1] if passed else None
+        if not (self.glide and 0 < passed < len(self.times_s)):
+            return self.points_m[passed - 1] if passed else None
+        start_s, end_s = self.times_s[passed - 1 : passed + 1]
+        (x, y), (next_x, next_y) = self.points_m[passed - 1 : passed + 1]
+        share = (time_s - start_s) / (end_s - start_s)
+        return x + share * (next_x - x), y + share * (next_y - y)
+
+    def aim_at(self, time_s: float, lead_s: float) -> Pair | None:
+        """Where the law is to aim: `lead_s` ahead of a goal that glides."""
+        return self.goal_at(time_s) and self.goal_at(time_s + self.glide * lead_s)
 
 
 def route_to(x_m: float, y_m: float, arena_radius_m: float) -> Route:

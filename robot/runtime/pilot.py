@@ -49,11 +49,11 @@ class Pilot:
     def follow(self, route: Route) -> None:
         self._route, self._route_s = route, 0.0
         self.holding = False
-        self.goal_m = self.place_m = route.goal_at(0.0) or self.place_m
+        self._aim_m = self.goal_m = self.place_m = route.goal_at(0.0) or self.place_m
 
     def hold(self, state: RobotState | None = None) -> None:
         """Make this place the goal. While `holding`, the route and the sticks are not followed."""
-        self.goal_m = self.place_m = (state or self._state).position_m[:2]
+        self._aim_m = self.goal_m = self.place_m = (state or self._state).position_m[:2]
         self.holding = True
 
     def keep_heading(self) -> None:
@@ -69,7 +69,7 @@ class Pilot:
         self._state, self._controller.learning = state, learning
         if not self.failure:
             try:
-                command = self._controller.step(state, self.goal_m, self.flyable.law)
+                command = self._controller.step(state, self._aim_m, self.flyable.law)
                 if math.hypot(*command.lean_rad) < FALLEN_TILT_RAD:  # false for NaN
                     return command
                 self.failure = "it asked for a lean of ({:.3g}, {:.3g}) rad".format(
@@ -83,12 +83,17 @@ class Pilot:
     def _steer(self, elapsed_s: float, sticks: Sticks) -> None:
         self._route_s += elapsed_s
         self.goal_m = self.place_m = self._route.goal_at(self._route_s) or self.place_m
+        self._aim_m = self._route.aim_at(self._route_s, self.flyable.lead_s) or self.place_m
         if sticks != CENTRED:
-            x_m, y_m = self.place_m[0] + sticks.x_m, self.place_m[1] + sticks.y_m
-            edge_m = max(self._arena_radius_m, math.hypot(*self.place_m))
-            share = edge_m / max(math.hypot(x_m, y_m), edge_m)
-            self.goal_m = (share * x_m, share * y_m)
+            self.goal_m = self._moved(self.goal_m, sticks)
+            self._aim_m = self._moved(self._aim_m, sticks)
         if sticks.yaw_rad != self._turned_rad and self._controller.yaw_rad is not None:
             most_rad, was_rad = _TURN_RAD_S * elapsed_s, self._turned_rad
             self._turned_rad = min(max(sticks.yaw_rad, was_rad - most_rad), was_rad + most_rad)
             self._controller.yaw_rad += self._turned_rad - was_rad
+
+    def _moved(self, place_m: Pair, sticks: Sticks) -> Pair:
+        x_m, y_m = place_m[0] + sticks.x_m, place_m[1] + sticks.y_m
+        edge_m = max(self._arena_radius_m, math.hypot(*place_m))
+        share = edge_m / max(math.hypot(x_m, y_m), edge_m)
+        return share * x_m, share * y_m

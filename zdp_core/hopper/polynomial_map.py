@@ -1,23 +1,21 @@
-"""The hop map as a fitted polynomial, with a measured error and a stated domain.
-
-Turning or mirroring the world about the vertical turns or mirrors a hop. So with n the horizontal
-part of the leg vector and v the horizontal velocity, every vector of a hop is alpha n + beta v,
-where alpha and beta, like the flight time, depend on |n|^2, n.v and |v|^2 alone. Fitting those
-scalars keeps the symmetry exact and needs few terms.
-"""
+"""The hop map as a fitted polynomial, with a measured error and a stated domain."""
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
-from zdp_core.polynomial import Polynomial, powers_up_to
+from zdp_core.polynomial import Polynomial
+from zdp_core.step_map import Quantities, StepMap, fit_map
 from zdp_core.xla import compiler_options
 
+INPUTS = {"leg": 2, "velocity": 2}
+OUTPUTS = dict(zip(Hop._fields, (2, 2, 2, 2, 1), strict=True))
 _SAMPLES = 2048
 _GRID = (16, 8, 16)
 _MARGIN = 1.25
@@ -72,15 +70,21 @@ class TableDomain:
 
 @dataclass(frozen=True, eq=False)
 class HopTable:
-    """Stands in for `integrate_hop` inside its domain.
+    """Stands in for `integrate_hop`, or for a full robot's hop, inside its domain.
 
     Attributes:
         errors: For each field of a `Hop`, a bound on the length of its error in the domain.
+            It is empty for a full robot, whose hops are not a function of the inputs alone.
     """
 
     domain: TableDomain
-    scalars: Polynomial
+    map: StepMap
     errors: dict[str, float]
+
+    @property
+    def scalars(self) -> Polynomial:
+        """The map's polynomial in |leg|^2, leg.velocity and |velocity|^2."""
+        return self.map.polynomial
 
     @property
     def velocity_error_m_s(self) -> float:
@@ -89,17 +93,12 @@ class HopTable:
 
     def __call__(self, leg: Float[Array, "2 ..."], velocity: Float[Array, "2 ..."]) -> Hop:
         """The hop from this horizontal leg vector and velocity."""
-        scalars = self.scalars(*_invariants(leg, velocity))
-        vectors = [scalars[i] * leg + scalars[4 + i] * velocity for i in range(4)]
-        return Hop._make([*vectors, scalars[8]])
+        hop = self.map({"leg": jnp.asarray(leg), "velocity": jnp.asarray(velocity)})
+        return Hop(**hop)._replace(flight_time_s=hop["flight_time_s"][0])
 
 
 def _dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return a[0] * b[0] + a[1] * b[1]
-
-
-def _invariants(leg: Array | np.ndarray, velocity: Array | np.ndarray) -> tuple[Array, ...]:
-    return _dot(leg, leg), _dot(leg, velocity), _dot(velocity, velocity)
 
 
 @functools.lru_cache(maxsize=1)
@@ -125,26 +124,15 @@ def fit_table(
     by_lean, by_speed = integrate(*probes).velocity_m_s[0, :2].tolist()
     domain = TableDomain(lean, speed_m_s, lean_spread, by_speed / by_lean)
 
-    powers = powers_up_to(degree, 3)
+    def hops(leg: np.ndarray, velocity: np.ndarray) -> tuple[Quantities, Quantities]:
+        after = integrate(leg, velocity)._asdict()
+        return {"leg": leg, "velocity": velocity}, {k: np.atleast_2d(after[k]) for k in OUTPUTS}
 
-    def equations(leg: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The terms of the vectors and their values, then those of the flight time."""
-        invariants = np.stack(_invariants(leg, velocity), axis=-1)
-        monomials = np.prod(invariants[:, None] ** np.array(powers), axis=-1)
-        terms = np.concatenate([leg[..., None] * monomials, velocity[..., None] * monomials], -1)
-        *vectors, time = integrate(leg, velocity)
-        return terms, np.stack(vectors, axis=-1), monomials, np.asarray(time)
-
-    terms, vectors, monomials, time = equations(*domain.sample(_SAMPLES, seed=0))
-    weights = np.linalg.lstsq(np.concatenate(terms), np.concatenate(vectors))[0]
-    time_weights = np.linalg.lstsq(monomials, time)[0]
-    coefficients = np.column_stack([*np.split(weights, 2), time_weights])
-
-    terms, vectors, monomials, time = equations(*domain.grid())
-    misses = [*np.linalg.norm(terms @ weights - vectors, axis=0).T, monomials @ time_weights - time]
-    errors = [_MARGIN * float(np.abs(miss).max()) for miss in misses]
-    return HopTable(
-        domain,
-        Polynomial(dict(zip(powers, coefficients, strict=True))),
-        dict(zip(Hop._fields, errors, strict=True)),
-    )
+    # Each degree in the dot products is two in the vectors.
+    fitted = fit_map(*hops(*domain.sample(_SAMPLES, seed=0)), 2 * degree + 1)
+    before, after = hops(*domain.grid())
+    errors = {
+        name: _MARGIN * float(np.linalg.norm(value - after[name], axis=0).max())
+        for name, value in fitted(before).items()
+    }
+    return HopTable(domain, fitted, errors)

@@ -51,7 +51,7 @@ class Hopper(System):
     """The hop model with its input bounds, cost and regions.
 
     Attributes:
-        table: Replaces the integration of `model` with a polynomial fitted to it.
+        table: Replaces the integration of `model` with a polynomial, fitted to it or to the twin.
         guess_max_error_m, guess_max_lean_rad, guess_is_round: The limits of the Raibert law that
             pretrains the network and starts iLQR. Its gains are LQR's.
     """

@@ -5,21 +5,20 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from pipeline.advice import Advice
 from pipeline.config.schema import HOPPER
 from pipeline.pages.page import Html
+from pipeline.robots.archer import gates as own_gates
 from pipeline.robots.archer.baselines import named
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin import Outcome, Trial, fly, measures, scenarios
 from pipeline.robots.archer.twin.model import packed
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
-from pipeline.twin.interface import Law, Showcase, Shown
-from pipeline.twin.survival import survival
+from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
 from pipeline.verdict import Gate
 from robot.controller import ControllerSettings
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
-
-_FULL_HEIGHT_AFTER_S = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,32 +35,17 @@ class ArcherTwin(Twin):
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         return scenarios.scenarios(conditions.hops, conditions.push_n_s)
 
-    def gate_trials(self) -> list[Trial]:
-        """Goals 2 m and 10 m away from rest, and the near ones again at full hop height.
+    def survival_gates(self, gates: Any) -> dict[str, TrialSet]:
+        return own_gates.survival_gates(gates.twin, gates.seed)
 
-        A lean then gains more speed than it does after a drop.
-        """
-        directions = self.config.gates.twin.directions
-        near = measures.settling_trials(directions)
-        later = [
-            replace(trial, goals=((0.0, 0.0, 0.0), (_FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
-            for trial in near
-        ]
-        return near + measures.far_trials(directions) + later
+    def gate_trials(self) -> list[Trial]:
+        return own_gates.goal_trials(self.config)
 
     def gates(self, outcomes: Sequence[Outcome]) -> list[Gate]:
-        limits = self.config.gates.twin
-        near, far, later = (
-            outcomes[i * limits.directions :][: limits.directions] for i in range(3)
-        )
-        worst = f"worst of {limits.directions} directions from 2 m"
-        settling_s, parking_m = measures.settling_s(near), measures.parking_m(near)
-        return [
-            Gate("twin_settling", settling_s, "<=", limits.max_settling_s, "s", worst),
-            Gate("twin_parking", parking_m, "<=", limits.max_parking_m, "m", worst),
-            Gate("twin_far_goal", survival(far).share, ">=", 1.0, detail="upright toward 10 m"),
-            Gate("twin_new_goal", survival(later).share, ">=", 1.0, "", "upright after a change"),
-        ]
+        return own_gates.goal_gates(self.config.gates.twin, outcomes)
+
+    def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
+        return own_gates.advice(self.config, gates, survives)
 
     def baselines(self) -> Sequence[str]:
         return named.BASELINES
@@ -110,7 +94,12 @@ class ArcherTwin(Twin):
         return {"controller": self.settings.to_dict(), "strong_limit_nm": strong_nm}
 
     def caption(self) -> str:
-        return f"Tracker: {self.settings.tracker}. Stance: {self.settings.stance}."
+        tracker, stance, torques = (
+            self.settings.tracker,
+            self.settings.stance,
+            self.settings.saturation,
+        )
+        return f"Tracker: {tracker}. Stance: {stance}. Torques: {torques}."
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
         from pipeline.robots.archer.report.flights import showcase

@@ -1,15 +1,26 @@
 """From the `[hopper]` tables to the system that is trained on."""
 
-from pipeline.robots.archer.config.hopper import HIGHEST_DEGREE, HopperConfig, TableConfig
+from pipeline.robots.archer.config.hopper import (
+    HIGHEST_DEGREE,
+    MAP_DEGREE,
+    HopperConfig,
+    TableConfig,
+)
+from pipeline.robots.archer.wheel_limits import Build, with_wheel_limits
 from robot.errors import BadInputError
 from zdp_core import Region
 from zdp_core.hopper import HopCost, HopModel, Hopper, PdTorqueBound, ReachBound, fit_table
-from zdp_core.hopper.polynomial_map import HopTable
+from zdp_core.hopper.polynomial_map import INPUTS, OUTPUTS, HopTable, TableDomain
+from zdp_core.step_map import StepMap
 
 
 def hop_system(config: HopperConfig) -> Hopper:
+    """Keys that are still 0 are derived for the standard ARCHER."""
+    config = with_wheel_limits(config, Build())
     model = HopModel(**config.model.model_dump(exclude={"calibrate", "trim_rad"}))
     bounds, region = config.bounds, config.region
+    weights = config.cost.model_dump() | {"carry": config.map.carry}
+    weights["free_turn_rad_s"] *= config.pace
 
     def pairs(*radii: float) -> Region:
         if region.shape == "disc":
@@ -23,15 +34,28 @@ def hop_system(config: HopperConfig) -> Hopper:
             if bounds.rule == "reach"
             else PdTorqueBound(bounds.pd_kp, bounds.pd_kd, bounds.pd_limit)
         ),
-        weights=HopCost(**config.cost.model_dump()),
+        weights=HopCost(**weights),
         region=pairs(region.position_m, region.velocity_m_s),
         output_region=pairs(bounds.max_lean_rad),
         guess_is_round=config.guess.error_limit == "round",
         guess_max_error_m=config.guess.max_error_m,
         guess_max_lean_rad=config.guess.max_lean_rad,
         error_region=pairs(region.lean_error_rad) if region.lean_error_rad else None,
-        table=_accurate_table(model, config.table) if config.table.degree else None,
+        table=_table(model, config) if config.table.degree else None,
     )
+
+
+def _table(model: HopModel, config: HopperConfig) -> HopTable:
+    limits = config.table
+    if not config.map.terms:
+        return _accurate_table(model, limits)
+    fitted = StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, config.map.terms)
+    by_lean, by_speed = (fitted.slope("velocity_m_s", name) for name in INPUTS)
+    if not by_lean > 0:
+        raise BadInputError("in hopper.map.terms, a lean does not speed the robot up its own way")
+    stopping = by_speed / by_lean
+    domain = TableDomain(limits.max_lean, limits.max_speed_m_s, limits.lean_spread, stopping)
+    return HopTable(domain, fitted, {})
 
 
 def _accurate_table(model: HopModel, limits: TableConfig) -> HopTable:

@@ -20,11 +20,9 @@ class Archer(Robot):
     config: ArcherConfig
 
     def calibrated(self, run_path: Path | None) -> Self:
-        if not self.config.hopper.model.calibrate:
-            return self
-        from pipeline.robots.archer.calibration import calibrated
+        from pipeline.robots.archer.wheel_limits import ready_to_train
 
-        return type(self)(calibrated(self.config, run_path))
+        return type(self)(ready_to_train(self.config, run_path))
 
     def system(self) -> System:
         from pipeline.robots.archer.hop_system import hop_system
@@ -64,6 +62,11 @@ class Archer(Robot):
                 return ArcherTwin(self.config, kept)
         return ArcherTwin(self.config, trimmed_settings(twin, controller))
 
+    def smaller_region(self) -> dict[str, Any]:
+        return {
+            "hopper.region.velocity_m_s": round(0.6 * self.config.hopper.region.velocity_m_s, 2)
+        }
+
     def model_record(self) -> dict[str, Any]:
         return self.config.hopper.model.model_dump(mode="json", exclude={"calibrate"})
 
@@ -79,7 +82,7 @@ class Archer(Robot):
             return []
         calibration = read_calibration(run_path / CALIBRATION_FILE)
         return [
-            page.paragraph(f"The hop model was fitted to the twin. {coverage(calibration)}"),
+            page.paragraph(f"The spring-leg model was fitted to the twin. {coverage(calibration)}"),
             page.table(["Held-out hops, rms", "Error", "Size"], error_rows(calibration)),
         ]
 

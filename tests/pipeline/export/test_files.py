@@ -62,7 +62,7 @@ def test_a_run_from_before_metadata_is_the_same_policy_wherever_it_is_exported(t
 def test_such_a_run_is_evaluated_on_the_file_in_its_bundle(tmp_path, monkeypatch):
     monkeypatch.setattr("pipeline.evaluation.run_gates", lambda *_: [])
     run = shutil.copytree(STORED_RUN, tmp_path / "run")
-    _, sha256 = evaluate_policy(str(run), None, [], None, "stable", None)
+    _, sha256, _ = evaluate_policy(str(run), None, [], None, "stable", None)
     assert sha256 == hashlib.sha256((run / "bundle/policy.onnx").read_bytes()).hexdigest()
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, name_of, parse_law
 from pipeline.robots.archer.twin.per_hop import OncePerHop
+from pipeline.robots.archer.wheel_limits import ready_to_train
 from robot.controller import Law
 
 if TYPE_CHECKING:
@@ -24,12 +25,6 @@ REST_OF_CLIPPED_FRONT = (
 _ROUND = RoundLaw(0.138, 0.253, 0.62, 0.62, 0.738)
 _HAND_MADE: dict[str, Law] = {"raibert": RaibertLaw(), "clipped": _CLIPPED, "round": _ROUND}
 BASELINES = ("raibert", "lqr", "clipped", "round", "ilqr")
-
-
-def _calibrated(config: ArcherConfig) -> ArcherConfig:
-    from pipeline.robots.archer.calibration import calibrated
-
-    return calibrated(config) if config.hopper.model.calibrate else config
 
 
 @functools.cache
@@ -51,13 +46,13 @@ def _ilqr(config_json: str) -> OncePerHop:
 
 def lqr_law(config: ArcherConfig) -> RaibertLaw:
     """LQR of the config's hop model and cost. For the hopper that is a Raibert law."""
-    law = _system(_calibrated(config).model_dump_json()).raibert
+    law = _system(ready_to_train(config).model_dump_json()).raibert
     return RaibertLaw(round(law.position_gain, 4), round(law.velocity_gain, 4))
 
 
 def baseline(name: str, config: ArcherConfig) -> Callable[[], Law | OncePerHop] | None:
     """Makes one of `BASELINES`, or a family with gains such as clipped:0.1,0.3,0.5."""
     if name == "ilqr":
-        return functools.partial(_ilqr, _calibrated(config).model_dump_json())
+        return functools.partial(_ilqr, ready_to_train(config).model_dump_json())
     law = lqr_law(config) if name == "lqr" else _HAND_MADE.get(name) or parse_law(name)
     return None if law is None else lambda: law

@@ -21,6 +21,8 @@ _CODE = (
     ("pipeline.robots.archer", "twin/*.py"),
     ("robot", "*.py"),
     ("zdp_core", "hopper/hop.py"),
+    ("zdp_core", "step_map.py"),
+    ("pipeline.twin", "step_fit.py"),
 )
 _LIBRARIES = ("jax", "mujoco", "numpy", "scipy")
 
@@ -46,7 +48,8 @@ def _fingerprint(config: ArcherConfig, model: mujoco.MjModel) -> str:
     parts = [
         compiled.tobytes(),
         config.twin.model_dump_json(exclude={"mjcf", "noise", "spread", "learn_trim"}).encode(),
-        config.controller.model_dump_json().encode(),
+        config.controller.model_dump_json(exclude={"cruise_lean_s_m"}).encode(),
+        str(config.hopper.fits_map and config.hopper.map.trials).encode(),
         *(metadata.version(library).encode() for library in _LIBRARIES),
     ]
     for package, pattern in _CODE:

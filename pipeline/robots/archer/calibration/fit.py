@@ -46,10 +46,18 @@ Quantities = dict[str, np.ndarray]  # each [components, hops]
 
 
 def fit(hops: Hops, mass_kg: float, found: int, groups: np.ndarray | None = None) -> Calibration:
+    """`fit_with_trims`, without the trims."""
+    return fit_with_trims(hops, mass_kg, found, groups)[0]
+
+
+def fit_with_trims(
+    hops: Hops, mass_kg: float, found: int, groups: np.ndarray | None = None
+) -> tuple[Calibration, np.ndarray]:
     """Fit to three quarters of these steady hops, and judge the rounded result on the rest.
 
     `groups` numbers the hops, from 0, whose leans share a zero. Each group gets a trim of its
-    own, and the model's is that of group 0. By default all hops are one group.
+    own, and the model's is that of group 0. By default all hops are one group. Each hop's trim
+    is returned too, as [2, hops].
     """
     groups = np.zeros(len(hops), int) if groups is None else groups
     speed = np.linalg.norm(hops.velocity_m_s, axis=1)
@@ -91,15 +99,25 @@ def fit(hops: Hops, mass_kg: float, found: int, groups: np.ndarray | None = None
     *figures, a, b = rounded[: _FIGURES + 2]
     trims = np.array(rounded)[trim_places]
     model = {"calibrate": False, "mass_kg": round(mass_kg, 4), "trim_rad": (a, b)}
-    return Calibration(
+    calibration = Calibration(
         model=ModelConfig.model_validate(model | dict(zip(_PARAMETERS, figures, strict=False))),
         hops=found,
         fitted_hops=int((~unseen).sum()),
         held_out_hops=int(unseen.sum()),
         fastest_m_s=round(float(speed.max()), 2),
         held_out_error=_rms(_errors(hops, mass_kg, np.array(figures), trims), unseen),
-        held_out_size=_rms(_measured(hops, trims), unseen),
+        held_out_size=_rms(measured(hops, trims), unseen),
     )
+    return calibration, trims
+
+
+def linearised(model: ModelConfig) -> tuple[float, float]:
+    """How the next velocity depends on a small lean, and on a small velocity."""
+    figures = [model.mass_kg, *(getattr(model, name) for name in list(_PARAMETERS)[:_FIGURES])]
+    leg, velocity = np.array([[1e-4, 0], [0, 0], [1, 1]]), np.array([[0, 1e-4], [0, 0]])
+    with jax.enable_x64(True):
+        by_lean, by_speed = (1e4 * _predict(np.array(figures), leg, velocity)[1][0]).tolist()
+    return by_lean, by_speed
 
 
 @jax.jit
@@ -109,7 +127,7 @@ def _predict(figures: jax.Array, leg: jax.Array, velocity: jax.Array) -> Hop:
 
 def _errors(hops: Hops, mass_kg: float, figures: np.ndarray, trims: np.ndarray) -> Quantities:
     """`trims` is [2, hops], in radians."""
-    leg = _trimmed_leg(hops.lean_rad, hops.yaw_rad, trims)
+    leg = trimmed_leg(hops.lean_rad, hops.yaw_rad, trims)
     with jax.enable_x64(True):
         hop = jax.device_get(_predict(np.append(mass_kg, figures), leg, hops.velocity_m_s.T))
     predicted = {
@@ -120,10 +138,11 @@ def _errors(hops: Hops, mass_kg: float, figures: np.ndarray, trims: np.ndarray) 
         "liftoff_rate_rad_s": hop.liftoff_leg_rate,
         "height_m": figures[0] * leg[2],
     }
-    return {name: predicted[name] - value for name, value in _measured(hops, trims).items()}
+    return {name: predicted[name] - value for name, value in measured(hops, trims).items()}
 
 
-def _measured(hops: Hops, trims: np.ndarray) -> Quantities:
+def measured(hops: Hops, trims: np.ndarray) -> Quantities:
+    """What the model is to predict of these hops."""
     (sin_a, sin_b), (cos_a, cos_b) = (
         np.sin(hops.liftoff_lean_rad.T),
         np.cos(hops.liftoff_lean_rad.T),
@@ -134,13 +153,13 @@ def _measured(hops: Hops, trims: np.ndarray) -> Quantities:
         "travel_m": (hops.next_position_m - hops.position_m).T,
         "velocity_m_s": hops.next_velocity_m_s.T,
         "flight_time_s": hops.flight_s[None],
-        "liftoff_lean_rad": _trimmed_leg(hops.liftoff_lean_rad, hops.yaw_rad, trims)[:2],
+        "liftoff_lean_rad": trimmed_leg(hops.liftoff_lean_rad, hops.yaw_rad, trims)[:2],
         "liftoff_rate_rad_s": np.stack(leg_rate),
         "height_m": hops.height_m[None],
     }
 
 
-def _trimmed_leg(lean: np.ndarray, yaw: np.ndarray, trims: np.ndarray) -> np.ndarray:
+def trimmed_leg(lean: np.ndarray, yaw: np.ndarray, trims: np.ndarray) -> np.ndarray:
     """The model's leg: the body-fixed axis that is vertical when the robot hops in place."""
     attitude = multiply(from_lean(ARRAYS, (lean[:, 0], lean[:, 1])), from_yaw(ARRAYS, yaw))
     return np.array(up_axis(multiply(attitude, inverse(from_lean(ARRAYS, tuple(trims))))))

@@ -1,5 +1,7 @@
 """The flights that the twin makes to be calibrated."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pipeline.robots.archer.twin import (
@@ -48,7 +50,7 @@ def calibration_trials() -> list[Trial]:
 
 def twin_hops(twin: TwinConfig, controller: ControllerConfig) -> Hops:
     """The hops of those flights, with exact state. The fastest flights may end in a fall."""
-    settings = trimmed_settings(twin, controller)
+    settings = replace(trimmed_settings(twin, controller), cruise_lean_s_m=0.0)
     outcomes = fly(twin.with_fixed_trim(), settings, _LAW, calibration_trials(), record_every=1)
     # The first landing is on a leg that has no preload yet.
     return Hops.join([hops_of(outcome.trace)[1:] for outcome in outcomes])

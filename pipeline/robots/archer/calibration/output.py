@@ -20,17 +20,25 @@ QUANTITIES = {
 }
 _HEADER = """\
 # Written by `zdp calibrate`. Keys that are left out are those of the archer preset.
-# [hopper.model] stays as it is here, even if the twin's figures change.
+# [hopper.model] and [hopper.map] stay as they are here, even if the twin's figures change.
 
 """
 
 
 def coverage(calibration: Calibration) -> str:
-    """Which hops the model rests on, in a sentence."""
-    return (
+    """Which hops the model rests on, in a few sentences."""
+    text = (
         f"Of {calibration.hops} hops, {calibration.fitted_hops} steady ones were fitted and "
         f"{calibration.held_out_hops} held out, at speeds up to {calibration.fastest_m_s} m/s."
     )
+    if fit := calibration.map:
+        text += (
+            f" The hop map was fitted to {fit.hops} hops of the twin, up to {fit.fastest_m_s} m/s."
+            f" It misses the next velocity by {fit.velocity_error_m_s:.3f} m/s rms, and by"
+            f" {fit.full_velocity_error_m_s:.3f} when it is told the hidden state."
+        )
+        text += f" {fit.logged_hops} logged hops then corrected it." if fit.logged_hops else ""
+    return text
 
 
 def error_rows(calibration: Calibration) -> list[tuple[str, str, str]]:

@@ -9,12 +9,12 @@ from pydantic import ValidationError
 from pipeline.config.formats import refuse_newer
 from pipeline.config.section import Section
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.config.hopper import ModelConfig
+from pipeline.robots.archer.config.hopper import MapConfig, ModelConfig
 from robot.errors import BadInputError
 from robot.text import read_text
 
 CALIBRATION_FILE = "calibration.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Errors(Section):
@@ -27,6 +27,28 @@ class Errors(Section):
     liftoff_rate_rad_s: float
 
 
+class MapFit(Section):
+    """The hop map that was fitted to the twin.
+
+    Attributes:
+        terms, carry: As in `[hopper.map]`.
+        full_terms: The map that also takes the wheels' momentum and the vertical speed, less
+            `usual_falling_m_s`.
+        velocity_error_m_s, full_velocity_error_m_s: Of each, rms, on trials that were held out.
+        logged_hops: How many hops of a real robot have corrected `terms` since.
+    """
+
+    terms: tuple[tuple[float, ...], ...]
+    carry: float
+    full_terms: tuple[tuple[float, ...], ...]
+    usual_falling_m_s: float
+    hops: int
+    fastest_m_s: float
+    velocity_error_m_s: float
+    full_velocity_error_m_s: float
+    logged_hops: int = 0
+
+
 class Calibration(Section):
     """A fitted model, and how well it predicts one hop ahead on hops that it was not fitted to.
 
@@ -34,6 +56,7 @@ class Calibration(Section):
         hops: All whole hops that were found. Only the steady ones are fitted or held out.
         fastest_m_s: The fastest steady touchdown. Beyond it, the model extrapolates.
         held_out_size: The measured quantities themselves, to judge `held_out_error` by.
+        map: None if only the spring-leg model was fitted.
     """
 
     model: ModelConfig
@@ -43,14 +66,19 @@ class Calibration(Section):
     fastest_m_s: float
     held_out_error: Errors
     held_out_size: Errors
+    map: MapFit | None = None
 
     def applied_to(self, config: ArcherConfig) -> ArcherConfig:
-        """The config with this model in `[hopper.model]`."""
-        hopper = config.hopper.model_copy(update={"model": self.model})
+        """The config with this model in `[hopper.model]`, and this map or none in `[hopper.map]`."""
+        fitted = self.map.model_dump(include={"terms", "carry"}) if self.map else {"terms": ()}
+        hop_map = MapConfig.model_validate(config.hopper.map.model_dump() | fitted)
+        hopper = config.hopper.model_copy(update={"model": self.model, "map": hop_map})
         return config.model_copy(update={"hopper": hopper})
 
     def as_record(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **self.model_dump(mode="json")}
+        """Without a map it is of format 1, which an earlier zdp reads too."""
+        version = FORMAT_VERSION if self.map else 1
+        return {"format_version": version, **self.model_dump(mode="json", exclude_none=True)}
 
     def as_bytes(self) -> bytes:
         return (json.dumps(self.as_record(), indent=2) + "\n").encode()
@@ -72,6 +100,7 @@ def read_calibration(path: Path) -> Calibration:
     refuse_newer(path, version, FORMAT_VERSION)
     try:
         calibration = Calibration.model_validate(record)
+        calibration.applied_to(ArcherConfig())
     except ValidationError as error:
         raise damaged from error
     # A key that is missing would otherwise take its default without a word.

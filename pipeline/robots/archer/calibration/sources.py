@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pipeline.robots.archer.calibration.cache import cached
-from pipeline.robots.archer.calibration.fit import fit
+from pipeline.robots.archer.calibration.fit import fit_with_trims
 from pipeline.robots.archer.calibration.flights import twin_hops
+from pipeline.robots.archer.calibration.hop_map import corrected_by_logs, twin_map
 from pipeline.robots.archer.calibration.logged_hops import logged_hops
 from pipeline.robots.archer.calibration.record import (
     CALIBRATION_FILE,
@@ -37,7 +38,7 @@ _TWIN_ADVICE = (
 
 
 def calibrated(config: ArcherConfig, run_path: Path | None = None) -> ArcherConfig:
-    """The config with `[hopper.model]` fitted to its twin. A run keeps its first calibration."""
+    """The config with its model and map fitted to its twin. A run keeps its first calibration."""
     if run_path is not None and (run_path / CALIBRATION_FILE).exists():
         return read_calibration(run_path / CALIBRATION_FILE).applied_to(config)
     calibration = calibrate_twin(config)
@@ -53,7 +54,16 @@ def calibrate_twin(config: ArcherConfig) -> Calibration:
     def compute() -> Calibration:
         hops = twin_hops(config.twin, config.controller)
         usable = hops[steady(hops)]
-        return _checked_fit(usable, len(hops), model, "the twin", _TWIN_ADVICE, _TWIN_ADVICE)
+        found, _ = _checked_fit(usable, len(hops), model, "the twin", _TWIN_ADVICE, _TWIN_ADVICE)
+        if not config.hopper.fits_map:
+            return found
+        try:
+            return found.model_copy(update={"map": twin_map(config, found.model)})
+        except BadInputError as error:
+            raise BadInputError(
+                f"the twin makes too few steady hops for the hop map: {error}. Raise "
+                "hopper.map.trials, or set it to 0 to plan on the spring-leg model."
+            ) from error
 
     return cached(config, model.mj, compute)
 
@@ -61,7 +71,8 @@ def calibrate_twin(config: ArcherConfig) -> Calibration:
 def calibrate_logs(config: ArcherConfig, traces: Sequence[Trace]) -> Calibration:
     """One model for all these flights. A log cannot tell the mass, so it is the twin's.
 
-    If the logs cannot give the trim, it is the config's, or else the twin's measured one.
+    If the logs cannot give the trim, it is the config's, or else the twin's measured one. The hop
+    map is the twin's, corrected by the logs.
     """
     return fit_logs(config, traces)[0]
 
@@ -79,7 +90,12 @@ def fit_logs(config: ArcherConfig, traces: Sequence[Trace]) -> tuple[Calibration
         )
     source = "the log" if len(traces) == 1 else "the logs"
     advice = _WHAT_TO_FLY, f"{_WHAT_TO_CHECK} {_WHAT_TO_FLY}"
-    calibration = _checked_fit(logged.steady, len(hops), model, source, *advice, logged.groups)
+    calibration, trims = _checked_fit(
+        logged.steady, len(hops), model, source, *advice, logged.groups
+    )
+    if config.hopper.fits_map and (of_twin := calibrate_twin(config).map):
+        corrected = corrected_by_logs(of_twin, logged.steady, trims)
+        calibration = calibration.model_copy(update={"map": corrected})
     if logged.give_trim:
         return calibration, True
     had = config.hopper.model
@@ -96,17 +112,18 @@ def _checked_fit(
     if_unexcited: str,
     if_unexplained: str,
     groups: np.ndarray | None = None,
-) -> Calibration:
+) -> tuple[Calibration, np.ndarray]:
     if lack := lack_of_excitation(usable, groups):
         raise BadInputError(
             f"too little excitation to calibrate: in the {found} hops of {source}, {lack}. "
             f"{if_unexcited}"
         )
-    calibration = fit(usable, float(model.mj.body_subtreemass[model.torso]), found, groups)
+    mass_kg = float(model.mj.body_subtreemass[model.torso])
+    calibration, trims = fit_with_trims(usable, mass_kg, found, groups)
     error, size = calibration.held_out_error.velocity_m_s, calibration.held_out_size.velocity_m_s
     if not error <= _LARGEST_ERROR_SHARE * size:
         raise BadInputError(
             f"the hop model does not explain {source}: on held-out hops it misses the next "
             f"velocity by {error:.3f} m/s rms, of {size:.3f}. {if_unexplained}"
         )
-    return calibration
+    return calibration, trims

@@ -14,6 +14,12 @@ from robot.errors import BadInputError
 class ArcherTwinGates(TwinGatesConfig):
     """The twin's gates, with sensor noise and the estimator."""
 
+    drop_speed_m_s: float = Field(1.0, ge=0, le=10, description="Of a drop, at most, on each axis.")
+    pushes: int = Field(
+        40, ge=0, le=100_000, description="Trials with a push on the way to a goal."
+    )
+    push_n_s: float = Field(3.0, gt=0, le=100, description="The largest of those pushes.")
+    min_push_survival: float = Field(0.8, gt=0, le=1, description="Share of them that end upright.")
     directions: int = Field(8, ge=1, le=360, description="Directions of the 2 m and 10 m goals.")
     max_settling_s: float = Field(5.5, gt=0, lt=12, description="From 2 m to staying within 0.1 m.")
     max_parking_m: float = Field(0.03, gt=0, le=1, description="Distance from the goal at rest.")

@@ -7,8 +7,11 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from pipeline.config.section import Section
 
 HIGHEST_DEGREE = 7
+MAP_DEGREE = 3
 
 _Trim = Annotated[float, Field(ge=-0.3, le=0.3)]
+_Row = Annotated[tuple[float, ...], Field(min_length=9, max_length=9)]
+_TERMS = 4
 
 
 class ModelConfig(Section):
@@ -45,6 +48,32 @@ class ModelConfig(Section):
         return {"calibrate": True} if self.calibrate else dump(self)
 
 
+class MapConfig(Section):
+    """The hop map that is fitted to the twin at all speeds, and is planned on if there is one."""
+
+    trials: int = Field(
+        120,
+        ge=0,
+        le=10_000,
+        description="Trials of the twin that calibration fits it to. 0: use the spring-leg model.",
+    )
+    terms: tuple[_Row, ...] = Field(
+        (), description="Its coefficients, as `zdp calibrate` writes them."
+    )
+    carry: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="The share of the wheels' momentum that outlasts a hop. The fit replaces it.",
+    )
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if len(self.terms) not in (0, _TERMS):
+            raise ValueError(f"terms has {len(self.terms)} rows, and a hop map has {_TERMS}")
+        return self
+
+
 class TableConfig(Section):
     """The polynomial that stands in for integrating a hop. No plan leaves its domain."""
 
@@ -52,7 +81,8 @@ class TableConfig(Section):
         3,
         ge=0,
         le=HIGHEST_DEGREE,
-        description="The lowest degree to try. 0 integrates each hop instead, far more slowly.",
+        description="The lowest degree to try for the spring-leg model. 0 integrates that model "
+        "instead of using any polynomial, far more slowly.",
     )
     max_speed_m_s: float = Field(1.8, ge=0.1, le=10, description="Fastest touchdown in the domain.")
     max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean in it.")
@@ -70,7 +100,9 @@ class BoundsConfig(Section):
     rule: Literal["reach", "pd_torque"] = Field(
         "reach", description="What the wheels can physically reach, or the authors' PD rule."
     )
-    acceleration_rad_s2: float = Field(18.0, gt=0, le=1e4, description="`reach`: of the body.")
+    acceleration_rad_s2: float = Field(
+        0.0, ge=0, le=1e4, description="`reach`: of the body. 0: from the wheels' torque."
+    )
     max_lean_rad: float = Field(
         0.45,
         gt=0,
@@ -88,17 +120,23 @@ class CostConfig(Section):
     """The running cost."""
 
     position: float = Field(1.0, gt=0, le=1e6, description="Weight on squared distance.")
-    velocity: float = Field(0.05, ge=0, le=1e6, description="Weight on squared speed.")
-    lean: float = Field(0.5, gt=0, le=1e6, description="Weight on squared lean.")
+    velocity: float = Field(0.08, ge=0, le=1e6, description="Weight on squared speed.")
+    lean: float = Field(0.2, gt=0, le=1e6, description="Weight on squared lean.")
     far_per_m: float = Field(
-        3.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
+        8.5, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
     )
-    speeding: float = Field(0.4, ge=0, le=1e6, description="Weight on speed to the fourth power.")
+    speeding: float = Field(0.0, ge=0, le=1e6, description="Weight on speed to the fourth power.")
     turning: float = Field(
-        31.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
+        7.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
     )
     free_turn_rad_s: float = Field(
-        0.81, ge=0.01, le=100, description="The body's rate in stance that costs nothing."
+        0.0, ge=0, le=100, description="The rate that costs nothing. 0: from the wheels."
+    )
+    leaning: float = Field(
+        1800.0, ge=0, le=1e6, description="Weight on the cube of the excess lean."
+    )
+    free_lean_rad: float = Field(
+        0.0, ge=0, le=100, description="The lean that costs nothing. 0: from the free rate."
     )
 
 
@@ -106,7 +144,7 @@ class RegionConfig(Section):
     """Where z is sampled. The exported file limits its input to the same region."""
 
     shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
-    position_m: float = Field(1.5, ge=0.01, le=100, description="Largest distance from the goal.")
+    position_m: float = Field(1.0, ge=0.01, le=100, description="Largest distance from the goal.")
     velocity_m_s: float = Field(1.3, ge=0.01, le=10, description="Largest speed.")
     lean_error_rad: float = Field(
         0.07, ge=0, le=0.5, description="Samples start up to this far off the manifold."
@@ -126,12 +164,33 @@ class GuessConfig(Section):
 class HopperConfig(Section):
     """The problem that is solved when `system.source` is "hopper"."""
 
-    model: ModelConfig = Field(ModelConfig(), description="The hop model.")
-    table: TableConfig = Field(TableConfig(), description="Its polynomial stand-in.")
+    pace: float = Field(
+        1.0,
+        ge=0.1,
+        le=2,
+        description="Scales the free rate, and so the cruising speed. Lower is slower and safer.",
+    )
+    model: ModelConfig = Field(ModelConfig(), description="The spring-leg model.")
+    map: MapConfig = Field(MapConfig(), description="The hop map fitted to the twin.")
+    table: TableConfig = Field(TableConfig(), description="Where a polynomial map holds.")
     bounds: BoundsConfig = Field(BoundsConfig(), description="The input bounds.")
     cost: CostConfig = Field(CostConfig(), description="The running cost.")
     region: RegionConfig = Field(RegionConfig(), description="The sampled region.")
     guess: GuessConfig = Field(GuessConfig(), description="The first guess.")
+
+    @property
+    def fits_map(self) -> bool:
+        """Whether a calibration also fits `[hopper.map]`."""
+        return bool(self.map.trials and self.table.degree)
+
+    @model_validator(mode="after")
+    def _no_map_is_overwritten(self) -> Self:
+        if self.model.calibrate and self.map.terms:
+            raise ValueError(
+                "calibration would overwrite map.terms. Remove them, or set "
+                "hopper.model.calibrate = false"
+            )
+        return self
 
     @model_validator(mode="after")
     def _table_covers_the_region(self) -> Self:

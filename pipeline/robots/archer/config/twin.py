@@ -124,11 +124,23 @@ class ControllerConfig(Section):
     clf_epsilon_s: float = Field(
         _DEFAULT.clf_epsilon_s, ge=0.002, le=1, description="The RES-CLF's time scale."
     )
-    stance: Literal["spin_down", "attitude"] = Field(
-        "spin_down", description="In stance: spin-down alone, or with the PD left on as well."
+    saturation: Literal["clipped", "scaled"] = Field(
+        "clipped", description="At the torque limit: clip each wheel, or scale all three alike."
+    )
+    stance: Literal["spin_down", "attitude", "by_velocity"] = Field(
+        "attitude",
+        description="In stance: spin-down alone, or also the PD. With `by_velocity` it aims at the "
+        "lean for a position error of minus the velocity, as on the lab's hardware.",
     )
     spin_down_nm_s_rad: float = Field(
         _DEFAULT.spin_down_nm_s_rad, ge=0, le=1, description="Braking of the wheels in stance."
+    )
+    cruise_lean_s_m: float = Field(
+        0.12,
+        ge=0,
+        le=1,
+        description="The lean against each m/s that keeps the speed. It sets how far ahead of a "
+        "moving goal the robot aims. 0: not at all.",
     )
 
     def settings(

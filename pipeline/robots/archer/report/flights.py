@@ -12,7 +12,7 @@ from pipeline.pages.page import Html
 from pipeline.robots.archer.report.hop_cycle import hop_cycle
 from pipeline.robots.archer.twin import Hops, Outcome, Trial, TwinConfig, courses, fly, hops_of
 from pipeline.robots.archer.twin.flight import SETTLED_M
-from pipeline.twin.interface import Law, Showcase, Shown, Steps
+from pipeline.twin.interface import Law, Points, Showcase, Shown
 from robot.controller import ControllerSettings
 
 _RECORD_EVERY = 2
@@ -30,7 +30,7 @@ def showcase(twin: TwinConfig, settings: ControllerSettings, law: Law, lqr_law: 
     def flown(pilot: Law, trial: Trial) -> Outcome:
         return fly(twin, settings, pilot, [trial], estimator=True, record_every=_RECORD_EVERY)[0]
 
-    def touchdowns(*names: str) -> Steps:
+    def touchdowns(*names: str) -> Points:
         hops = Hops.join([hops_of(outcomes[name].trace, settings.trim_rad) for name in names])
         return np.hstack([hops.position_m - hops.goal_m, hops.velocity_m_s]), hops.lean_rad
 

@@ -1,5 +1,7 @@
 """Measuring the robot in a model: its leg, its foot and its centre of mass."""
 
+from collections.abc import Sequence
+
 import mujoco
 import numpy as np
 
@@ -78,3 +80,16 @@ def leg_travel_m(parts: Parts) -> float:
             "spring at rest, and rise from there as the foot is pushed in"
         )
     return high
+
+
+def inertias_kg_m2(mj: mujoco.MjModel, qvel_index: Sequence[int]) -> tuple[float, float]:
+    """The lightest wheel's about its axis, and the whole robot's mean in roll and pitch."""
+    data, torso = mujoco.MjData(mj), mj.dof_bodyid[qvel_index[0]]
+    level = []
+    for axis in range(2):
+        data.qvel[:] = 0.0
+        data.qvel[qvel_index[3 + axis]] = 1.0
+        mujoco.mj_forward(mj, data)
+        mujoco.mj_subtreeVel(mj, data)
+        level.append(np.linalg.norm(data.subtree_angmom[torso]))
+    return float(mj.dof_M0[list(qvel_index[-3:])].min()), float(np.mean(level))

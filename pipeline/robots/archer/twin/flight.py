@@ -18,6 +18,7 @@ from robot.controller import ControllerSettings, Law
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
 from robot.geometry import ARCHER, Geometry
+from robot.lead import lead_s
 
 SETTLED_M = 0.1
 PARKING_WINDOW_S = 3.0
@@ -97,12 +98,15 @@ def fly(
             twin, trial, randomised(model, twin.spread, trial.seed) if randomise else model
         )
 
+    lead = 0.0
+    if any(trial.glide for trial in trials):
+        lead = lead_s(law.law if isinstance(law, OncePerHop) else law, settings.cruise_lean_s_m)
+    options = (twin.noise if estimator else None, record_every, twin.learn_trim, lead)
     outcomes: dict[int, Outcome] = {}
     for indices in _batches(trials):
         batch = [trials[index] for index in indices]
         plants = [plant_for(trial) for trial in batch]
         size = len(batch) if len(batch) >= _SMALLEST_BATCH else 1
-        options = (twin.noise if estimator else None, record_every, twin.learn_trim)
         loops = [
             Loop(batch[at : at + size], plants[at : at + size], settings, *options)
             for at in range(0, len(batch), size)

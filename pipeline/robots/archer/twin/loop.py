@@ -23,9 +23,11 @@ _GOAL_BLOCK = 500
 _WARM_UP_TICKS = 100
 
 
-def _goals(trial: Trial) -> Iterator[np.ndarray]:
+def _goals(trial: Trial, lead_s: float) -> Iterator[np.ndarray]:
+    """Rows of the goal and of where the law aims, which is ahead of a goal that glides."""
     for start in itertools.count(0, _GOAL_BLOCK):
-        yield trial.goals_at(np.arange(start, start + _GOAL_BLOCK) * archer.TICK_S)
+        times_s = np.arange(start, start + _GOAL_BLOCK) * archer.TICK_S
+        yield np.hstack([trial.goals_at(times_s), trial.goals_at(times_s + trial.glide * lead_s)])
 
 
 class Loop:
@@ -43,17 +45,19 @@ class Loop:
         noise: NoiseConfig | None,
         record_every: int,
         learn_trim: bool,
+        lead_s: float = 0.0,
     ) -> None:
         batched = len(trials) > 1
         self.ops = ARRAYS if batched else FLOATS
         self.plant: Plant | Fleet = Fleet(plants) if batched else plants[0]
         self.state = self.plant.state
         self.goal_m: Pair = (0.0, 0.0)
+        self.aim_m = self.goal_m
         self.running = True
         self.upright = np.ones(len(trials), dtype=bool)
         self._controller = Controller(settings, ops=self.ops)
         self._controller.learning = learn_trim
-        self._goals = rows_of([_goals(trial) for trial in trials], batched)
+        self._goals = rows_of([_goals(trial, lead_s) for trial in trials], batched)
         self._estimator = Estimator(ops=self.ops, geometry=settings.geometry)
         self._sensors = None
         self._in_transit: deque[Vector] = deque()
@@ -82,9 +86,9 @@ class Loop:
         self.state = truth = self.plant.state
         if self._sensors is not None:
             self.state = self._estimator.update(truth.time_s, *self._sensors.read(truth))
-        x, y = next(self._goals)
-        self.goal_m = (x, y)
-        return self._controller.law_input(self.state, self.goal_m)
+        x, y, aim_x, aim_y = next(self._goals)
+        self.goal_m, self.aim_m = (x, y), (aim_x, aim_y)
+        return self._controller.law_input(self.state, self.aim_m)
 
     def act(self, lean_rad: Pair) -> None:
         command, tick = self._controller.command(self.state, lean_rad), self._tick

@@ -1,5 +1,6 @@
-"""The four figures by which laws are compared: survival, settling, the far goal, and parking."""
+"""The figures by which laws are compared: drops, pushes, settling, the far goal and parking."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,44 +11,65 @@ import numpy as np
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.model import build_model
-from pipeline.robots.archer.twin.trial import Ground, Trial
+from pipeline.robots.archer.twin.trial import Ground, Push, Trial
+from pipeline.twin.comparison import TEST_SEED
 from pipeline.twin.survival import Figures, Survival, survival
 from robot.controller import ControllerSettings, Law
 
+PUSH_N_S = 3.0
 _DROP_POSITION_M = 2.0
-_DROP_VELOCITY_M_S = 1.0
 # The torque limit of the lab's simulator.
 _STRONG_LIMIT_NM = 1.6
 
 
-def drops(count: int, seed: int = 0, first: int = 0) -> list[Trial]:
-    """5 s from within 2 m and 1 m/s on each axis. Drop i depends on (seed, i) alone."""
+def drops(count: int, seed: int = 0, first: int = 0, speed_m_s: float = 1.0) -> list[Trial]:
+    """5 s from within 2 m and this speed on each axis. Drop i depends on (seed, i) alone."""
     trials = []
     for index in range(first, first + count):
         rng = np.random.default_rng([seed, index])
         x, y = rng.uniform(-_DROP_POSITION_M, _DROP_POSITION_M, 2).tolist()
-        vx, vy = rng.uniform(-_DROP_VELOCITY_M_S, _DROP_VELOCITY_M_S, 2).tolist()
+        vx, vy = rng.uniform(-speed_m_s, speed_m_s, 2).tolist()
         trials.append(Trial(5.0, (x, y), (vx, vy), seed=int(rng.integers(2**31))))
     return trials
 
 
-def goal_trials(distance_m: float, directions: int, duration_s: float) -> list[Trial]:
-    """From rest at the origin, toward goals spread evenly round a circle, the first along +x."""
-    angles = np.linspace(0.0, math.tau, directions, endpoint=False)
+def pushed_trials(count: int, seed: int, push_n_s: float = PUSH_N_S) -> list[Trial]:
+    """A goal 3 m away, and 0.3 to 2 s later a push from behind, of 2/3 to 1 times `push_n_s`.
+
+    The goal comes once the hops are near their full height. Trial i depends on (seed, i) alone.
+    """
+    trials = []
+    for index in range(count):
+        rng = np.random.default_rng([seed, index, 6])
+        heading, off_axis, share, goal_s, delay_s = rng.uniform(
+            (0.0, -1.0, 2 / 3, 2.0, 0.3), (math.tau, 1.0, 1.0, 2.7, 2.0)
+        ).tolist()
+        goal, impulse = cmath.rect(3.0, heading), cmath.rect(share * push_n_s, heading + off_axis)
+        goals = ((0.0, 0.0, 0.0), (goal_s, goal.real, goal.imag))
+        push = Push(goal_s + delay_s, (impulse.real, impulse.imag))
+        trials.append(Trial(9.0, goals=goals, pushes=(push,), seed=int(rng.integers(2**31))))
+    return trials
+
+
+def goal_trials(
+    distance_m: float, directions: int, duration_s: float, first_rad: float = 0.0
+) -> list[Trial]:
+    """From rest at the origin, toward goals spread evenly round a circle, the first at this angle."""
+    angles = first_rad + np.linspace(0.0, math.tau, directions, endpoint=False)
     return [
         Trial(duration_s, goals=((0.0, distance_m * x, distance_m * y),), seed=index)
         for index, (x, y) in enumerate(zip(np.cos(angles), np.sin(angles), strict=True))
     ]
 
 
-def settling_trials(directions: int = 8) -> list[Trial]:
+def settling_trials(directions: int = 8, first_rad: float = 0.0) -> list[Trial]:
     """A goal 2 m away, watched for 12 s."""
-    return goal_trials(2.0, directions, 12.0)
+    return goal_trials(2.0, directions, 12.0, first_rad)
 
 
-def far_trials(directions: int = 8) -> list[Trial]:
+def far_trials(directions: int = 8, first_rad: float = 0.0) -> list[Trial]:
     """A goal 10 m away, watched for 12 s."""
-    return goal_trials(10.0, directions, 12.0)
+    return goal_trials(10.0, directions, 12.0, first_rad)
 
 
 def parking_trials(directions: int = 4) -> list[Trial]:
@@ -78,7 +100,8 @@ def seconds_text(value: float) -> str:
 class HopFigures(Figures):
     """With the true state, but for parking, which has noise and the estimator."""
 
-    compared_in = "both survival and settling"
+    compared_in = "survival, pushes and settling together"
+    pushed: Survival
     strong_survival: Survival
     settling_s: float
     far: Survival
@@ -90,6 +113,7 @@ class HopFigures(Figures):
         return {
             f"Survives at {self.limits_nm[0]} N m": str(self.survival),
             f"Survives at {self.limits_nm[1]} N m": str(self.strong_survival),
+            "Survives a push": str(self.pushed),
             "Settles from 2 m": seconds_text(self.settling_s),
             "Upright at 10 m": f"{self.far.survived} of {self.far.total}",
             "Parks within": parks,
@@ -97,6 +121,7 @@ class HopFigures(Figures):
 
     def as_json(self) -> dict[str, Any]:
         return super().as_json() | {
+            "pushed": self.pushed.as_json(),
             "strong_survival": self.strong_survival.as_json(),
             "settling_s": finite(self.settling_s),
             "far": self.far.as_json(),
@@ -104,7 +129,8 @@ class HopFigures(Figures):
         }
 
     def matches(self, other: Self) -> bool:
-        return super().matches(other) and self.settling_s <= other.settling_s
+        bears_as_much = super().matches(other) and self.pushed.share >= other.pushed.share
+        return bears_as_much and self.settling_s <= other.settling_s
 
 
 def strong_limit_nm(twin: TwinConfig) -> float:
@@ -119,6 +145,8 @@ def figures_of(
     falls: Sequence[Trial],
     directions: int,
 ) -> HopFigures:
+    """There are two pushed trials for every three drops."""
+    pushed = pushed_trials(-(-2 * len(falls) // 3), TEST_SEED)
     strong_nm = strong_limit_nm(twin)
     strong_twin = twin.model_copy(update={"torque_limit_nm": strong_nm})
     strong_settings = replace(settings, torque_limit_nm=strong_nm)
@@ -126,6 +154,7 @@ def figures_of(
     parked = fly(twin, settings, law, parking_trials(min(directions, 4)), estimator=True)
     return HopFigures(
         survival=survival(fly(twin, settings, law, falls)),
+        pushed=survival(fly(twin, settings, law, pushed)),
         strong_survival=survival(fly(strong_twin, strong_settings, law, falls)),
         settling_s=settling_s(to_goals[:directions]),
         far=survival(to_goals[directions:]),

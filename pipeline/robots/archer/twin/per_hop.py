@@ -35,7 +35,7 @@ class HeldLean:
         """Have the loop sense, and give its leans for this tick."""
         loop = self._loop
         loop.sense()
-        state, (goal_x, goal_y) = loop.state, loop.goal_m
+        state, (goal_x, goal_y) = loop.state, loop.aim_m
         time_left = self._touchdown.time_left_s(state)
         self._ticks_in_air = loop.ops.where(state.contact, 0, self._ticks_in_air + 1)
         if loop.ops.any(self._ticks_in_air == _TICKS_AFTER_LIFTOFF):

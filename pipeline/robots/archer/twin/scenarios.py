@@ -35,7 +35,10 @@ def _arrives(outcome: Outcome) -> tuple[bool, str]:
 def _reaches_corners(outcome: Outcome) -> tuple[bool, str]:
     times = courses.SQUARE_SIDE_S * np.arange(1, len(courses.SQUARE_CORNERS_M) + 1)
     miss = np.interp(times, outcome.trace.time_s, outcome.trace.distance_m).max()
-    return bool(miss <= _CORNER_M), f"corners within {100 * miss:.1f} cm"
+    most = outcome.trace.distance_m.max()
+    return bool(
+        miss <= _CORNER_M
+    ), f"within {100 * most:.0f} cm, corners within {100 * miss:.1f} cm"
 
 
 def _keeps_station(outcome: Outcome) -> tuple[bool, str]:

@@ -1,0 +1,78 @@
+"""The likely cause of a refusal, or of samples that iLQR cannot solve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pipeline.advice import Advice
+from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.twin import survives
+from pipeline.problem import Problem
+from pipeline.twin.comparison import RunTasks
+from pipeline.twin.interface import Law
+from pipeline.verdict import Gate, failed
+from zdp_core import Status
+from zdp_core.stability import on_manifold
+
+_OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
+_OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
+_OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
+_LEAST_STEPS = 400
+
+
+def for_unsolved(problem: Problem, status: Status) -> Advice:
+    """What to change when most of the unsolved samples end with this status."""
+    solver = problem.config.solver
+    if status == Status.ITERATION_LIMIT:
+        more = {"solver.max_iterations": min(max(3 * solver.max_iterations, 30), 1000)}
+        return Advice("iLQR runs out of iterations.", more)
+    if status == Status.STALLED:
+        return Advice(
+            "iLQR stops short of its tolerance. Check that the step map and the cost are smooth.",
+            {"solver.tolerance": min(round(10 * solver.tolerance, 12), 1.0)},
+        )
+    if status == Status.NON_FINITE:
+        return Advice("The step map or the cost gives NaN or infinity: check it over the region.")
+    return _too_wide(problem)
+
+
+def _too_wide(problem: Problem) -> Advice:
+    cause = "The region holds states that the input bounds cannot recover: make it smaller."
+    return Advice(cause, problem.robot.smaller_region())
+
+
+def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks) -> list[Advice]:
+    """The first cause is the likeliest. A policy that fails on its own model gets no other."""
+    failing, train = set(failed(gates)), problem.config.train
+    if "unsolved_share" in failing:
+        status = plans_from(problem, on_manifold(problem.system, law, held_out(problem))).status
+        return [
+            for_unsolved(problem, Status(np.bincount(status[status != Status.SOLVED]).argmax()))
+        ]
+    if failing & _OF_THE_FIT:
+        steps = min(max(2 * train.steps, _LEAST_STEPS), 1_000_000)
+        longer = {"train.steps": steps, "train.decay_steps": steps}
+        return [Advice("The network has not yet learned the optimal law.", longer)]
+    if "within_bounds" in failing:
+        return [_too_wide(problem)]
+
+    advice = []
+    if errors := [gate.value for gate in gates if gate.name in failing & _OF_THE_FILE]:
+        cause = "The file is off by more than rounding should leave, as large outputs can be."
+        limit = (
+            {"gates.max_jax_error": float(f"{2 * max(errors):.2g}")} if max(errors) < 0.5 else {}
+        )
+        advice.append(Advice(cause, limit, asks_less=True))
+    if any(name.startswith("twin_") for name in failing - _OF_THE_CHANNEL):
+        twin = problem.robot.twin()
+        assert twin is not None
+        config = problem.config.seeded_gates
+        advice += twin.advice(gates, lambda trials: survives(twin, config, law, trials, run))
+    if failing & _OF_THE_CHANNEL:
+        advice.append(
+            Advice(
+                "The channel's bundle does better on this config. If the robot or the cost was "
+                "meant to change, promote into another --channel."
+            )
+        )
+    return advice

@@ -1,0 +1,122 @@
+"""ARCHER's gates on the twin, and what to try when one of them refuses."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.advice import Advice
+from pipeline.robots.archer.config import ArcherConfig, ArcherTwinGates
+from pipeline.robots.archer.twin import Outcome, Trial, measures
+from pipeline.twin.interface import TrialSet
+from pipeline.twin.survival import survival
+from pipeline.verdict import Gate, failed
+
+_FULL_HEIGHT_AFTER_S = 4.0
+_SLOWER = 0.85
+# By survival gate: the key that makes its trials easier, and how to say what the policy bears.
+_EASIER = {
+    "twin_survival": ("drop_speed_m_s", "survives drops of up to {:g} m/s on each axis"),
+    "twin_pushes": ("push_n_s", "survives pushes of up to {:g} N s"),
+}
+_EASINGS = (0.8, 0.6, 0.4, 0.2)
+# By gate: the key of its limit, the largest that it takes, and how to say what the policy does.
+_LIMITS = {
+    "twin_settling": ("max_settling_s", 11.9, "settles from 2 m in {:.3g} s"),
+    "twin_parking": ("max_parking_m", 1.0, "parks within {:.2g} m"),
+}
+
+
+def survival_gates(limits: ArcherTwinGates, seed: int) -> dict[str, TrialSet]:
+    drops = measures.drops(limits.drops, seed, speed_m_s=limits.drop_speed_m_s)
+    sets = {"twin_survival": TrialSet(drops, limits.min_survival, "drops")}
+    if limits.pushes:
+        pushed = measures.pushed_trials(limits.pushes, seed, limits.push_n_s)
+        sets["twin_pushes"] = TrialSet(pushed, limits.min_push_survival, "pushes")
+    return sets
+
+
+def goal_trials(config: ArcherConfig) -> list[Trial]:
+    """Goals 2 m and 10 m away from rest, and the near ones again at full hop height.
+
+    A lean then gains more speed than it does after a drop.
+    """
+    directions, gates = config.gates.twin.directions, config.seeded_gates
+    seed = gates.seed if gates.mix_run_seed else 0
+    first_rad = np.random.default_rng(seed).uniform(0.0, math.tau) if seed else 0.0
+    near, far = (
+        [replace(trial, seed=seed + trial.seed) for trial in make(directions, first_rad)]
+        for make in (measures.settling_trials, measures.far_trials)
+    )
+    later = [
+        replace(trial, goals=((0.0, 0.0, 0.0), (_FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
+        for trial in near
+    ]
+    return near + far + later
+
+
+def goal_gates(limits: ArcherTwinGates, outcomes: Sequence[Outcome]) -> list[Gate]:
+    near, far, later = (outcomes[i * limits.directions :][: limits.directions] for i in range(3))
+    worst = f"worst of {limits.directions} directions from 2 m"
+    settling_s, parking_m = measures.settling_s(near), measures.parking_m(near)
+    return [
+        Gate("twin_settling", settling_s, "<=", limits.max_settling_s, "s", worst),
+        Gate("twin_parking", parking_m, "<=", limits.max_parking_m, "m", worst),
+        Gate("twin_far_goal", survival(far).share, ">=", 1.0, detail="upright toward 10 m"),
+        Gate("twin_new_goal", survival(later).share, ">=", 1.0, "", "upright after a change"),
+    ]
+
+
+def advice(
+    config: ArcherConfig, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]
+) -> list[Advice]:
+    """Another policy, where one would pass. Otherwise what this one can do, by flying it again."""
+    failing, value = set(failed(gates)), {gate.name: gate.value for gate in gates}
+    pace, limits = config.hopper.pace, config.gates.twin
+    spare = limits.max_settling_s / value["twin_settling"]
+    falls_unpushed = failing & {"twin_far_goal", "twin_new_goal"} or math.isinf(
+        value["twin_parking"]
+    )
+    if falls_unpushed or ("twin_pushes" in failing and spare * _SLOWER > 1):
+        slower = min(round(_SLOWER * pace, 2), 1.0)
+        when = "on its way to a goal" if falls_unpushed else "when it is pushed on its way"
+        cause = f"The policy is too fast for this robot's wheels, and falls {when}."
+        return [Advice(cause, {"hopper.pace": slower} if slower >= 0.1 else {})]
+    if "twin_settling" in failing and pace < 1 and not failing & _EASIER.keys():
+        faster = min(round(1.1 * pace / spare, 2), 1.0) if spare else 1.0
+        return [
+            Advice("The policy is slower than this robot needs to be.", {"hopper.pace": faster})
+        ]
+    if "twin_parking" in failing and not config.twin.learn_trim:
+        cause = "The robot parks off its goal, as it does when its trim is not the twin's."
+        return [Advice(cause, {"twin.learn_trim": True})]
+    return [_what_it_can_do(config, failing, value, survives)]
+
+
+def _what_it_can_do(
+    config: ArcherConfig,
+    failing: set[str],
+    value: dict[str, float],
+    survives: Callable[[TrialSet], bool],
+) -> Advice:
+    limits, seed = config.gates.twin, config.seeded_gates.seed
+    cause = "The gates ask more than this robot's wheels and leg can give"
+    changes: dict[str, Any] = {}
+    able = []
+    for name, (key, text) in _EASIER.items():
+        for level in (round(share * getattr(limits, key), 2) for share in _EASINGS):
+            easier = limits.model_copy(update={key: level})
+            if name in failing and level and survives(survival_gates(easier, seed)[name]):
+                changes[name] = f"gates.twin.{key}", level
+                able.append(text.format(level))
+                break
+    for name, (key, most, text) in _LIMITS.items():
+        if name in failing and 1.1 * value[name] < most:
+            changes[name] = f"gates.twin.{key}", float(f"{1.1 * value[name]:.2g}")
+            able.append(text.format(value[name]))
+    if beyond := sorted(failing & {*_EASIER, *_LIMITS} - changes.keys()):
+        stronger = {"twin.torque_limit_nm": round(1.5 * config.twin.torque_limit_nm, 2)}
+        return Advice(f"{cause}, and no easier {' or '.join(beyond)} passes either.", stronger)
+    return Advice(f"{cause}. It {' and '.join(able)}.", dict(changes.values()), asks_less=True)

@@ -1,0 +1,74 @@
+"""The parts of the cost and the bounds that follow from what a robot's wheels can do.
+
+Each stance sets the body turning, and the wheels must take that momentum back in the air. Their
+torque limits how much they take in one flight, and their top speed how much they hold.
+"""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from pipeline.robots.archer.config import ArcherConfig
+from pipeline.robots.archer.config.hopper import HopperConfig
+from pipeline.robots.archer.config.twin import TwinConfig
+from robot import archer
+
+# Cruising may use this share of the wheels. The rest is for a push. It was found on the default
+# twin, and holds from 0.7 to 2 N m, from 6 to 9 kg, and for flights of 0.27 to 0.5 s.
+_CRUISING_SHARE = 0.44
+# On all those twins, about this lean against each m/s stops the robot in one hop.
+_STOPPING_LEAN_S_M = 0.3
+# Three wheels give 1.2 to 1.4 times one's torque, and a real hop need not land quite at rest.
+_ACCELERATION_FACTOR = 1.75
+
+
+class Build(NamedTuple):
+    """One wheel's torque and spin inertia, and the whole robot's inertia in roll and pitch."""
+
+    torque_nm: float = archer.TORQUE_LIMIT_NM
+    wheel_inertia_kg_m2: float = archer.WHEEL_SPIN_INERTIA_KG_M2
+    inertia_kg_m2: float = archer.INERTIA_KG_M2[0]
+
+
+def ready_to_train(config: ArcherConfig, run_path: Path | None = None) -> ArcherConfig:
+    """The config calibrated, if it asks for that, and with the limits of its twin's wheels."""
+    if config.hopper.model.calibrate:
+        from pipeline.robots.archer.calibration import calibrated
+
+        config = calibrated(config, run_path)
+    cost, bounds = config.hopper.cost, config.hopper.bounds
+    given = cost.free_turn_rad_s and bounds.acceleration_rad_s2
+    build = Build() if given else _build_of(config.twin)
+    return config.model_copy(update={"hopper": with_wheel_limits(config.hopper, build)})
+
+
+def _build_of(twin: TwinConfig) -> Build:
+    from pipeline.robots.archer.twin.dimensions import inertias_kg_m2
+    from pipeline.robots.archer.twin.model import build_model
+    from pipeline.robots.archer.twin.trial import Ground
+
+    model = build_model(twin, Ground())
+    return Build(twin.torque_limit_nm, *inertias_kg_m2(model.mj, model.qvel_index))
+
+
+def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
+    """The config with each key that is 0 derived, from its hop model and from this build."""
+    model, cost, bounds = config.model, config.cost, config.bounds
+    impulse = build.torque_nm * model.flight_time_s
+    capacity = build.wheel_inertia_kg_m2 * sum(archer.TORQUE_FADE_RAD_S) / 2
+    # A smooth least of the two.
+    momentum = _CRUISING_SHARE / math.hypot(1 / impulse, 1 / capacity)
+
+    def rate_per_speed(inertia_kg_m2: float) -> float:
+        return model.leg_length_m / (model.leg_length_m**2 + inertia_kg_m2 / model.mass_kg)
+
+    # The cost takes the rate from the model's inertia, which a stiff stance makes seem smaller.
+    speed = momentum / build.inertia_kg_m2 / rate_per_speed(build.inertia_kg_m2)
+    per_speed = rate_per_speed(model.inertia_kg_m2)
+    turn = cost.free_turn_rad_s or round(speed * per_speed, 3)
+    lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry)
+    acceleration = _ACCELERATION_FACTOR * build.torque_nm / build.inertia_kg_m2
+    derived = {"free_turn_rad_s": turn, "free_lean_rad": cost.free_lean_rad or round(lean, 4)}
+    reach = {"acceleration_rad_s2": bounds.acceleration_rad_s2 or round(acceleration, 1)}
+    changes = {"cost": cost.model_copy(update=derived), "bounds": bounds.model_copy(update=reach)}
+    return config.model_copy(update=changes)

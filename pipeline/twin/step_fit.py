@@ -1,0 +1,115 @@
+"""Fitting the step-to-step map of any robot to the steps of its twin, and correcting it by logs.
+
+A step depends on more than the policy sees. The fit takes that hidden state in, so that its effect
+is not put down to eta. The map that is planned on then has it at its usual value for each z.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from robot.errors import BadInputError
+from zdp_core.step_map import Quantities, StepMap, fit_map
+
+_RIDGE_STEPS = 1.0
+_STEPS_FOR_A_TERM = 4
+
+
+class Steps(NamedTuple):
+    """Measured steps. Each part maps names to arrays of shape [components, steps].
+
+    A quantity with one component is a scalar, and one with more a vector that turns with the world.
+
+    Attributes:
+        eta: What the policy had set when the step began.
+        z: What else it saw then, as far as the step depends on it.
+        hidden: What the step depends on besides. It may be empty.
+        after: What is to be predicted.
+    """
+
+    eta: Quantities
+    z: Quantities
+    hidden: Quantities
+    after: Quantities
+
+    @property
+    def size(self) -> int:
+        """The number of steps."""
+        return int(np.shape(next(iter(self.after.values())))[-1])
+
+    def picked(self, steps: np.ndarray) -> "Steps":
+        """The steps that a mask or indices pick."""
+        return Steps(*({name: part[name][:, steps] for name in part} for part in self))
+
+    @staticmethod
+    def join(parts: Sequence["Steps"]) -> "Steps":
+        """The steps of several trials as one."""
+        each_part = zip(*parts, strict=True)
+        return Steps(*({k: np.hstack([d[k] for d in ds]) for k in ds[0]} for ds in each_part))
+
+
+@dataclass(frozen=True)
+class StepFit:
+    """Two polynomials for one robot. Call either with a dict of its inputs, in NumPy or JAX.
+
+    Attributes:
+        map: From eta and z. This is what a `System` is built on.
+        full: From eta, z and the hidden state.
+    """
+
+    map: StepMap
+    full: StepMap
+
+    def errors(self, steps: Steps) -> dict[str, tuple[float, float]]:
+        """For each quantity, the rms error of `map` and of `full` on these steps."""
+        before = {**steps.eta, **steps.z, **steps.hidden}
+        plain, full = self.map(before), self.full(before)
+        return {
+            name: (_rms(plain[name] - value), _rms(full[name] - value))
+            for name, value in steps.after.items()
+        }
+
+    def corrected(self, steps: Steps) -> StepMap:
+        """`map`, with what `full` misses of another robot's steps added to its linear terms.
+
+        Logs are short and slow, so the rest stays the twin's. So does a quantity that they lack.
+        """
+        seen = {**steps.eta, **steps.z}
+        predicted = self.full({**seen, **steps.hidden})
+        misses = {name: steps.after.get(name, value) - value for name, value in predicted.items()}
+        misses = {name: misses[name] for name in self.map.outputs}
+        return self.map.plus(fit_map(seen, misses, 1, centres=self.map.centres))
+
+
+def fit_steps(steps: Steps, degree: int = 3) -> StepFit:
+    """Fit a robot's step map to steps that its twin made.
+
+    Args:
+        steps: They should cover every speed that the policy may meet, with eta varied at each.
+        degree: Of the polynomials. An output that is also in `steps.hidden` is left out of `map`.
+
+    Returns:
+        The fit. Judge it by its `errors` on other steps.
+
+    Raises:
+        BadInputError: If the steps are too few, or not finite.
+    """
+    seen = {**steps.eta, **steps.z}
+    if not all(np.isfinite(value).all() for part in steps for value in part.values()):
+        raise BadInputError("a step holds a number that is not finite: leave out falls")
+    full = (
+        fit_map({**seen, **steps.hidden}, steps.after, degree, _RIDGE_STEPS) if steps.size else None
+    )
+    fewest = _STEPS_FOR_A_TERM * (len(full.polynomial.terms) if full else 1)
+    if full is None or steps.size < fewest:
+        raise BadInputError(f"{steps.size} steps are too few to fit a map of degree {degree}")
+    usual = fit_map(steps.z, steps.hidden, 1)(steps.z) if steps.hidden else {}
+    predicted = full({**seen, **usual})
+    after = {name: predicted[name] for name in steps.after if name not in steps.hidden}
+    return StepFit(fit_map(seen, after, degree), full)
+
+
+def _rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.sum(errors**2, axis=0))))
