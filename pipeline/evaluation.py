@@ -38,7 +38,7 @@ def evaluate_policy(
     channel: str,
     address: str | None,
 ) -> tuple[list[Gate], str, list[Advice]]:
-    """The gates, the hash of the file that they ran on, and advice. `source` replaces its config."""
+    """The gates, the hash of their file, and advice. `source` replaces its config."""
     use_compile_cache()
     incumbent = _incumbent(Registry(registry), channel) if registry else None
     problem, onnx, weights = _open(location, source, overrides)

@@ -27,13 +27,14 @@ def draw(
 ) -> tuple[Float[Array, "batch z"], Float[Array, "batch eta"]]:
     """z uniform in the system's region, and a tracking error uniform in its error region."""
     key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), int(stream)), step)
-    size = system.region.size
+    region = system.region if stream == Stream.HELD_OUT else system.sampled_region or system.region
+    size = region.size
 
     def one(index: Array) -> tuple[Array, Array]:
         # Always float32, so that float64 training sees the same samples.
         shape = (2, system.state_size)
         uniform = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32, 1e-7)
-        z = system.region.from_unit_cube(uniform[:, :size])
+        z = region.from_unit_cube(uniform[:, :size])
         if system.error_region is None:
             return z, jnp.zeros(len(system.actuated), jnp.float32)
         return z, system.error_region.from_unit_cube(uniform[:, size:])

@@ -36,6 +36,8 @@ class System(abc.ABC):
         output_region: What the exported policy limits eta to.
         error_region: Training starts at eta = psi(z) + e, with e drawn from here.
             None, as in the paper, starts on the manifold.
+        sampled_region: Where z is sampled instead, if that is wider. Training only corrects psi
+            where a step ends, and some states of `region` are reached only from beyond it.
         vectorized: True if every method also takes arrays with a trailing batch axis,
             which is faster than the `vmap` that is applied otherwise.
     """
@@ -47,6 +49,7 @@ class System(abc.ABC):
     region: Region
     output_region: Region
     error_region: Region | None = None
+    sampled_region: Region | None = None
     vectorized: bool = False
 
     @abc.abstractmethod

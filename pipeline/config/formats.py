@@ -24,6 +24,7 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("hopper.map", "carry"): 0.0,
         ("hopper.cost", "leaning"): 0.0,
         ("hopper.cost", "free_lean_rad"): 0.0,
+        ("hopper.region", "beyond_m"): 0.0,
         ("gates", "mix_run_seed"): False,
         ("gates.twin", "randomise"): False,
         ("gates.twin", "drop_speed_m_s"): 1.0,
@@ -35,6 +36,10 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
     2: {
+        ("train", "steps"): 1000,
+        ("train", "decay_steps"): 1000,
+        ("train", "batch_size"): 1024,
+        ("train", "shard_size"): 256,
         ("controller", "stance"): "spin_down",
         ("hopper.bounds", "acceleration_rad_s2"): 18.0,
         ("hopper.cost", "velocity"): 0.05,
@@ -44,6 +49,7 @@ DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
         ("hopper.cost", "turning"): 31.0,
         ("hopper.cost", "free_turn_rad_s"): 0.81,
         ("hopper.region", "position_m"): 1.5,
+        ("hopper.region", "lean_error_rad"): 0.07,
     },
 }
 # By format and preset: the values of that preset's own that the next format changed, as they were.

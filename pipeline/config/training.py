@@ -13,11 +13,11 @@ class TrainConfig(Section):
     """The learner: Algorithm 1 with Adam."""
 
     steps: int = Field(
-        1000, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
+        3000, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
     )
-    batch_size: int = Field(1024, ge=1, le=4_194_304, description="States sampled in each step.")
+    batch_size: int = Field(256, ge=1, le=4_194_304, description="States sampled in each step.")
     shard_size: int = Field(
-        256, ge=1, le=65_536, description="States that a worker solves at once; sets its memory."
+        128, ge=1, le=65_536, description="States that a worker solves at once; sets its memory."
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Seeds the first weights and every sample.")
     checkpoint_every: int = Field(250, ge=1, description="Steps between checkpoints.")
@@ -26,7 +26,7 @@ class TrainConfig(Section):
         1e-5, ge=0, le=1, description="Adam's step size from `decay_steps` on."
     )
     decay_steps: int = Field(
-        1000,
+        3000,
         ge=1,
         le=1_000_000,
         description="Steps of cosine decay from the first step size to the final one.",

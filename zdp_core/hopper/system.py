@@ -66,6 +66,7 @@ class Hopper(System):
     guess_is_round: bool
     error_region: Region | None = None
     table: HopTable | None = None
+    sampled_region: Region | None = None
 
     name = "hopper"
     actuated = (Coordinate("a", "rad", _LEAN_FRAME), Coordinate("b", "rad", _LEAN_FRAME))

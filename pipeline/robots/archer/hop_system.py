@@ -36,6 +36,7 @@ def hop_system(config: HopperConfig) -> Hopper:
         ),
         weights=HopCost(**weights),
         region=pairs(region.position_m, region.velocity_m_s),
+        sampled_region=pairs(region.position_m + region.beyond_m, region.velocity_m_s),
         output_region=pairs(bounds.max_lean_rad),
         guess_is_round=config.guess.error_limit == "round",
         guess_max_error_m=config.guess.max_error_m,

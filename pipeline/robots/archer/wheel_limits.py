@@ -13,9 +13,9 @@ from pipeline.robots.archer.config.hopper import HopperConfig
 from pipeline.robots.archer.config.twin import TwinConfig
 from robot import archer
 
-# Cruising may use this share of the wheels. The rest is for a push. It was found on the default
-# twin, and holds from 0.7 to 2 N m, from 6 to 9 kg, and for flights of 0.27 to 0.5 s.
-_CRUISING_SHARE = 0.44
+# Cruising may use these shares of the wheels, and the rest is for a push. They were chosen on twins
+# of 1 and 1.6 N m, and then tried at 0.7 N m, at 8.4 kg and with flights of 0.27 s.
+_IMPULSE_SHARE, _CAPACITY_SHARE = 0.395, 0.475
 # On all those twins, about this lean against each m/s stops the robot in one hop.
 _STOPPING_LEAN_S_M = 0.3
 # Three wheels give 1.2 to 1.4 times one's torque, and a real hop need not land quite at rest.
@@ -54,10 +54,10 @@ def _build_of(twin: TwinConfig) -> Build:
 def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     """The config with each key that is 0 derived, from its hop model and from this build."""
     model, cost, bounds = config.model, config.cost, config.bounds
-    impulse = build.torque_nm * model.flight_time_s
-    capacity = build.wheel_inertia_kg_m2 * sum(archer.TORQUE_FADE_RAD_S) / 2
+    impulse = _IMPULSE_SHARE * build.torque_nm * model.flight_time_s
+    capacity = _CAPACITY_SHARE * build.wheel_inertia_kg_m2 * sum(archer.TORQUE_FADE_RAD_S) / 2
     # A smooth least of the two.
-    momentum = _CRUISING_SHARE / math.hypot(1 / impulse, 1 / capacity)
+    momentum = 1 / math.hypot(1 / impulse, 1 / capacity)
 
     def rate_per_speed(inertia_kg_m2: float) -> float:
         return model.leg_length_m / (model.leg_length_m**2 + inertia_kg_m2 / model.mass_kg)

@@ -69,7 +69,7 @@ class Calibration(Section):
     map: MapFit | None = None
 
     def applied_to(self, config: ArcherConfig) -> ArcherConfig:
-        """The config with this model in `[hopper.model]`, and this map or none in `[hopper.map]`."""
+        """The config with this model, and with this map or none."""
         fitted = self.map.model_dump(include={"terms", "carry"}) if self.map else {"terms": ()}
         hop_map = MapConfig.model_validate(config.hopper.map.model_dump() | fitted)
         hopper = config.hopper.model_copy(update={"model": self.model, "map": hop_map})

@@ -120,20 +120,20 @@ class CostConfig(Section):
     """The running cost."""
 
     position: float = Field(1.0, gt=0, le=1e6, description="Weight on squared distance.")
-    velocity: float = Field(0.08, ge=0, le=1e6, description="Weight on squared speed.")
-    lean: float = Field(0.2, gt=0, le=1e6, description="Weight on squared lean.")
+    velocity: float = Field(0.1, ge=0, le=1e6, description="Weight on squared speed.")
+    lean: float = Field(0.3, gt=0, le=1e6, description="Weight on squared lean.")
     far_per_m: float = Field(
-        8.5, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
+        5.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
     )
     speeding: float = Field(0.0, ge=0, le=1e6, description="Weight on speed to the fourth power.")
     turning: float = Field(
-        7.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
+        12.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
     )
     free_turn_rad_s: float = Field(
         0.0, ge=0, le=100, description="The rate that costs nothing. 0: from the wheels."
     )
     leaning: float = Field(
-        1800.0, ge=0, le=1e6, description="Weight on the cube of the excess lean."
+        3000.0, ge=0, le=1e6, description="Weight on the cube of the excess lean."
     )
     free_lean_rad: float = Field(
         0.0, ge=0, le=100, description="The lean that costs nothing. 0: from the free rate."
@@ -146,8 +146,11 @@ class RegionConfig(Section):
     shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
     position_m: float = Field(1.0, ge=0.01, le=100, description="Largest distance from the goal.")
     velocity_m_s: float = Field(1.3, ge=0.01, le=10, description="Largest speed.")
+    beyond_m: float = Field(
+        0.5, ge=0, le=100, description="Samples start up to this much farther from the goal."
+    )
     lean_error_rad: float = Field(
-        0.07, ge=0, le=0.5, description="Samples start up to this far off the manifold."
+        0.05, ge=0, le=0.5, description="Samples start up to this far off the manifold."
     )
 
 

@@ -54,7 +54,7 @@ def pushed_trials(count: int, seed: int, push_n_s: float = PUSH_N_S) -> list[Tri
 def goal_trials(
     distance_m: float, directions: int, duration_s: float, first_rad: float = 0.0
 ) -> list[Trial]:
-    """From rest at the origin, toward goals spread evenly round a circle, the first at this angle."""
+    """From rest at the origin, toward goals spread evenly round a circle from this angle."""
     angles = first_rad + np.linspace(0.0, math.tau, directions, endpoint=False)
     return [
         Trial(duration_s, goals=((0.0, distance_m * x, distance_m * y),), seed=index)

@@ -110,7 +110,12 @@ def randomised(model: Model, spread: SpreadConfig, seed: int) -> Model:
     mj.body_sameframe[model.torso] = 0
     mj.actuator_gainprm[leg, 0] *= 1.0 + spread.stiffness * draw[4]
     mj.actuator_biasprm[leg, 1] *= 1.0 + spread.stiffness * draw[4]
+    was = mj.geom_friction[list(model.foot_geoms), 0].max()
     mj.geom_friction[:, 0] *= 1.0 + spread.friction * draw[5]
+    if was and mj.opt.cone == int(mujoco.mjtCone.mjCONE_PYRAMIDAL):
+        # This cone makes the ground softer as mu^2 (1 + mu^2), and from 1.2 on no hop would last.
+        now = mj.geom_friction[list(model.foot_geoms), 0].max()
+        mj.opt.impratio *= now**2 * (1 + now**2) / (was**2 * (1 + was**2))
     mujoco.mj_setConst(mj, mujoco.MjData(mj))
     limit_nm = model.torque_limit_nm * (1.0 + spread.torque_limit * float(draw[6]))
     return replace(model, mj=mj, torque_limit_nm=limit_nm)

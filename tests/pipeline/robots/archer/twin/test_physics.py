@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 import pytest
 
-from pipeline.robots.archer.config.twin import BodyConfig
+from pipeline.robots.archer.config.twin import BodyConfig, SpreadConfig
 from pipeline.robots.archer.twin import (
     ControllerConfig,
     Hops,
@@ -126,3 +126,19 @@ def test_randomised_robots_differ_within_the_spread():
     reach = np.abs(drawn / before - 1).max(axis=0) / [*limits, spread.centre_of_mass_m]
     assert ((reach > 0.8) & (reach <= 1)).all()
     assert figures(nominal).tolist() == before.tolist()
+
+
+def test_another_friction_leaves_the_height_of_a_hop_in_place_alone():
+    spread = SpreadConfig(mass=0, centre_of_mass_m=0, stiffness=0, friction=0.3, torque_limit=0)
+    twin, trials = (
+        TWIN.model_copy(update={"spread": spread}),
+        [Trial(2.5, seed=s) for s in (0, 3, 4)],
+    )
+    frictions = [
+        randomised(build_model(twin, Ground()), spread, s).mj.geom_friction for s in (0, 3, 4)
+    ]
+    assert np.ptp([each[0, 0] for each in frictions]) > 0.3
+    (nominal,) = fly(twin, SETTINGS, RaibertLaw(0.1, 0.22), trials[:1])
+    for outcome in fly(twin, SETTINGS, RaibertLaw(0.1, 0.22), trials, randomise=True):
+        highest_m = [each.trace.position_m[:, 2].max() for each in (outcome, nominal)]
+        assert highest_m[0] == pytest.approx(highest_m[1], abs=0.01)
