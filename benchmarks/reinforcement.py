@@ -1,7 +1,7 @@
 """Soft actor-critic on the twin, with the policy's inputs and controller and one action a hop.
 
 It needs `pip install stable-baselines3`. It learns on one core until its CPU time is used up, and
-then prints its row of the results.
+then prints its rows of the results.
 """
 
 import argparse
@@ -15,7 +15,9 @@ import numpy as np
 import torch
 from stable_baselines3 import SAC
 
+from benchmarks.front import HEADER, TRIALS
 from pipeline.config import load_config
+from pipeline.robots.archer.baselines.search import cells, score
 from pipeline.robots.archer.twin import measures, trimmed_settings
 from pipeline.robots.archer.twin.loop import Loop
 from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
@@ -99,9 +101,9 @@ def main() -> None:
     def law(z: np.ndarray) -> np.ndarray:
         return MAX_LEAN_RAD * agent.predict(observed(z), deterministic=True)[0]
 
-    drops = measures.drops(300, TEST_SEED)
-    cells = measures.figures_of(CONFIG.twin, world.settings, OncePerHop(law), drops, 8).cells()
-    print(markdown_table(["Law", *cells], [["SAC", *cells.values()]]))
+    asked = {"SAC, once a hop": OncePerHop(law), "SAC, at every tick": law}
+    scores = {name: score(CONFIG.twin, world.settings, TRIALS, asked[name]) for name in asked}
+    print(markdown_table(HEADER, [[name, *cells(each)] for name, each in scores.items()]))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The two trackers and the two stance options under one law, as a Markdown table."""
+"""The trackers, stance options and torque limits under one law, as a Markdown table."""
 
 import numpy as np
 
@@ -15,16 +15,17 @@ from pipeline.robots.archer.twin.laws import RoundLaw
 
 DROPS = 100
 CONTROLLERS = (
-    ControllerConfig(tracker="pd"),
-    ControllerConfig(tracker="bezier"),
-    ControllerConfig(tracker="pd", stance="attitude"),
+    ControllerConfig(),
+    ControllerConfig(stance="spin_down"),
+    ControllerConfig(stance="spin_down", saturation="scaled"),
+    ControllerConfig(stance="spin_down", saturation="scaled", tracker="bezier"),
 )
 
 
 def main() -> None:
     twin, law = TwinConfig(), RoundLaw()
-    print("| Tracker | Stance | Survives | Settles | Lean error at touchdown | Torque, rms |")
-    print("| --- " * 6 + "|")
+    print("| Tracker | Stance | Saturation | Survives | Settles | Lean error | Torque, rms |")
+    print("| --- " * 7 + "|")
     for controller in CONTROLLERS:
         settings = trimmed_settings(twin, controller)
         dropped = fly(twin, settings, law, measures.drops(DROPS), estimator=True)
@@ -33,9 +34,9 @@ def main() -> None:
         error_rad = np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1).mean()
         torque_nm = np.sqrt(np.mean([np.mean(walk.trace.torques_nm**2) for walk in walks]))
         print(
-            f"| `{controller.tracker}` | `{controller.stance}` | {measures.survival(dropped)} | "
-            f"{measures.settling_s(walks):.2f} s | {1000 * error_rad:.1f} mrad | "
-            f"{torque_nm:.2f} N m |",
+            f"| `{controller.tracker}` | `{controller.stance}` | `{controller.saturation}` | "
+            f"{measures.survival(dropped)} | {measures.settling_s(walks):.2f} s | "
+            f"{1000 * error_rad:.1f} mrad | {torque_nm:.2f} N m |",
             flush=True,
         )
 

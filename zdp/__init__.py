@@ -25,6 +25,7 @@ if _typing.TYPE_CHECKING:
     from pipeline.simulation import Simulation
     from pipeline.stored_policy import Policy
     from pipeline.twin import Conditions, Scenario, Twin
+    from pipeline.twin.step_fit import Steps, fit_steps
     from pipeline.verdict import Gate
     from pipeline.version import __version__
     from robot.errors import BadInputError, RefusedError, ZdpError
@@ -48,12 +49,14 @@ __all__ = [
     "Scenario",
     "Section",
     "Simulation",
+    "Steps",
     "System",
     "Twin",
     "TwinGatesConfig",
     "ZdpError",
     "__version__",
     "evaluate",
+    "fit_steps",
     "load_policy",
     "promote",
     "simulate",
@@ -71,6 +74,7 @@ _NAMES_IN = {
     "pipeline.simulation": ("Simulation",),
     "pipeline.stored_policy": ("Policy",),
     "pipeline.twin": ("Conditions", "Scenario", "Twin"),
+    "pipeline.twin.step_fit": ("Steps", "fit_steps"),
     "pipeline.verdict": ("Gate",),
     "pipeline.version": ("__version__",),
     "robot.errors": ("BadInputError", "RefusedError", "ZdpError"),

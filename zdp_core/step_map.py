@@ -41,7 +41,7 @@ class StepMap:
     def __call__(self, before: Quantities) -> dict[str, Any]:
         variables, terms = _variables(self.inputs, self.centres, before), self.polynomial.terms
         if isinstance(variables[0], np.ndarray | np.generic):
-            values = np.tensordot([*terms.values()], _monomials([*terms], variables), (0, 0))
+            values: Any = np.tensordot([*terms.values()], _monomials([*terms], variables), (0, 0))
         else:
             values = self.polynomial(*variables)
         basis, vectors = _vectors(self.inputs), _vectors(self.outputs)
@@ -79,7 +79,7 @@ class StepMap:
         centres: Sequence[float] = (),
     ) -> "StepMap":
         """Undo `rows`."""
-        terms = dict(zip(_terms(inputs, degree), np.array(rows, float), strict=True))
+        terms = dict(zip(terms_of(inputs, degree), np.array(rows, float), strict=True))
         return cls(inputs, outputs, tuple(centres), Polynomial(terms))
 
 
@@ -98,7 +98,7 @@ def fit_map(
     inputs, outputs = ({name: len(each[name]) for name in each} for each in (before, after))
     if centres is None:
         centres = tuple(float(np.mean(before[name])) for name in _scalars(inputs))
-    terms = _terms(inputs, degree)
+    terms = terms_of(inputs, degree)
     monomials = _monomials([*terms], _variables(inputs, centres, before))
     orders, columns = np.array([*terms.values()]), []
     if wanted := [np.ravel(after[name]) for name in _vectors(outputs)]:
@@ -136,7 +136,7 @@ def _pairs(sizes: Sizes) -> list[tuple[str, str]]:
     return list(itertools.combinations_with_replacement(_vectors(sizes), 2))
 
 
-def _terms(inputs: Sizes, degree: int) -> dict[Powers, int]:
+def terms_of(inputs: Sizes, degree: int) -> dict[Powers, int]:
     """The exponents of each term, the constant first, and its degree in the inputs."""
     degrees = [2] * len(_pairs(inputs)) + [1] * len(_scalars(inputs))
     every = {at: int(np.dot(at, degrees)) for at in powers_up_to(degree, len(degrees))}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -26,7 +25,7 @@ def compare(
         typer.Option(
             "--law",
             help="A law to set beside it, or none. Repeatable. By default every baseline, and in "
-            "the figures also the rest of the clipped laws' front.",
+            "the figures also the rest of the hand-made laws' front.",
         ),
     ] = None,
     chosen: Annotated[
@@ -70,23 +69,27 @@ def compare(
 
 @app.command()
 def search(
-    family: Annotated[str | None, typer.Option(help="clipped or round. By default both.")] = None,
+    family: Annotated[
+        str | None, typer.Option(help="clipped, round or shaped. By default all.")
+    ] = None,
     candidates: Annotated[int, typer.Option(min=1, max=10_000, help="Laws to screen.")] = 40,
-    screening_drops: Annotated[int, typer.Option(min=1, max=10_000, help="For each law.")] = 24,
+    screening_drops: Annotated[
+        int, typer.Option(min=1, max=10_000, help="And as many pushes, for each law.")
+    ] = 24,
     finalists: Annotated[int, typer.Option(min=1, max=1000, help="Least to score anew.")] = 4,
-    drops: Annotated[int, typer.Option(min=1, max=10_000, help="For each finalist.")] = 100,
+    drops: Annotated[
+        int, typer.Option(min=1, max=10_000, help="And as many pushes, for each finalist.")
+    ] = 100,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
     processes: Processes = 1,
     as_json: options.Json = False,
 ) -> None:
-    """Search the gains of ARCHER's hand-made laws, and print their survival and settling."""
+    """Search the gains of ARCHER's hand-made laws by CMA-ES, and print how the best ones do."""
     from pipeline.config import load_config
     from pipeline.robots.archer.baselines import search as tuning
-    from pipeline.robots.archer.baselines.named import lqr_law
     from pipeline.robots.archer.config import archers
     from pipeline.robots.archer.twin import trimmed_settings
-    from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw
 
     if family is not None and family not in tuning.FAMILIES:
         raise BadInputError(f"there is no family {family!r}; use {' or '.join(tuning.FAMILIES)}")
@@ -97,12 +100,8 @@ def search(
     results = {}
     with _task_runner(processes) as run:
         for name in [family] if family else tuning.FAMILIES:
-            known: list[tuning.Tunable] = [RoundLaw()]
-            if name == "clipped":
-                lqr = lqr_law(loaded)
-                known = [lqr, *(replace(law, error_clip_m=0.5) for law in (lqr, RaibertLaw()))]
             kind = tuning.FAMILIES[name]
-            results[name] = tuning.search(twin, settings, kind, known, effort, run, options.say)
+            results[name] = tuning.search(twin, settings, kind, effort, run, options.say)
     if as_json:
         options.print_json(tuning.as_json(results))
     else:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pipeline.advice import Advice
+from pipeline.config.training import TrainConfig
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.twin import survives
 from pipeline.problem import Problem
@@ -17,7 +18,7 @@ from zdp_core.stability import on_manifold
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
 _OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
 _OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
-_LEAST_STEPS = 400
+_USUAL_STEPS = TrainConfig().steps
 
 
 def for_unsolved(problem: Problem, status: Status) -> Advice:
@@ -46,11 +47,10 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
     failing, train = set(failed(gates)), problem.config.train
     if "unsolved_share" in failing:
         status = plans_from(problem, on_manifold(problem.system, law, held_out(problem))).status
-        return [
-            for_unsolved(problem, Status(np.bincount(status[status != Status.SOLVED]).argmax()))
-        ]
+        commonest = int(np.bincount(status[status != Status.SOLVED]).argmax())
+        return [for_unsolved(problem, Status(commonest))]
     if failing & _OF_THE_FIT:
-        steps = min(max(2 * train.steps, _LEAST_STEPS), 1_000_000)
+        steps = min(max(2 * train.steps, _USUAL_STEPS), 1_000_000)
         longer = {"train.steps": steps, "train.decay_steps": steps}
         return [Advice("The network has not yet learned the optimal law.", longer)]
     if "within_bounds" in failing:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robot.errors import BadInputError
-from zdp_core.step_map import Quantities, StepMap, fit_map
+from zdp_core.step_map import Quantities, StepMap, fit_map, terms_of
 
 _RIDGE_STEPS = 1.0
 _STEPS_FOR_A_TERM = 4
@@ -99,12 +99,11 @@ def fit_steps(steps: Steps, degree: int = 3) -> StepFit:
     seen = {**steps.eta, **steps.z}
     if not all(np.isfinite(value).all() for part in steps for value in part.values()):
         raise BadInputError("a step holds a number that is not finite: leave out falls")
-    full = (
-        fit_map({**seen, **steps.hidden}, steps.after, degree, _RIDGE_STEPS) if steps.size else None
-    )
-    fewest = _STEPS_FOR_A_TERM * (len(full.polynomial.terms) if full else 1)
-    if full is None or steps.size < fewest:
-        raise BadInputError(f"{steps.size} steps are too few to fit a map of degree {degree}")
+    before = {**seen, **steps.hidden}
+    fewest = _STEPS_FOR_A_TERM * len(terms_of({name: len(before[name]) for name in before}, degree))
+    if steps.size < fewest:
+        raise BadInputError(f"a map of degree {degree} needs {fewest} steps, not {steps.size}")
+    full = fit_map(before, steps.after, degree, _RIDGE_STEPS)
     usual = fit_map(steps.z, steps.hidden, 1)(steps.z) if steps.hidden else {}
     predicted = full({**seen, **usual})
     after = {name: predicted[name] for name in steps.after if name not in steps.hidden}

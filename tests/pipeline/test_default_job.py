@@ -3,20 +3,24 @@
 import json
 import shlex
 import subprocess
+from dataclasses import replace
 
 import pytest
 
 from pipeline.config import config_from_dict
 from pipeline.gates.twin import twin_gates
 from pipeline.robots import robot_of
+from pipeline.robots.archer.twin import courses
 from pipeline.robots.archer.twin.laws import RaibertLaw
+from pipeline.twin import Conditions
 from pipeline.verdict import failed
 from robot.bundle import load_bundle
 from tests.pipeline.commands import zdp
 
 # Fewer samples and trials. Every limit of the gates is the preset's.
-SMALL = ["train.steps=400", "train.decay_steps=400", "train.batch_size=256"]
+SMALL = ["train.steps=1200", "train.decay_steps=1200", "train.batch_size=128"]
 SMALL += ["gates.samples=256", "gates.twin.drops=20", "gates.twin.directions=2"]
+SMALL += ["gates.twin.pushes=12"]
 
 
 @pytest.fixture(
@@ -39,7 +43,13 @@ def test_the_printed_command_installs_the_file_that_flew_the_twin(job):
     assert installed.onnx == bundle.onnx
     gates = {gate["name"]: gate["passed"] for gate in installed.manifest["gates"]}
     assert all(gates.values())
-    assert {"twin_survival", "twin_settling", "twin_parking", "twin_far_goal"} <= gates.keys()
+    assert {
+        "twin_survival",
+        "twin_pushes",
+        "twin_settling",
+        "twin_parking",
+        "twin_far_goal",
+    } <= gates.keys()
 
 
 def test_the_run_folder_is_whole(job):
@@ -51,11 +61,24 @@ def test_the_run_folder_is_whole(job):
     assert [json.loads(line)["step"] for line in lines] == list(range(1, result["step"] + 1))
 
 
+def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
+    bundle = job[2]
+
+    def trails_m(*changes):
+        twin = robot_of(config_from_dict(bundle.manifest["config"], changes)).twin()
+        one_lap = replace(courses.square(0), duration_s=24.0)
+        (outcome,) = twin.run(bundle.policy, [one_lap], Conditions())
+        return outcome.trace.distance_m.max()
+
+    assert trails_m() < 0.15 < 0.25 < trails_m("controller.cruise_lean_s_m=0")
+
+
 @pytest.mark.long
 def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
     bundle = job[2]
     config = config_from_dict(
-        bundle.manifest["config"], ["gates.twin.drops=20", "gates.twin.directions=2"]
+        bundle.manifest["config"],
+        ["gates.twin.drops=20", "gates.twin.pushes=12", "gates.twin.directions=2"],
     )
     twin = robot_of(config).twin()
     gates = twin_gates(twin, config.gates, RaibertLaw(), bundle, lambda f, each: list(map(f, each)))

@@ -67,10 +67,25 @@ def test_the_attitude_loop_can_stay_on_in_stance():
     assert both.torques_nm == pytest.approx(np.add(in_flight.torques_nm, (-2.0, 1.0, 0.0)))
 
 
+def test_each_wheel_can_be_clipped_by_itself():
+    state = AT_REST._replace(contact=True, wheel_speeds_rad_s=(200.0, -100.0, 4.0))
+    command = Controller(ControllerSettings(saturation="clipped")).step(state, (0, 0), always(0, 0))
+    assert command.torques_nm == pytest.approx((-1.0, 1.0, -0.4))
+
+
+def test_the_labs_hardware_rule_takes_minus_the_velocity_for_the_error_in_stance_alone():
+    controller = Controller(ControllerSettings(stance="by_velocity"))
+    state = AT_REST._replace(velocity_m_s=(0.5, -0.2, 0.0))
+    assert controller.law_input(state, (2.0, 1.0)) == (-2.0, -1.0, 0.5, -0.2)
+    assert controller.law_input(state._replace(contact=True), (2.0, 1.0)) == (-0.5, 0.2, 0.5, -0.2)
+
+
+@pytest.mark.parametrize("saturation", ["scaled", "clipped"])
 @pytest.mark.parametrize("tracker", ["pd", "bezier"])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_a_broken_law_shows_as_nan_torques(tracker, bad):
-    command = Controller(ControllerSettings(tracker)).step(AT_REST, (0, 0), always(bad, 0.0))
+def test_a_broken_law_shows_as_nan_torques(tracker, bad, saturation):
+    settings = ControllerSettings(tracker, saturation=saturation)
+    command = Controller(settings).step(AT_REST, (0, 0), always(bad, 0.0))
     assert np.isnan(command.torques_nm).all()
 
 
@@ -108,6 +123,7 @@ def test_the_res_clf_falls_at_its_rate_with_the_least_effort():
 
 def test_settings_survive_json():
     settings = ControllerSettings("bezier", trim_rad=(-0.026, 0.003), stance="attitude")
+    settings = replace(settings, saturation="clipped", cruise_lean_s_m=0.12)
     assert ControllerSettings.from_dict(json.loads(json.dumps(settings.to_dict()))) == settings
 
 

@@ -6,19 +6,24 @@ import numpy as np
 import pytest
 
 from pipeline.bench.ipopt import IpoptSolver, Optimum
+from pipeline.config import load_config
+from pipeline.problem import build_problem
 from tests.problems import problem
 from tests.zdp_core.solver_cases import RULES, plans, states, tight
 from zdp_core import Status
 
 pytestmark = pytest.mark.long
 
-each_case = pytest.mark.parametrize("rule", [*RULES, "archer"])
+each_case = pytest.mark.parametrize("rule", [*RULES, "archer", "fitted"])
 
 
 @functools.cache
 def both(rule):
-    """Our plans and IPOPT's, for a bound rule or for a preset as it stands."""
-    case = tight(rule) if rule in RULES else problem(rule)
+    """Our plans and IPOPT's, for a bound rule, the spring-leg model or the twin's hop map."""
+    if rule == "fitted":
+        case = build_problem(load_config())
+    else:
+        case = tight(rule) if rule in RULES else problem(rule)
     x0 = states(case.system).astype(np.float32)
     ipopt = IpoptSolver(case.config.hopper, case.solver.horizon)
     theirs = Optimum(*map(np.array, zip(*map(ipopt, x0.astype(float)), strict=True)))

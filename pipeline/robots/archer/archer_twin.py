@@ -51,7 +51,7 @@ class ArcherTwin(Twin):
         return named.BASELINES
 
     def other_baselines(self) -> Sequence[str]:
-        return named.REST_OF_CLIPPED_FRONT
+        return named.REST_OF_FRONT
 
     def baseline(self, name: str) -> Callable[[], Any] | None:
         return named.baseline(name, self.config)

@@ -80,7 +80,7 @@ def advice(
         value["twin_parking"]
     )
     if falls_unpushed or ("twin_pushes" in failing and spare * _SLOWER > 1):
-        slower = min(round(_SLOWER * pace, 2), 1.0)
+        slower = 1.0 if pace > 1 else round(_SLOWER * pace, 2)
         when = "on its way to a goal" if falls_unpushed else "when it is pushed on its way"
         cause = f"The policy is too fast for this robot's wheels, and falls {when}."
         return [Advice(cause, {"hopper.pace": slower} if slower >= 0.1 else {})]

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.config.hopper import HopperConfig
+from pipeline.robots.archer.config.hopper import MAP_DEGREE, HopperConfig, MapConfig
 from pipeline.robots.archer.config.twin import TwinConfig
 from robot import archer
 
 # Cruising may use these shares of the wheels, and the rest is for a push. They were chosen on twins
 # of 1 and 1.6 N m, and then tried at 0.7 N m, at 8.4 kg and with flights of 0.27 s.
-_IMPULSE_SHARE, _CAPACITY_SHARE = 0.395, 0.475
+_IMPULSE_SHARE, _CAPACITY_SHARE = 0.419, 0.4415
 # On all those twins, about this lean against each m/s stops the robot in one hop.
 _STOPPING_LEAN_S_M = 0.3
 # Three wheels give 1.2 to 1.4 times one's torque, and a real hop need not land quite at rest.
@@ -51,6 +51,17 @@ def _build_of(twin: TwinConfig) -> Build:
     return Build(twin.torque_limit_nm, *inertias_kg_m2(model.mj, model.qvel_index))
 
 
+def _fitted_rate_per_speed(config: MapConfig) -> float | None:
+    """The body's rate at lift-off for each m/s. A long stance adds to what the impact gives."""
+    if not config.terms:
+        return None
+    from zdp_core.hopper.polynomial_map import INPUTS, OUTPUTS
+    from zdp_core.step_map import StepMap
+
+    fitted = StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, config.terms)
+    return max(fitted.slope("liftoff_leg_rate", "velocity"), 0.0)
+
+
 def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     """The config with each key that is 0 derived, from its hop model and from this build."""
     model, cost, bounds = config.model, config.cost, config.bounds
@@ -62,8 +73,9 @@ def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     def rate_per_speed(inertia_kg_m2: float) -> float:
         return model.leg_length_m / (model.leg_length_m**2 + inertia_kg_m2 / model.mass_kg)
 
+    true_per_speed = _fitted_rate_per_speed(config.map) or rate_per_speed(build.inertia_kg_m2)
+    speed = momentum / build.inertia_kg_m2 / true_per_speed
     # The cost takes the rate from the model's inertia, which a stiff stance makes seem smaller.
-    speed = momentum / build.inertia_kg_m2 / rate_per_speed(build.inertia_kg_m2)
     per_speed = rate_per_speed(model.inertia_kg_m2)
     turn = cost.free_turn_rad_s or round(speed * per_speed, 3)
     lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry)

@@ -13,10 +13,12 @@ from pipeline.evaluation import problem_of_run
 from pipeline.registry import Registry
 from pipeline.robots.archer.calibration import calibrated
 from pipeline.robots.archer.flight_logs import read_flight
+from pipeline.robots.archer.hop_system import hop_system
 from pipeline.training import RunFolder, load_checkpoint
 from pipeline.training.metrics import read_metrics
 from pipeline.verdict import read_record
 from robot.bundle import load_bundle
+from robot.controller import ControllerSettings
 from robot.errors import RefusedError
 from robot.runtime.settings import load_settings
 from robot.runtime.trim_file import TrimFile
@@ -38,7 +40,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
@@ -55,6 +57,25 @@ def test_stored_configs_fly_the_twin_with_a_fixed_trim_as_they_did():
     assert not any(config.twin.learn_trim for config in stored)
     assert load_config().twin.learn_trim
     assert load_config(FORMAT_1 / "config.toml", ["twin.learn_trim=true"]).twin.learn_trim
+
+
+def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gates(tmp_path):
+    path = tmp_path / "calibrated.toml"
+    path.write_text("format_version = 1\n[twin]\ntorque_limit_nm = 1.2\n")
+    config = load_config(path)
+    assert config == load_config(FORMAT_1 / "config.toml", ["twin.torque_limit_nm=1.2"])
+    assert config.seeded_gates.seed == 7 and not config.hopper.fits_map
+    assert not config.gates.twin.pushes and not config.gates.twin.randomise
+    stored = load_bundle(FORMAT_1 / "store/bundles/1-e3e1c5b34cea").manifest["controller"]
+    for settings in (ControllerSettings.from_dict(stored), config.controller.settings((0, 0), 1)):
+        assert (settings.saturation, settings.stance) == ("scaled", "spin_down")
+        assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
+
+
+def test_a_stored_hop_map_is_used_as_it_is(tmp_path):
+    shutil.copy(FORMAT_1.with_name("format_3") / "calibration.json", tmp_path)
+    config = calibrated(load_config("archer", ["twin.mjcf=missing.xml"]), tmp_path)
+    assert hop_system(config.hopper).lqr.a[4, 0] == pytest.approx(6.397)
 
 
 def test_a_stored_calibration_is_used_as_it_is(tmp_path):

@@ -170,10 +170,10 @@ def test_gradients_that_stay_non_finite_end_the_run(tmp_path):
 
 
 @pytest.mark.parametrize("status", [status for status in Status if status != Status.SOLVED])
-def test_too_many_unsolved_samples_end_the_run_with_advice(tmp_path, status):
+def test_too_many_unsolved_samples_end_the_run_with_their_status(tmp_path, status):
     counts = np.bincount([Status.SOLVED] * 4 + [status] * 6, minlength=len(Status))
     for _ in range(2 if status == Status.STALLED else 1):  # running it again does not get past
-        with pytest.raises(ZdpError, match=rf"max_unsolved_share.*\n  60.0% {status.name}: \w+"):
+        with pytest.raises(ZdpError, match=rf"max_unsolved_share.*\n  60.0% {status.name}$"):
             train_toy(tmp_path, lambda _, sums: sums._replace(status_counts=counts), steps=1)
 
 

@@ -28,7 +28,7 @@ def test_a_lone_copy_follows_waypoints_and_stops_on_sigterm(settings, tmp_path):
     python = os.path.abspath(os.environ.get("ZDP_ROBOT_PYTHON") or sys.executable)
     shutil.copytree(REPO / "robot", tmp_path / "pc/robot")
     (tmp_path / "pc/route.csv").write_text("t;x;y\n0;0;0\n1;0,5;0,5\n", encoding="utf-16")
-    flags = "--arm", "--waypoints", "route.csv"
+    flags = "--arm", "--waypoints", "route.csv", "--glide"
     with runtime(settings, *flags, python=python, cwd=tmp_path / "pc") as operator:
         log_path = operator.until("started")["log"]
         status = operator.fly_until(operator.until("armed")["time_s"] + 7)
@@ -71,6 +71,7 @@ def test_the_log_is_finished_even_if_the_runtime_is_killed(settings):
     [
         ([], "no bundle is installed"),
         (["--goal", "30", "0"], "not within 3 m"),
+        (["--glide"], "give --waypoints FILE too"),
         (["--waypoints", "missing.csv"], "cannot read missing.csv"),
     ],
 )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, name_of, parse_law
+from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, name_of, parse_law
 from pipeline.robots.archer.twin.per_hop import OncePerHop
 from pipeline.robots.archer.wheel_limits import ready_to_train
 from robot.controller import Law
@@ -13,18 +13,19 @@ from robot.controller import Law
 if TYPE_CHECKING:
     from zdp_core.hopper import Hopper
 
-# What `zdp twin search` finds on the default twin. A family's baseline is the quickest of its laws
-# that survive within two points of its safest.
-_CLIPPED = RaibertLaw(0.15, 0.296, 0.39, 0.311)
-REST_OF_CLIPPED_FRONT = (
-    name_of(RaibertLaw(0.1, 0.3, 0.5)),
-    name_of(RaibertLaw(0.147, 0.28, 0.47, 0.343)),
-    name_of(RaibertLaw(0.147, 0.27, 0.47, 0.342)),
-    name_of(RaibertLaw(0.153, 0.273, 0.5, 0.354)),
+# The best laws that CMA-ES has found on the default twin. `zdp twin search` starts from them.
+HAND_MADE: dict[str, Law] = {
+    "raibert": RaibertLaw(),
+    "clipped": RaibertLaw(0.15, 0.296, 0.39, 0.311),
+    "round": RoundLaw(0.181, 0.254, 0.412, 0.496, 1.055),
+    "shaped": ShapedLaw(0.197, 0.251, 0.389, 0.517, 0.782, 0.24, 0.305),
+}
+# A quicker law and a safer one.
+REST_OF_FRONT = (
+    name_of(RoundLaw(0.138, 0.253, 0.62, 0.62, 0.738)),
+    name_of(ShapedLaw(0.224, 0.265, 0.345, 0.505, 0.726, 0.233, 0.288)),
 )
-_ROUND = RoundLaw(0.138, 0.253, 0.62, 0.62, 0.738)
-_HAND_MADE: dict[str, Law] = {"raibert": RaibertLaw(), "clipped": _CLIPPED, "round": _ROUND}
-BASELINES = ("raibert", "lqr", "clipped", "round", "ilqr")
+BASELINES = ("raibert", "lqr", "clipped", "round", "shaped", "ilqr")
 
 
 @functools.cache
@@ -54,5 +55,5 @@ def baseline(name: str, config: ArcherConfig) -> Callable[[], Law | OncePerHop] 
     """Makes one of `BASELINES`, or a family with gains such as clipped:0.1,0.3,0.5."""
     if name == "ilqr":
         return functools.partial(_ilqr, ready_to_train(config).model_dump_json())
-    law = lqr_law(config) if name == "lqr" else _HAND_MADE.get(name) or parse_law(name)
+    law = lqr_law(config) if name == "lqr" else HAND_MADE.get(name) or parse_law(name)
     return None if law is None else lambda: law

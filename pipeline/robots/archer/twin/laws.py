@@ -22,21 +22,42 @@ class RoundLaw:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         distance, speed = np.hypot(z[:, 0:1], z[:, 1:2]), np.hypot(z[:, 2:3], z[:, 3:4])
         shrink = self.error_radius_m / np.maximum(distance, self.error_radius_m)
-        fade = (self.fade_to_m_s - speed) / (self.fade_to_m_s - self.fade_from_m_s)
-        pull = self.position_gain * shrink * np.minimum(np.maximum(fade, 0.0), 1.0)
-        return -pull * z[:, :2] - self.velocity_gain * z[:, 2:]
+        fade = (self.fade_to_m_s - speed) / max(self.fade_to_m_s - self.fade_from_m_s, 1e-9)
+        return self._lean(z, shrink, np.minimum(np.maximum(fade, 0.0), 1.0))
+
+    def _lean(self, z: np.ndarray, shrink: np.ndarray, fade: np.ndarray) -> np.ndarray:
+        return -self.position_gain * shrink * fade * z[:, :2] - self.velocity_gain * z[:, 2:]
 
 
-_FAMILIES: dict[str, type[RaibertLaw | RoundLaw]] = {"clipped": RaibertLaw, "round": RoundLaw}
+@dataclass(frozen=True)
+class ShapedLaw(RoundLaw):
+    """A round law that turns to another velocity gain as the error fades, and limits its lean."""
+
+    fast_gain: float = 0.25
+    lean_radius_rad: float = 0.45
+
+    def _lean(self, z: np.ndarray, shrink: np.ndarray, fade: np.ndarray) -> np.ndarray:
+        more = (1 - fade) * (self.fast_gain - self.velocity_gain)
+        lean = super()._lean(z, shrink, fade) - more * z[:, 2:]
+        size = np.hypot(lean[:, :1], lean[:, 1:])
+        return lean * (self.lean_radius_rad / np.maximum(size, self.lean_radius_rad))
 
 
-def name_of(law: RaibertLaw | RoundLaw) -> str:
+Tunable = RaibertLaw | RoundLaw
+_FAMILIES: dict[str, type[Tunable]] = {
+    "clipped": RaibertLaw,
+    "round": RoundLaw,
+    "shaped": ShapedLaw,
+}
+
+
+def name_of(law: Tunable) -> str:
     """The law as `--law` takes it, such as clipped:0.1,0.3,0.5,inf."""
-    family = next(name for name, kind in _FAMILIES.items() if isinstance(law, kind))
+    family = next(name for name, kind in _FAMILIES.items() if type(law) is kind)
     return f"{family}:{','.join(f'{gain:g}' for gain in astuple(law))}"
 
 
-def parse_law(name: str) -> RaibertLaw | RoundLaw | None:
+def parse_law(name: str) -> Tunable | None:
     """Undo `name_of`, where gains left off the end keep their defaults. None for other text."""
     family, colon, numbers = name.partition(":")
     if not colon or family not in _FAMILIES:

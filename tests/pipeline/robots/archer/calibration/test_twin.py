@@ -29,8 +29,8 @@ def grounded(monkeypatch):
     return calibration
 
 
-def test_the_model_has_the_full_bodys_linearisation_and_trim():
-    config = load_config()
+def test_the_spring_leg_model_has_the_full_bodys_linearisation_and_trim():
+    config = load_config("archer", [], presets_of_format=2)
     problem = build_problem(config)
     model = problem.config.hopper.model
     assert not model.calibrate and model.mass_kg == 5.91
@@ -61,7 +61,12 @@ def test_keys_that_no_calibration_flight_reads_hit_the_cache(grounded):
 
 @pytest.mark.parametrize(
     "change",
-    ["twin.body.foot_mass_kg=0.5", "twin.torque_limit_nm=1.6", "controller.stance=attitude"],
+    [
+        "twin.body.foot_mass_kg=0.5",
+        "twin.torque_limit_nm=1.6",
+        "controller.stance=spin_down",
+        "hopper.map.trials=9",
+    ],
 )
 def test_another_twin_or_controller_is_flown_again(grounded, change):
     with pytest.raises(FlownError):
@@ -91,9 +96,10 @@ def test_a_run_keeps_its_calibration_on_a_machine_with_no_cache(grounded, tmp_pa
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda record: record.update(format_version=2), "Upgrade zdp"),
+        (lambda record: record.update(format_version=3), "Upgrade zdp"),
         (lambda record: record["model"].pop("trim_rad"), "damaged"),
         (lambda record: record["model"].update(leg_length_m=-1), "damaged"),
+        (lambda record: record["map"]["terms"].pop(), "damaged"),
         (lambda record: record.clear(), "damaged"),
     ],
 )

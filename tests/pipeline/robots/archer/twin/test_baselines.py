@@ -1,5 +1,6 @@
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,9 +9,10 @@ from pipeline.config import load_config
 from pipeline.robots.archer.baselines import search
 from pipeline.robots.archer.baselines.named import baseline
 from pipeline.robots.archer.twin import measures
-from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, name_of, parse_law
+from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, name_of, parse_law
 from pipeline.robots.archer.twin.measures import HopFigures, Survival
 from pipeline.twin.comparison import TEST_SEED, Record, at_least_as_good
+from pipeline.twin.search import front
 from robot.errors import BadInputError
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 
@@ -34,7 +36,9 @@ def test_clips_are_square_and_the_round_law_is_round():
     np.testing.assert_allclose(RoundLaw()(z), [[diagonal, diagonal], [-0.08, 0.0], [0.0, -0.5]])
 
 
-@pytest.mark.parametrize("law", [RaibertLaw(), RaibertLaw(0.147, 0.28, 0.47, 0.343), RoundLaw()])
+@pytest.mark.parametrize(
+    "law", [RaibertLaw(), RaibertLaw(0.147, 0.28, 0.47, 0.343), RoundLaw(), ShapedLaw()]
+)
 def test_a_law_comes_back_from_its_name(law):
     assert parse_law(name_of(law)) == law
 
@@ -48,38 +52,58 @@ def test_bad_gains_are_refused(name):
         parse_law(name)
 
 
+def test_the_shaped_law_is_round_until_it_is_fast_or_leans_far():
+    z = np.array([[3.0, 0.0, 0.0, 0.5], [3.0, 0.0, 0.0, 1.1], [0.0, 0.0, 3.0, 4.0]])
+    leans = ShapedLaw(fast_gain=0.2, lean_radius_rad=0.3)(z)
+    np.testing.assert_allclose(leans, [RoundLaw()(z)[0], [0.0, -0.22], [-0.18, -0.24]])
+
+
 def test_the_front_keeps_only_unbeaten_laws_that_settle():
-    fast, beaten, safe, stuck = (
-        search.Score(RaibertLaw(), Survival(survived, 100), settling_s)
-        for survived, settling_s in [(80, 4.0), (80, 5.0), (95, 8.0), (99, math.inf)]
+    fast, beaten, safe, steady, stuck = (
+        search.Score(RaibertLaw(), Survival(drops, 100), Survival(pushes, 100), settling_s)
+        for drops, pushes, settling_s in [
+            (80, 70, 4.0),
+            (80, 70, 5.0),
+            (95, 70, 8.0),
+            (79, 90, 8.0),
+            (99, 99, math.inf),
+        ]
     )
-    assert search.front([fast, beaten, safe, stuck]) == [safe, fast]
+    assert front([fast, beaten, safe, steady, stuck]) == [safe, fast, steady]
 
 
 def test_a_tie_counts_as_at_least_as_good():
-    def record(name, survived, settling_s):
-        share = Survival(survived, 100)
-        return Record(name, HopFigures(share, share, settling_s, share, 0.01, (1.0, 1.6)), {})
+    def record(name, drops, pushes, settling_s):
+        share, pushed = Survival(drops, 100), Survival(pushes, 100)
+        return Record(name, HopFigures(share, pushed, share, settling_s, share, 0.01, (1, 1.6)), {})
 
-    others = [record("tie", 93, 5.0), record("safer", 99, 5.1), record("faster", 92, 4.0)]
-    assert at_least_as_good([record("policy", 93, 5.0), *others]) == ["tie"]
+    others = [
+        record("tie", 93, 90, 5.0),
+        record("safer", 99, 99, 5.1),
+        record("faster", 92, 90, 4.0),
+        record("easily pushed", 99, 89, 4.0),
+    ]
+    assert at_least_as_good([record("policy", 93, 90, 5.0), *others]) == ["tie"]
 
 
-def test_the_search_climbs_and_never_sees_the_test_drops():
-    flown, screened = set(), []
+@pytest.mark.parametrize("kind", ["survival", "pushed", "settling_s"])
+def test_the_search_climbs_in_each_measure_and_never_sees_the_test_trials(kind):
+    flown, family = set(), search.FAMILIES["clipped"]
+
+    def miss(law):
+        return abs(law.position_gain - 0.11) + abs(law.velocity_gain - 0.25)
 
     def made_up_scores(score, laws):
-        return list(scores_of(score.args[2], laws))
-
-    def scores_of(drops, laws):
+        flown.update(*score.args[2])
         for law in laws:
-            flown.update(drops)
-            screened.append(abs(law.position_gain - 0.12) + abs(law.velocity_gain - 0.27))
-            yield search.Score(law, Survival(9, 10), screened[-1])
+            worse = 4.0 + miss(law) if kind == "settling_s" else Survival(1 - miss(law), 1)
+            yield replace(search.Score(law, Survival(1, 1), Survival(1, 1), 4.0), **{kind: worse})
 
-    family, known = search.FAMILIES["clipped"], RaibertLaw(0.01, 0.9)
-    scores = search.search(TWIN, SETTINGS, family, [known], search.Effort(), made_up_scores, print)
-    assert search.front(scores)[0].settling_s < min(screened[:20])
-    assert known in [score.law for score in scores]
-    assert len(flown) == 124
-    assert not flown & set(measures.drops(300, TEST_SEED))
+    def run(*task):
+        return list(made_up_scores(*task))
+
+    scores = search.search(TWIN, SETTINGS, family, search.Effort(candidates=203), run, print)
+    assert miss(front(scores)[0].law) < 0.1 * miss(family.start)
+    assert family.start in [score.law for score in scores]
+    assert sum(bool(trial.pushes) for trial in flown) == 124
+    assert not flown & {*measures.drops(300, TEST_SEED), *measures.pushed_trials(200, TEST_SEED)}

@@ -54,8 +54,8 @@ def test_a_run_or_bundle_brings_its_config_and_trim(zdp, run_folder, part, own):
 
 
 def test_another_controller_gets_its_own_trim(run_folder):
-    settings = set_up(str(run_folder), None, ["controller.stance=attitude"]).twin.settings
-    assert settings.stance == "attitude"
+    settings = set_up(str(run_folder), None, ["controller.stance=spin_down"]).twin.settings
+    assert settings.stance == "spin_down"
     assert settings.trim_rad != pytest.approx(SETTINGS.trim_rad, abs=3e-4)
 
 
@@ -105,7 +105,7 @@ def test_a_users_model_gives_its_dimensions_to_a_run_and_to_its_export(zdp, run_
         ((*QUICK, "--set", "twin.torque_limit_nm=-1"), "twin.torque_limit_nm"),
         ((*QUICK, "--animation", "flight.mp4"), "ending in .gif"),
         ((*QUICK, "--animation", "absent/flight.gif"), "not a writable folder"),
-        (("twin", "search", "--family", "oval"), "clipped or round"),
+        (("twin", "search", "--family", "oval"), "clipped or round or shaped"),
         (("twin", "compare", "round", "--scenario", "none", "--drops", "0"), "nothing to compare"),
     ],
 )
@@ -139,7 +139,7 @@ def test_compare_tabulates_successes_and_failures_from_several_processes(zdp, ru
     assert "| settles in" in row
     assert "| **fails**: falls at" in row
     assert "| fails | 0 of 1 |" in out
-    assert "in both survival and settling: none." in out
+    assert "in survival, pushes and settling together: none." in out
 
 
 def test_compare_as_json(zdp):

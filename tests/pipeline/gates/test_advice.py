@@ -1,0 +1,115 @@
+"""Each piece of advice is followed, and has to help. Whole trainings are in test_default_job."""
+
+import shlex
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pipeline.advice import Advice
+from pipeline.config import load_config
+from pipeline.gates.advice import for_refusal, for_unsolved
+from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.twin import twin_gates
+from pipeline.problem import build_problem
+from pipeline.robots import robot_of
+from pipeline.robots.archer.baselines.ilqr import IlqrLaw
+from pipeline.robots.archer.baselines.named import HAND_MADE
+from pipeline.robots.archer.twin import measures
+from pipeline.robots.archer.twin.laws import RoundLaw
+from pipeline.robots.archer.twin.per_hop import OncePerHop
+from pipeline.twin.comparison import TEST_SEED
+from pipeline.verdict import Gate, failed
+from tests.problems import problem
+from zdp_core import Status
+
+FEW = ["gates.twin.drops=12", "gates.twin.pushes=12", "gates.twin.directions=1"]
+
+
+def here(function, arguments):
+    return list(map(function, arguments))
+
+
+def sets_of(advice):
+    return shlex.split(advice.flags)[1::2]
+
+
+def gated(case, law):
+    return twin_gates(case.robot.twin(), case.config.seeded_gates, law, None, here)
+
+
+def test_the_line_to_type_gives_the_values_back():
+    advice = Advice("Why.", {"twin.learn_trim": False, "twin.mjcf": "my 'robot'; x.xml"})
+    config = load_config("archer", sets_of(advice))
+    assert (config.twin.learn_trim, config.twin.mjcf) == (False, "my 'robot'; x.xml")
+
+
+def test_each_run_seed_meets_other_trials_and_none_that_results_are_measured_on():
+    def trials(*changes):
+        config = load_config("archer", ["hopper.model.calibrate=false", *changes])
+        twin = robot_of(config).twin()
+        sets = twin.survival_gates(config.seeded_gates).values()
+        return {*twin.gate_trials(), *(trial for each in sets for trial in each.trials)}
+
+    tested = {*measures.drops(300, TEST_SEED), *measures.pushed_trials(200, TEST_SEED)}
+    assert trials() == trials() and sum(bool(trial.pushes) for trial in trials()) == 40
+    assert not trials() & (trials("train.seed=1") | tested | {*measures.settling_trials()})
+    fixed = "gates.mix_run_seed=false"
+    assert trials(fixed) == trials(fixed, "train.seed=1")
+
+
+@pytest.mark.long
+def test_a_weak_robot_is_told_what_it_can_do_and_then_passes():
+    changes = [*FEW, "twin.torque_limit_nm=0.7", "gates.twin.min_survival=1"]
+    case, law = problem("archer", *changes), RoundLaw(0.18, 0.25, 0.26, 0.4, 1.0)
+    gates = gated(case, law)
+    assert {"twin_survival", "twin_settling"} <= set(failed(gates))
+    (advice,) = for_refusal(case, law, gates, here)
+    assert advice.asks_less and "survives drops of up to" in str(advice) and "loosen" in str(advice)
+    assert not failed(gated(problem("archer", *changes, *sets_of(advice)), law))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("pace", "refusal"), [(1.5, "twin_far_goal"), (0.6, "twin_settling")])
+def test_a_pace_that_is_too_high_or_too_low_is_put_right(pace, refusal):
+    """The optimal law stands in for the network that training would make of it."""
+
+    def attempt(*changes):
+        case = build_problem(load_config("archer", [*FEW, "gates.twin.pushes=0", *changes]))
+        law = OncePerHop(IlqrLaw(case.system, case.solver))
+        return case, law, gated(case, law)
+
+    case, law, gates = attempt(f"hopper.pace={pace}")
+    assert refusal in failed(gates)
+    (advice,) = for_refusal(case, law, gates, here)
+    assert not advice.asks_less
+    assert refusal not in failed(attempt(*sets_of(advice))[2])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "changes",
+    [
+        ["solver.max_iterations=2"],
+        ["hopper.bounds.acceleration_rad_s2=7", "hopper.bounds.max_lean_rad=0.25"],
+    ],
+)
+def test_the_advice_on_unsolved_samples_solves_most_of_them(changes):
+    def unsolved(case):
+        z = held_out(case)[:256]
+        status = plans_from(case, np.hstack([np.asarray(case.system.raibert(z.T)).T, z])).status
+        return status[status != Status.SOLVED]
+
+    case = problem("archer", *changes)
+    before = unsolved(case)
+    advice = for_unsolved(case, Status(np.bincount(before).argmax()))
+    assert len(before) > 50
+    assert len(unsolved(problem("archer", *changes, *sets_of(advice)))) < len(before) / 2
+
+
+def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
+    case, law = problem("archer", "train.steps=100"), HAND_MADE["round"]
+    gates = [Gate("invariance_error", 0.1, "<=", 0.005), Gate("twin_survival", 0.1, ">=", 0.88)]
+    (advice,) = for_refusal(case, law, gates, here)
+    assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
+    assert not for_refusal(case, law, [replace(gates[0], value=0.0)], here)
