@@ -23,9 +23,8 @@ def lead_s(law: Law, cruise_lean_s_m: float) -> float:
     times_s = np.linspace(0.0, _LONGEST_S, _POINTS)
     z = np.zeros((_POINTS, 4), np.float32)
     z[:, 0], z[:, 2] = -_SPEED_M_S * times_s, _SPEED_M_S
-    surplus_rad = (
-        np.asarray(law(z), float).reshape(_POINTS, -1)[:, 0] + cruise_lean_s_m * _SPEED_M_S
-    )
-    if not np.isfinite(surplus_rad).all():
-        return 0.0
+    leans = np.asarray(law(z), float)
+    if leans.shape != (_POINTS, 2) or not np.isfinite(leans).all():
+        return 0.0  # the first tick will say what is wrong with this law
+    surplus_rad = leans[:, 0] + cruise_lean_s_m * _SPEED_M_S
     return float(np.interp(0.0, np.maximum.accumulate(surplus_rad), times_s))

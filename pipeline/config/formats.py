@@ -49,6 +49,7 @@ DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
         ("hopper.cost", "turning"): 31.0,
         ("hopper.cost", "free_turn_rad_s"): 0.81,
         ("hopper.region", "position_m"): 1.5,
+        ("hopper.region", "velocity_m_s"): 1.3,
         ("hopper.region", "lean_error_rad"): 0.07,
     },
 }

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pipeline.config.dotted_keys import flattened
+from pipeline.config.formats import migrated
 from robot.errors import RefusedError
 
 Loosening = dict[str, Any]
@@ -14,13 +15,21 @@ Loosening = dict[str, Any]
 def loosened(incumbent: Mapping[str, Any], config: Mapping[str, Any] | None) -> list[Loosening]:
     """The limits that `config` sets looser than `incumbent`, the channel's manifest, does."""
     flew_the_twin = any(str(gate.get("name")).startswith("twin_") for gate in incumbent["gates"])
-    found, asked = [], flattened(config or {})
-    for key, was in flattened((incumbent.get("config") or {}).get("gates") or {}, "gates.").items():
+    found, asked = [], _limits(config)
+    for key, was in _limits(incumbent.get("config")).items():
         now = asked.get(key)
         applies = flew_the_twin or not key.startswith("gates.twin.")
         if applies and _is_looser(key.rpartition(".")[2], was, now):
             found.append({"key": key, "was": was, "now": now})
     return found
+
+
+def _limits(config: Mapping[str, Any] | None) -> dict[str, Any]:
+    """With those that an earlier format implied."""
+    tables = dict(config or {})
+    if isinstance(version := tables.get("format_version"), int):
+        tables = migrated(tables, version)
+    return flattened(tables.get("gates") or {}, "gates.")
 
 
 def loosened_text(loosenings: Sequence[Loosening]) -> str:

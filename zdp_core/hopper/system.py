@@ -123,10 +123,9 @@ class Hopper(System):
     def raibert(self) -> RaibertLaw:
         """The Raibert law that agrees with LQR near the goal."""
         position_gain, _, velocity_gain, _ = (-self.lqr.slope[0]).tolist()
-        return RaibertLaw(
-            position_gain,
-            velocity_gain,
-            self.guess_max_error_m,
-            self.guess_max_lean_rad,
-            self.guess_is_round,
-        )
+        error_m = self.guess_max_error_m
+        if self.weights.leaning:
+            # A harder pull than the free lean would run a slow robot beyond recovery.
+            error_m = min(error_m, self.weights.free_lean_rad / position_gain)
+        limits = error_m, self.guess_max_lean_rad, self.guess_is_round
+        return RaibertLaw(position_gain, velocity_gain, *limits)

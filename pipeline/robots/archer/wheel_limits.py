@@ -1,4 +1,4 @@
-"""The parts of the cost and the bounds that follow from what a robot's wheels can do.
+"""The parts of the cost, the bounds and the region that follow from what a robot's wheels can do.
 
 Each stance sets the body turning, and the wheels must take that momentum back in the air. Their
 torque limits how much they take in one flight, and their top speed how much they hold.
@@ -9,7 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.config.hopper import MAP_DEGREE, HopperConfig, MapConfig
+from pipeline.robots.archer.config.hopper import (
+    MAP_DEGREE,
+    WIDEST_DERIVED_M_S,
+    HopperConfig,
+    MapConfig,
+)
 from pipeline.robots.archer.config.twin import TwinConfig
 from robot import archer
 
@@ -79,8 +84,17 @@ def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     per_speed = rate_per_speed(model.inertia_kg_m2)
     turn = cost.free_turn_rad_s or round(speed * per_speed, 3)
     lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry)
-    acceleration = _ACCELERATION_FACTOR * build.torque_nm / build.inertia_kg_m2
-    derived = {"free_turn_rad_s": turn, "free_lean_rad": cost.free_lean_rad or round(lean, 4)}
-    reach = {"acceleration_rad_s2": bounds.acceleration_rad_s2 or round(acceleration, 1)}
-    changes = {"cost": cost.model_copy(update=derived), "bounds": bounds.model_copy(update=reach)}
-    return config.model_copy(update=changes)
+    strongest = round(_ACCELERATION_FACTOR * build.torque_nm / build.inertia_kg_m2, 1)
+    acceleration = bounds.acceleration_rad_s2 or strongest
+    # The body can turn this far in one flight, from rest to rest.
+    reach_rad = acceleration * model.flight_time_s**2 / 4
+    fastest = min(
+        max(math.floor(10 * reach_rad / _STOPPING_LEAN_S_M) / 10, 0.1), WIDEST_DERIVED_M_S
+    )
+    derived = {
+        "cost": {"free_turn_rad_s": turn, "free_lean_rad": cost.free_lean_rad or round(lean, 4)},
+        "bounds": {"acceleration_rad_s2": acceleration},
+        "region": {"velocity_m_s": config.region.velocity_m_s or fastest},
+    }
+    tables = {name: getattr(config, name).model_copy(update=derived[name]) for name in derived}
+    return config.model_copy(update=tables)

@@ -18,7 +18,7 @@ FOLDER = "runs/cartpole-e94f4158"
 FOLDERS = {
     1: ["archer-4a9146ec", "paper-7e24a1c5", "cartpole-4a32bda8"],
     2: ["archer-4a9146ec", "paper-7e24a1c5", "cartpole-4a32bda8"],
-    3: ["archer-ca6641b7", "paper-71f2a7dc", "cartpole-a5941ad5"],
+    3: ["archer-46435f18", "paper-71f2a7dc", "cartpole-a6ac15b8"],
 }
 
 

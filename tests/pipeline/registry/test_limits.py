@@ -1,5 +1,7 @@
 """Promoting the same weights with other gates, and the limits that a channel holds on to."""
 
+import tomllib
+
 import pytest
 from typer.testing import CliRunner
 
@@ -9,6 +11,7 @@ from pipeline.config.messages import every_key
 from pipeline.config.section import Section
 from pipeline.registry.limits import loosened
 from robot.errors import RefusedError
+from tests.pipeline.stored.test_stored_files import FORMAT_1
 from tests.robot.bundles import PASSED_GATE
 from tests.robot.delivery.lab import Lab
 
@@ -20,6 +23,8 @@ LOOSER_VALUES = [
     *("bounds_tolerance=1", "min_within_bounds=0.1", "min_value_decrease=0.1", "max_cost_ratio=9"),
     *("twin.enabled=false", "twin.drops=10", "twin.directions=1", "twin.min_survival=0.1"),
     *("twin.max_settling_s=11", "twin.max_parking_m=1", "twin.max_survival_loss=0.9"),
+    *("mix_run_seed=false", "twin.randomise=false", "twin.drop_speed_m_s=0.5", "twin.pushes=0"),
+    *("twin.push_n_s=1", "twin.min_push_survival=0.1"),
 ]
 
 
@@ -103,3 +108,11 @@ def test_the_same_weights_with_other_gates_are_a_new_version_once(tmp_path):
     ]
     assert lab.publish(1, **{**gated("gates.twin.drops=500"), "gates": again}).version == 3
     assert lab.contents() == before
+
+
+def test_a_channel_from_before_a_key_existed_has_the_limit_that_it_implied():
+    stored = tomllib.loads((FORMAT_1 / "config.toml").read_text())
+    channel = {"config": stored, "gates": [{"name": "twin_survival"}]}
+    assert not loosened(channel, stored) and not loosened(channel, load_config().model_dump())
+    easier = load_config("archer", ["gates.twin.drop_speed_m_s=0.5"]).model_dump()
+    assert loosened(channel, easier) == [{"key": "gates.twin.drop_speed_m_s", "was": 1, "now": 0.5}]

@@ -8,6 +8,8 @@ from pipeline.config.section import Section
 
 HIGHEST_DEGREE = 7
 MAP_DEGREE = 3
+# The hop map is fitted up to about this speed.
+WIDEST_DERIVED_M_S = 1.3
 
 _Trim = Annotated[float, Field(ge=-0.3, le=0.3)]
 _Row = Annotated[tuple[float, ...], Field(min_length=9, max_length=9)]
@@ -145,7 +147,9 @@ class RegionConfig(Section):
 
     shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
     position_m: float = Field(1.0, ge=0.01, le=100, description="Largest distance from the goal.")
-    velocity_m_s: float = Field(1.3, ge=0.01, le=10, description="Largest speed.")
+    velocity_m_s: float = Field(
+        0.0, ge=0, le=10, description="Largest speed. 0: what one flight can brake for, up to 1.3."
+    )
     beyond_m: float = Field(
         0.5, ge=0, le=100, description="Samples start up to this much farther from the goal."
     )
@@ -160,7 +164,12 @@ class GuessConfig(Section):
     error_limit: Literal["round", "per_axis"] = Field(
         "round", description="Limit the error's length smoothly, or clip each axis."
     )
-    max_error_m: float = Field(0.4, gt=0, le=100, description="The limit of the position error.")
+    max_error_m: float = Field(
+        0.4,
+        gt=0,
+        le=100,
+        description="The limit of the position error. It is lowered to suit the free lean.",
+    )
     max_lean_rad: float = Field(0.45, gt=0, le=1.2, description="Clip of the lean, each axis.")
 
 
@@ -197,7 +206,8 @@ class HopperConfig(Section):
 
     @model_validator(mode="after")
     def _table_covers_the_region(self) -> Self:
-        fastest = self.region.velocity_m_s * (2**0.5 if self.region.shape == "box" else 1)
+        speed = self.region.velocity_m_s or WIDEST_DERIVED_M_S
+        fastest = speed * (2**0.5 if self.region.shape == "box" else 1)
         if self.table.degree and fastest > self.table.max_speed_m_s:
             raise ValueError(
                 f"region.velocity_m_s reaches {fastest:.3g} m/s, beyond table.max_speed_m_s = "

@@ -39,6 +39,12 @@ def test_a_users_model_gives_its_own_wheels_and_inertia(tmp_path):
     assert rate_with("0.04131 0.04093", "0.08 0.08") < 0.85 * plain
 
 
+def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
+    usual, short = derived(), derived("hopper.model.flight_time_s=0.25")
+    assert (usual.region.velocity_m_s, short.region.velocity_m_s) == (1.3, 0.9)
+    assert hop_system(short).raibert.max_error_m < 0.5 * hop_system(usual).raibert.max_error_m
+
+
 def test_a_key_that_is_set_stays_and_the_pace_scales_it():
     hopper = derived("hopper.cost.free_turn_rad_s=1.1", "hopper.pace=0.5", "twin.torque_limit_nm=2")
     assert hop_system(hopper).weights.free_turn_rad_s == 0.55
