@@ -3,10 +3,12 @@
 import functools
 
 from pipeline.config import load_config
+from pipeline.config.formats import FORMAT_VERSION
 from pipeline.problem import build_problem
 
 
 @functools.cache
-def problem(preset, *overrides):
+def problem(preset, *overrides, version=FORMAT_VERSION):
     """The archer preset comes with its stored hop model, so that no test waits for the twin."""
-    return build_problem(load_config(preset, ["hopper.model.calibrate=false", *overrides]))
+    changes = ["hopper.model.calibrate=false", *overrides]
+    return build_problem(load_config(preset, changes, version))

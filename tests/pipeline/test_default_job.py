@@ -18,7 +18,7 @@ from robot.bundle import load_bundle
 from tests.pipeline.commands import zdp
 
 # Fewer samples and trials. Every limit of the gates is the preset's.
-SMALL = ["train.steps=1200", "train.decay_steps=1200", "train.batch_size=128"]
+SMALL = ["train.batch_size=128"]
 SMALL += ["gates.samples=256", "gates.twin.drops=20", "gates.twin.directions=2"]
 SMALL += ["gates.twin.pushes=12"]
 

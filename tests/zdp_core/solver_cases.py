@@ -29,7 +29,8 @@ RULES = {
 
 
 def tight(rule):
-    return problem(*RULES[rule])
+    """With format 2's cost, which does nothing to keep a plan off the bounds."""
+    return problem(*RULES[rule], version=2)
 
 
 def inside(region, count, rng):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from tests.problems import problem
 from tests.zdp_core.solver_cases import tight
 from zdp_core.sampling import Stream, draw
 
@@ -41,3 +42,14 @@ def test_samples_are_uniform_in_their_discs():
     assert uniform.max() <= 1 + 1e-6
     assert kstest(uniform, "uniform").pvalue.min() > 1e-3
     assert np.abs(np.corrcoef(uniform.T) - np.eye(6)).max() < 0.1
+
+
+def test_training_starts_beyond_the_region_and_the_gates_within_it():
+    system = problem("archer").system
+
+    def farthest_m(stream):
+        z, _ = draw(system, 0, stream, 0, np.arange(500))
+        return np.linalg.norm(z[:, :2], axis=1).max()
+
+    assert farthest_m(Stream.TRAINING) == pytest.approx(1.5, abs=0.02)
+    assert farthest_m(Stream.HELD_OUT) == pytest.approx(1.0, abs=0.02)

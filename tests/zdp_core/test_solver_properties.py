@@ -128,7 +128,7 @@ def test_a_first_guess_that_leaves_the_table_is_followed_by_more_careful_ones():
 def test_integrating_every_hop_gives_the_same_plans():
     case = tight("reach")
     x0 = states(case.system, 16).astype(np.float32)
-    system = problem(*RULES["reach"], "hopper.table.degree=0").system
+    system = problem(*RULES["reach"], "hopper.table.degree=0", version=2).system
     integrated = solve(system, x0, dataclasses.replace(case.solver, lanes=16))
     tabulated = plans(case, x0)
     solved = tabulated.status == Status.SOLVED

@@ -1,6 +1,7 @@
 """The command that made a run still resumes it after the presets have changed."""
 
 import shutil
+import tomllib
 
 import pytest
 
@@ -90,8 +91,9 @@ def test_a_run_outlives_changed_defaults_and_new_keys(tmp_path, monkeypatch):
     monkeypatch.setitem(formats.ADDED_AFTER, 1, added)
     monkeypatch.chdir(tmp_path)
 
-    then = load_config("archer", ["hopper.cost.lean=0.25", "train.steps=7"]).model_dump(mode="json")
-    del then["twin"]["spread"], then["twin"]["learn_trim"]
+    then = tomllib.loads((FORMAT_1 / "config.toml").read_text())
+    then["hopper"]["cost"]["lean"], then["train"]["steps"] = 0.25, 7
+    del then["twin"]["spread"], then["format_version"]
     with monkeypatch.context() as patch:
         patch.setattr("pipeline.training.run_config.FORMAT_VERSION", 1)
         patch.setattr(BaseConfig, "model_dump", lambda *_, **__: then)

@@ -66,7 +66,8 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
     assert config == load_config(FORMAT_1 / "config.toml", ["twin.torque_limit_nm=1.2"])
     assert config.seeded_gates.seed == 7 and not config.hopper.fits_map
     assert not config.gates.twin.pushes and not config.gates.twin.randomise
-    stored = load_bundle(FORMAT_1 / "store/bundles/1-e3e1c5b34cea").manifest["controller"]
+    stored = tomllib.loads((FORMAT_1 / "config.toml").read_text())["controller"]
+    stored |= {"trim_rad": [0.0, 0.0], "torque_limit_nm": 1.0}  # as that zdp put it in a bundle
     for settings in (ControllerSettings.from_dict(stored), config.controller.settings((0, 0), 1)):
         assert (settings.saturation, settings.stance) == ("scaled", "spin_down")
         assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
@@ -75,7 +76,7 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
 def test_a_stored_hop_map_is_used_as_it_is(tmp_path):
     shutil.copy(FORMAT_1.with_name("format_3") / "calibration.json", tmp_path)
     config = calibrated(load_config("archer", ["twin.mjcf=missing.xml"]), tmp_path)
-    assert hop_system(config.hopper).lqr.a[4, 0] == pytest.approx(6.397)
+    assert hop_system(config.hopper).lqr.a[4, 0] == pytest.approx(6.3969)
 
 
 def test_a_stored_calibration_is_used_as_it_is(tmp_path):

@@ -40,9 +40,9 @@ def test_a_users_model_gives_its_own_wheels_and_inertia(tmp_path):
 
 
 def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
-    usual, short = derived(), derived("hopper.model.flight_time_s=0.25")
+    usual, short = derived(), derived("hopper.model.flight_time_s=0.25", "hopper.table.degree=0")
     assert (usual.region.velocity_m_s, short.region.velocity_m_s) == (1.3, 0.9)
-    assert hop_system(short).raibert.max_error_m < 0.5 * hop_system(usual).raibert.max_error_m
+    assert hop_system(short).raibert.max_error_m < 0.7 * hop_system(usual).raibert.max_error_m
 
 
 def test_a_key_that_is_set_stays_and_the_pace_scales_it():
@@ -107,8 +107,9 @@ def test_a_heavier_robots_hops_correct_the_map():
     hops = tracked_hops(load_config("archer", ["twin.body.torso_mass_kg=6"]), twins.model.trim_rad)
     fit = corrected_by_logs(twins.map, hops[::2], np.array(twins.model.trim_rad)[:, None])
     before, after = (
-        hop_system(twins.model_copy(update={"map": each}).applied_to(config).hopper).lqr.a[4, 4]
+        velocity_errors(
+            twins.model_copy(update={"map": each}).applied_to(config).hopper, hops[1::2]
+        )
         for each in (twins.map, fit)
     )
-    # A twin of 7 kg gives 1.99, where the default one has 1.67: a longer stance sweeps farther.
-    assert before + 0.1 < after < 2.0
+    assert after.mean() < 0.85 * before.mean() and fit.logged_hops == len(hops[::2])

@@ -8,6 +8,7 @@ from PIL import Image
 
 from pipeline.cli import main
 from pipeline.config import load_config
+from pipeline.robots.archer.twin import measure_trim
 from pipeline.simulation import set_up
 from pipeline.training.run_config import config_bytes
 from tests.pipeline.commands import files_of
@@ -54,9 +55,10 @@ def test_a_run_or_bundle_brings_its_config_and_trim(zdp, run_folder, part, own):
 
 
 def test_another_controller_gets_its_own_trim(run_folder):
-    settings = set_up(str(run_folder), None, ["controller.stance=spin_down"]).twin.settings
+    setup = set_up(str(run_folder), None, ["controller.stance=spin_down"])
+    settings, config = setup.twin.settings, setup.config
     assert settings.stance == "spin_down"
-    assert settings.trim_rad != pytest.approx(SETTINGS.trim_rad, abs=3e-4)
+    assert settings.trim_rad == measure_trim(config.twin, config.controller) != SETTINGS.trim_rad
 
 
 def test_a_fall_is_a_result_with_an_animation(zdp, tmp_path):

@@ -23,8 +23,11 @@ from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trial import Ground, Push
 from robot import archer, wheels
 from robot.errors import BadInputError
-from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
+from tests.pipeline.robots.archer.twin.nominal import TWIN
 
+# The controller that the lab's model was measured under.
+PAPERS = ControllerConfig(stance="spin_down", saturation="scaled")
+SETTINGS = PAPERS.settings((-0.0256, -0.0026), TWIN.torque_limit_nm)
 HIGH_UP = Trial(height_m=50.0)
 
 
@@ -41,7 +44,7 @@ def test_it_hops_like_the_labs_model(in_place):
 
 
 def test_the_trim_is_the_labs():
-    assert measure_trim(TWIN, ControllerConfig()) == pytest.approx((-0.026, -0.003), abs=6e-4)
+    assert measure_trim(TWIN, PAPERS) == pytest.approx((-0.026, -0.003), abs=6e-4)
 
 
 def test_the_trim_turns_with_the_body(in_place):
@@ -53,7 +56,7 @@ def test_the_trim_turns_with_the_body(in_place):
 
 def test_a_twin_that_cannot_hop_has_no_trim():
     with pytest.raises(BadInputError, match="cannot hop in place"):
-        measure_trim(TwinConfig(body=BodyConfig(leg_force_limit_n=40.0)), ControllerConfig())
+        measure_trim(TwinConfig(body=BodyConfig(leg_force_limit_n=40.0)), PAPERS)
 
 
 def test_the_hop_map_is_that_of_the_labs_model():
