@@ -22,13 +22,16 @@ def running_cost(
     held = 1 + hopper["map"]["carry"]
     momentum2 = sum((mass * length * (held * x[4 + i] + falling * x[i])) ** 2 for i in range(2))
     rate2 = momentum2 / (mass * length**2 + model["inertia_kg_m2"]) ** 2
-    free, free_lean = hopper["pace"] * weights["free_turn_rad_s"], weights["free_lean_rad"]
+    lean2 = u[0] ** 2 + u[1] ** 2
+
+    def beyond(weight: float, square: Any, free: float) -> Any:
+        return weight and weight * (at_least(square, free**2) ** 0.5 - free) ** 3
+
     return (
         weights["position"] * position
         + weights["velocity"] * speed2
         + weights["speeding"] * speed2**2
-        + weights["lean"] * (u[0] ** 2 + u[1] ** 2)
-        + weights["turning"] * (at_least(rate2, free**2) ** 0.5 - free) ** 3
-        + weights["leaning"]
-        * (at_least(u[0] ** 2 + u[1] ** 2, free_lean**2) ** 0.5 - free_lean) ** 3
+        + weights["lean"] * lean2
+        + beyond(weights["turning"], rate2, hopper["pace"] * weights["free_turn_rad_s"])
+        + beyond(weights["leaning"], lean2, weights["free_lean_rad"])
     )

@@ -21,13 +21,14 @@ from tests.pipeline.commands import zdp
 SMALL = ["train.batch_size=128"]
 SMALL += ["gates.samples=256", "gates.twin.drops=20", "gates.twin.directions=2"]
 SMALL += ["gates.twin.pushes=12"]
+DEFAULT = pytest.param([], id="default", marks=pytest.mark.long)
 
 
 @pytest.fixture(
     scope="module",
     params=[
         pytest.param(["--workers=1", *(f"--set={change}" for change in SMALL)], id="small"),
-        pytest.param([], id="default", marks=pytest.mark.long),
+        DEFAULT,
     ],
 )
 def job(request, tmp_path_factory):
@@ -73,7 +74,7 @@ def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
     assert trails_m() < 0.15 < 0.25 < trails_m("controller.cruise_lean_s_m=0")
 
 
-@pytest.mark.long
+@pytest.mark.parametrize("job", [DEFAULT], indirect=True)
 def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
     bundle = job[2]
     config = config_from_dict(

@@ -83,7 +83,7 @@ def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     # The cost takes the rate from the model's inertia, which a stiff stance makes seem smaller.
     per_speed = rate_per_speed(model.inertia_kg_m2)
     turn = cost.free_turn_rad_s or round(speed * per_speed, 3)
-    lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry)
+    lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry) if cost.leaning else 0.0
     strongest = round(_ACCELERATION_FACTOR * build.torque_nm / build.inertia_kg_m2, 1)
     acceleration = bounds.acceleration_rad_s2 or strongest
     # The body can turn this far in one flight, from rest to rest.

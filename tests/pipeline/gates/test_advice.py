@@ -91,7 +91,7 @@ def test_a_pace_that_is_too_high_or_too_low_is_put_right(pace, refusal):
     "changes",
     [
         ["solver.max_iterations=2"],
-        ["hopper.bounds.acceleration_rad_s2=7", "hopper.bounds.max_lean_rad=0.25"],
+        ["hopper.bounds.acceleration_rad_s2=5", "hopper.region.velocity_m_s=1.3"],
     ],
 )
 def test_the_advice_on_unsolved_samples_solves_most_of_them(changes):

@@ -92,8 +92,11 @@ def _usable_steps(outcome: Outcome, trim_rad: tuple[float, float]) -> Steps:
     return steps._replace(after={**steps.after, "momentum_n_m_s": handed_on}).picked(usable)
 
 
-def twin_map(config: ArcherConfig, model: ModelConfig) -> MapFit:
-    """Explore with exact state, and fit. The errors are on every fourth trial, fitted without."""
+def twin_map(config: ArcherConfig, model: ModelConfig, slow: Hops) -> MapFit:
+    """Explore with exact state, and fit. The errors are on every fourth trial, fitted without.
+
+    `slow` are steady hops of the twin, such as a log would hold.
+    """
     twin, trials = config.twin.with_fixed_trim(), exploring_trials(config.hopper.map.trials)
     settings = config.controller.settings(model.trim_rad, twin.torque_limit_nm, geometry_of(twin))
     outcomes = fly(twin, settings, _exploring_law(model), trials, record_every=2)
@@ -103,7 +106,7 @@ def twin_map(config: ArcherConfig, model: ModelConfig) -> MapFit:
     fit, held_out = fit_steps(steps, MAP_DEGREE), steps.picked(unseen)
     held_out = held_out._replace(after={"velocity_m_s": held_out.after["velocity_m_s"]})
     errors = fit_steps(steps.picked(~unseen), MAP_DEGREE).errors(held_out)["velocity_m_s"]
-    return MapFit(
+    found = MapFit(
         terms=_rounded(fit.map),
         carry=round(min(max(fit.full.slope("momentum_n_m_s", "momentum_n_m_s"), 0.0), 1.0), 2),
         full_terms=_rounded(fit.full),
@@ -113,17 +116,26 @@ def twin_map(config: ArcherConfig, model: ModelConfig) -> MapFit:
         velocity_error_m_s=round(errors[0], 4),
         full_velocity_error_m_s=round(errors[1], 4),
     )
+    slow_miss = _miss(found, slow, np.array(model.trim_rad)[:, None])
+    return found.model_copy(update={"slow_miss": slow_miss})
 
 
 def corrected_by_logs(twin: MapFit, hops: Hops, trims: np.ndarray) -> MapFit:
-    """The twin's map, changed to suit a robot's steady hops."""
+    """The twin's map, changed by as much as a robot's steady hops differ from the twin's own."""
+    first = np.add(twin.terms[0], _miss(twin, hops, trims)) - twin.slow_miss
+    terms = (tuple(first.round(4).tolist()), *twin.terms[1:])
+    return twin.model_copy(update={"terms": terms, "logged_hops": len(hops)})
+
+
+def _miss(twin: MapFit, hops: Hops, trims: np.ndarray) -> tuple[float, ...]:
+    """What these hops would add to the linear terms."""
     outputs, centres = OUTPUTS | {"momentum_n_m_s": 2}, [twin.usual_falling_m_s]
     fit = StepFit(
         StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, twin.terms),
         StepMap.from_rows(INPUTS | HIDDEN, outputs, MAP_DEGREE, twin.full_terms, centres),
     )
-    terms = _rounded(fit.corrected(steps_of(hops, trims)))
-    return twin.model_copy(update={"terms": terms, "logged_hops": len(hops)})
+    linear = fit.corrected(steps_of(hops, trims)).rows()[0]
+    return tuple(np.subtract(linear, twin.terms[0]).round(4).tolist())
 
 
 def _rounded(step_map: StepMap) -> tuple[tuple[float, ...], ...]:

@@ -35,6 +35,7 @@ class MapFit(Section):
         full_terms: The map that also takes the wheels' momentum and the vertical speed, less
             `usual_falling_m_s`.
         velocity_error_m_s, full_velocity_error_m_s: Of each, rms, on trials that were held out.
+        slow_miss: How the twin's own slow hops would correct the first row of `terms`.
         logged_hops: How many hops of a real robot have corrected `terms` since.
     """
 
@@ -46,6 +47,7 @@ class MapFit(Section):
     fastest_m_s: float
     velocity_error_m_s: float
     full_velocity_error_m_s: float
+    slow_miss: tuple[float, ...] = (0.0,) * 9
     logged_hops: int = 0
 
 

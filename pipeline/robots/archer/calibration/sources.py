@@ -58,7 +58,7 @@ def calibrate_twin(config: ArcherConfig) -> Calibration:
         if not config.hopper.fits_map:
             return found
         try:
-            return found.model_copy(update={"map": twin_map(config, found.model)})
+            return found.model_copy(update={"map": twin_map(config, found.model, usable)})
         except BadInputError as error:
             raise BadInputError(
                 f"the twin makes too few steady hops for the hop map: {error}. Raise "

@@ -27,9 +27,11 @@ from tests.pipeline.robots.archer.flight_logs.writers import (
 pytestmark = pytest.mark.long
 
 CENTRE_OF_MASS_M = [-0.008, -0.003, 0.0]
-ROBOT = load_config("archer", [f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
-DEFAULT = load_config()
-WITH_A_TRIM = ["hopper.model.calibrate=false", "hopper.model.trim_rad=[0.011, -0.004]"]
+# The spring-leg model is that of a passive stance, so these tests hold it to one.
+PASSIVE = ["controller.stance=spin_down", "controller.saturation=scaled", "hopper.map.trials=0"]
+ROBOT = load_config("archer", [*PASSIVE, f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
+DEFAULT = load_config("archer", PASSIVE)
+WITH_A_TRIM = [*PASSIVE, "hopper.model.calibrate=false", "hopper.model.trim_rad=[0.011, -0.004]"]
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +66,7 @@ def true_model(flights):
 
 @pytest.fixture
 def run(tmp_path, capsys):
-    def run(logs, overrides=None):
+    def run(logs, overrides=PASSIVE):
         output = tmp_path / "robot.toml"
         calibrate(logs, overrides=overrides, output=output, force=True, as_json=True)
         return json.loads(capsys.readouterr().out), load_config(output)

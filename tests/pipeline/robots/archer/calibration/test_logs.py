@@ -19,7 +19,9 @@ from robot.errors import BadInputError
 from tests.pipeline.robots.archer.flight_logs.writers import write_lab_csv, write_mcap
 
 CENTRE_OF_MASS_M = [0.006, -0.003, 0.0]
-ROBOT = load_config("archer", [f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
+# The spring-leg model is that of a passive stance, so these tests hold it to one.
+PASSIVE = ["controller.stance=spin_down", "controller.saturation=scaled", "hopper.map.trials=0"]
+ROBOT = load_config("archer", [*PASSIVE, f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,7 @@ def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
     output = tmp_path / "robot.toml"
     log = write_mcap(tmp_path / "flight.mcap", trace)
     csv = write_lab_csv(tmp_path / "flight.csv", trace, trim_rad=settings.trim_rad)
-    calibrate([log, csv], output=output, as_json=True)
+    calibrate([log, csv], overrides=PASSIVE, output=output, as_json=True)
     result, config = json.loads(capsys.readouterr().out), load_config(output)
     from_mcap = config.hopper.model
     assert result["model"] == from_mcap.model_dump(mode="json")
@@ -56,11 +58,33 @@ def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
     assert config.twin.body.torso_centre_of_mass_m == pytest.approx(CENTRE_OF_MASS_M, abs=3e-4)
 
     lab = read_flight_log(csv)
-    from_csv, from_twin = calibrate_logs(ROBOT, [lab]).model, calibrate_twin(load_config()).model
+    from_csv = calibrate_logs(ROBOT, [lab]).model
+    from_twin = calibrate_twin(load_config("archer", PASSIVE)).model
     assert from_csv.trim_rad == pytest.approx(from_mcap.trim_rad, abs=2e-5)
     for key, share in {"leg_length_m": 0.01, "flight_time_s": 0.015, "stiffness_n_m": 0.15}.items():
         assert getattr(from_csv, key) == pytest.approx(getattr(from_mcap, key), rel=0.003)
         assert getattr(from_twin, key) == pytest.approx(getattr(from_mcap, key), rel=share)
+
+
+@pytest.mark.long
+def test_a_log_with_the_pd_on_in_stance_gives_the_trim_and_corrects_the_map(
+    trace, tmp_path, capsys
+):
+    robot = load_config("archer", [f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
+    settings = trimmed_settings(robot.twin, robot.controller)
+    goals = [(t, *trace.goal_m[500 * t].tolist()) for t in range(0, 30, 2)]
+    log = write_mcap(tmp_path / "a.mcap", flown(settings, Trial(30.0, goals=tuple(goals))))
+    calibrate([log], output=tmp_path / "robot.toml", as_json=True)
+    result, hopper = (
+        json.loads(capsys.readouterr().out),
+        load_config(tmp_path / "robot.toml").hopper,
+    )
+    assert hopper.model.trim_rad == pytest.approx(settings.trim_rad, abs=2.5e-3)
+    assert result["map"]["logged_hops"] > 24 and not result["notes"][1:]
+    # The robot is the twin but for its balance, so the correction is there and is small.
+    twins = calibrate_twin(load_config()).map.terms
+    assert hopper.map.terms[0] != twins[0] and hopper.map.terms[1:] == twins[1:]
+    np.testing.assert_allclose(hopper.map.terms[0][1::4], twins[0][1::4], rtol=0.1)
 
 
 def test_hopping_in_place_is_told_what_to_fly(settings):
