@@ -50,7 +50,10 @@ def test_a_file_that_the_users_workers_would_import_is_named(seen):
 
 
 def test_a_refusal_is_raised_and_its_run_can_be_evaluated_and_promoted(seen):
-    assert seen["refused"] == "refused by twin_wander. The registry is unchanged."
+    assert seen["refused"].splitlines() == [
+        "refused by twin_wander. The registry is unchanged.",
+        "The policy holds on its model but not on the twin: compare the two.",
+    ]
     assert not seen["registry_after_refusal"]
     assert [g["name"] for g in seen["evaluated"]["gates"] if not g["passed"]] == ["twin_wander"]
     assert seen["promoted"]["version"] == 1

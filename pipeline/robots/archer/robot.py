@@ -63,8 +63,11 @@ class Archer(Robot):
         return ArcherTwin(self.config, trimmed_settings(twin, controller))
 
     def smaller_region(self) -> dict[str, Any]:
+        """The first guess is slowed too, since from any start it heads for its cruising speed."""
+        hopper = self.config.hopper
         return {
-            "hopper.region.velocity_m_s": round(0.6 * self.config.hopper.region.velocity_m_s, 2)
+            "hopper.region.velocity_m_s": round(0.6 * hopper.region.velocity_m_s, 2),
+            "hopper.guess.max_error_m": round(0.4 * hopper.guess.max_error_m, 3),
         }
 
     def model_record(self) -> dict[str, Any]:
