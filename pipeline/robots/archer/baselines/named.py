@@ -13,7 +13,7 @@ from robot.controller import Law
 if TYPE_CHECKING:
     from zdp_core.hopper import Hopper
 
-# The best laws that CMA-ES has found on the default twin. `zdp twin search` starts from them.
+# The best laws that searches have found for the default twin. `zdp twin search` starts from them.
 HAND_MADE: dict[str, Law] = {
     "raibert": RaibertLaw(),
     "clipped": RaibertLaw(0.15, 0.296, 0.39, 0.311),
