@@ -13,11 +13,13 @@ class Advice:
 
     Attributes:
         asks_less: Whether the changes loosen gates, and leave the policy as it is.
+        same_run: Whether the changes leave the policy as it is, though they loosen nothing.
     """
 
     cause: str
     changes: Mapping[str, Any] = field(default_factory=dict)
     asks_less: bool = False
+    same_run: bool = False
 
     @property
     def flags(self) -> str:
@@ -33,4 +35,5 @@ class Advice:
             return self.cause
         if self.asks_less:
             return f"{self.cause} If that is enough for you, loosen the gates with:\n  {self.flags}"
-        return f"{self.cause} Train a new run with:\n  {self.flags}"
+        action = "Gate the run again" if self.same_run else "Train a new run"
+        return f"{self.cause} {action} with:\n  {self.flags}"

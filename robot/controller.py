@@ -91,8 +91,11 @@ class Controller:
         return Command(self._saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
 
     def _in_stance(self, state: RobotState, desired: Quaternion) -> Vector:
-        gain = self.settings.spin_down_nm_s_rad
-        p, q, r = state.wheel_speeds_rad_s
+        gain, (p, q, r) = self.settings.spin_down_nm_s_rad, state.wheel_speeds_rad_s
+        # The speed that the wheels have in common is momentum about the leg, which a point foot
+        # cannot pass to the ground. Braking it would use up the torque that sheds the rest.
+        kept = (1.0 - self.settings.spin_down_yaw_share) * (p + q + r) / 3.0
+        p, q, r = p - kept, q - kept, r - kept
         if self.settings.stance == "spin_down":
             return -gain * p, -gain * q, -gain * r
         a, b, c = wheels.allocate(pd_torque(self._ops, self.settings, state, desired))

@@ -15,7 +15,12 @@ _CHOICES = {
     "saturation": ("scaled", "clipped"),
 }
 # What a bundle means by leaving these out. They are not written, since older robots refuse them.
-_IMPLIED = {"geometry": ARCHER, "saturation": "scaled", "cruise_lean_s_m": 0.0}
+_IMPLIED = {
+    "geometry": ARCHER,
+    "saturation": "scaled",
+    "cruise_lean_s_m": 0.0,
+    "spin_down_yaw_share": 1.0,
+}
 _LENGTHS = {"kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
 _MAX_TRIM_RAD = 0.3
 
@@ -38,6 +43,7 @@ class ControllerSettings:
     geometry: Geometry = ARCHER
     saturation: str = "scaled"
     cruise_lean_s_m: float = 0.0
+    spin_down_yaw_share: float = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

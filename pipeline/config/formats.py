@@ -9,7 +9,7 @@ from typing import Any
 from pipeline.config.dotted_keys import merged, nested
 from robot.errors import BadInputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 # By format: the keys that it lacked, as (table, key), with the values that keep its behaviour.
@@ -32,6 +32,7 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("gates.twin", "push_n_s"): 3.0,
         ("gates.twin", "min_push_survival"): 0.8,
     },
+    3: {("controller", "spin_down_yaw_share"): 1.0},
 }
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {

@@ -18,6 +18,7 @@ from zdp_core.stability import on_manifold
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
 _OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
 _OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
+_ROUNDING_SHARE = 1e-5
 _USUAL_STEPS = TrainConfig().steps
 
 
@@ -42,6 +43,14 @@ def _too_wide(problem: Problem) -> Advice:
     return Advice(cause, problem.robot.smaller_region())
 
 
+def _for_the_file(problem: Problem, error: float) -> Advice:
+    """A looser limit is offered only for an error that float32's rounding can explain."""
+    if error <= min(_ROUNDING_SHARE * problem.system.output_region.half_widths.max(), 0.5):
+        cause = "The outputs are so large that float32 rounds them by more than the limit."
+        return Advice(cause, {"gates.max_jax_error": float(f"{2 * error:.2g}")}, asks_less=True)
+    return Advice("The file is off by more than rounding can explain. Do not use it.")
+
+
 def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks) -> list[Advice]:
     """The first cause is the likeliest. A policy that fails on its own model gets no other."""
     failing, train = set(failed(gates)), problem.config.train
@@ -58,11 +67,7 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
 
     advice = []
     if errors := [gate.value for gate in gates if gate.name in failing & _OF_THE_FILE]:
-        cause = "The file is off by more than rounding should leave, as large outputs can be."
-        limit = (
-            {"gates.max_jax_error": float(f"{2 * max(errors):.2g}")} if max(errors) < 0.5 else {}
-        )
-        advice.append(Advice(cause, limit, asks_less=True))
+        advice.append(_for_the_file(problem, float(np.max(errors))))
     if any(name.startswith("twin_") for name in failing - _OF_THE_CHANNEL):
         twin = problem.robot.twin()
         assert twin is not None

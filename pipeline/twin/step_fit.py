@@ -72,7 +72,11 @@ class StepFit:
         }
 
     def corrected(self, steps: Steps) -> StepMap:
-        """`map`, with what `full` misses of another robot's steps added to its linear terms.
+        """`map` with its `correction` added."""
+        return self.map.plus(self.correction(steps))
+
+    def correction(self, steps: Steps) -> StepMap:
+        """What `full` misses of another robot's steps, as linear terms for `map`.
 
         Logs are short and slow, so the rest stays the twin's. So does a quantity that they lack.
         """
@@ -80,7 +84,7 @@ class StepFit:
         predicted = self.full({**seen, **steps.hidden})
         misses = {name: steps.after.get(name, value) - value for name, value in predicted.items()}
         misses = {name: misses[name] for name in self.map.outputs}
-        return self.map.plus(fit_map(seen, misses, 1, centres=self.map.centres))
+        return fit_map(seen, misses, 1, centres=self.map.centres)
 
 
 def fit_steps(steps: Steps, degree: int = 3) -> StepFit:

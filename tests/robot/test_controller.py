@@ -67,6 +67,13 @@ def test_the_attitude_loop_can_stay_on_in_stance():
     assert both.torques_nm == pytest.approx(np.add(in_flight.torques_nm, (-2.0, 1.0, 0.0)))
 
 
+def test_spin_down_can_spare_the_speed_that_the_wheels_have_in_common():
+    state = AT_REST._replace(contact=True, wheel_speeds_rad_s=(-105.0, -95.0, -100.0))
+    settings = ControllerSettings(saturation="clipped", spin_down_yaw_share=0.02)
+    command = Controller(settings).step(state, (0, 0), always(0, 0))
+    assert command.torques_nm == pytest.approx((0.7, -0.3, 0.2))
+
+
 def test_each_wheel_can_be_clipped_by_itself():
     state = AT_REST._replace(contact=True, wheel_speeds_rad_s=(200.0, -100.0, 4.0))
     command = Controller(ControllerSettings(saturation="clipped")).step(state, (0, 0), always(0, 0))

@@ -82,7 +82,7 @@ def advice(
     if falls_unpushed or ("twin_pushes" in failing and spare * _SLOWER > 1):
         slower = 1.0 if pace > 1 else round(_SLOWER * pace, 2)
         when = "on its way to a goal" if falls_unpushed else "when it is pushed on its way"
-        cause = f"The policy is too fast for this robot's wheels, and falls {when}."
+        cause = f"The robot falls {when}, most likely because it is too fast for its wheels."
         return [Advice(cause, {"hopper.pace": slower} if slower >= 0.1 else {})]
     if "twin_settling" in failing and pace < 1 and not failing & _EASIER.keys():
         faster = min(round(1.1 * pace / spare, 2), 1.0) if spare else 1.0
@@ -91,7 +91,7 @@ def advice(
         ]
     if "twin_parking" in failing and not config.twin.learn_trim:
         cause = "The robot parks off its goal, as it does when its trim is not the twin's."
-        return [Advice(cause, {"twin.learn_trim": True})]
+        return [Advice(cause, {"twin.learn_trim": True}, same_run=True)]
     return [_what_it_can_do(config, failing, value, survives)]
 
 

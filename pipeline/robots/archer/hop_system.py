@@ -2,16 +2,15 @@
 
 from pipeline.robots.archer.config.hopper import (
     HIGHEST_DEGREE,
-    MAP_DEGREE,
     HopperConfig,
     TableConfig,
+    hop_map_of,
 )
 from pipeline.robots.archer.wheel_limits import Build, with_wheel_limits
 from robot.errors import BadInputError
 from zdp_core import Region
 from zdp_core.hopper import HopCost, HopModel, Hopper, PdTorqueBound, ReachBound, fit_table
-from zdp_core.hopper.polynomial_map import INPUTS, OUTPUTS, HopTable, TableDomain
-from zdp_core.step_map import StepMap
+from zdp_core.hopper.polynomial_map import INPUTS, HopTable, TableDomain
 
 
 def hop_system(config: HopperConfig) -> Hopper:
@@ -50,7 +49,7 @@ def _table(model: HopModel, config: HopperConfig) -> HopTable:
     limits = config.table
     if not config.map.terms:
         return _accurate_table(model, limits)
-    fitted = StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, config.map.terms)
+    fitted = hop_map_of(config.map.terms)
     by_lean, by_speed = (fitted.slope("velocity_m_s", name) for name in INPUTS)
     if not by_lean > 0:
         raise BadInputError("in hopper.map.terms, a lean does not speed the robot up its own way")

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.hopper import (
-    MAP_DEGREE,
     WIDEST_DERIVED_M_S,
     HopperConfig,
     MapConfig,
+    hop_map_of,
 )
 from pipeline.robots.archer.config.twin import TwinConfig
 from robot import archer
@@ -60,11 +60,7 @@ def _fitted_rate_per_speed(config: MapConfig) -> float | None:
     """The body's rate at lift-off for each m/s. A long stance adds to what the impact gives."""
     if not config.terms:
         return None
-    from zdp_core.hopper.polynomial_map import INPUTS, OUTPUTS
-    from zdp_core.step_map import StepMap
-
-    fitted = StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, config.terms)
-    return max(fitted.slope("liftoff_leg_rate", "velocity"), 0.0)
+    return max(hop_map_of(config.terms).slope("liftoff_leg_rate", "velocity"), 0.0)
 
 
 def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:

@@ -49,7 +49,7 @@ def test_a_file_lies_on_its_preset_and_set_on_the_file(tmp_path, encoding, newli
         ("hopper.model.stiffness_n_m=6000", "calibration would overwrite stiffness_n_m"),
         ("hopper.region.velocity_m_s=5", "beyond table.max_speed_m_s"),
         ("system.source=cartpole", "module:Class"),
-        ("format_version=4", "format_version 4"),
+        ("format_version=99", "format_version 99"),
     ],
 )
 def test_a_bad_value_is_named(override, message):

@@ -113,3 +113,10 @@ def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
     (advice,) = for_refusal(case, law, gates, here)
     assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
     assert not for_refusal(case, law, [replace(gates[0], value=0.0)], here)
+
+
+@pytest.mark.parametrize(("error", "offered"), [(2e-6, True), (0.01, False), (np.nan, False)])
+def test_a_looser_limit_on_the_file_is_offered_for_rounding_alone(error, offered):
+    gates = [Gate("jax_agreement", error, "<=", 1e-6)]
+    (advice,) = for_refusal(problem("paper"), HAND_MADE["round"], gates, here)
+    assert bool(advice.changes) == offered

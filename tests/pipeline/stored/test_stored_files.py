@@ -70,6 +70,7 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
     stored |= {"trim_rad": [0.0, 0.0], "torque_limit_nm": 1.0}  # as that zdp put it in a bundle
     for settings in (ControllerSettings.from_dict(stored), config.controller.settings((0, 0), 1)):
         assert (settings.saturation, settings.stance) == ("scaled", "spin_down")
+        assert settings.spin_down_yaw_share == 1
         assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
 
 

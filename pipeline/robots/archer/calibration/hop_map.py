@@ -8,7 +8,7 @@ import numpy as np
 from pipeline.robots.archer.calibration.fit import linearised, measured, trimmed_leg
 from pipeline.robots.archer.calibration.record import MapFit
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.config.hopper import MAP_DEGREE, ModelConfig
+from pipeline.robots.archer.config.hopper import MAP_DEGREE, ModelConfig, hop_map_of
 from pipeline.robots.archer.twin import Hops, Outcome, Trial, fly, hops_of
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.model import geometry_of
@@ -131,11 +131,10 @@ def _miss(twin: MapFit, hops: Hops, trims: np.ndarray) -> tuple[float, ...]:
     """What these hops would add to the linear terms."""
     outputs, centres = OUTPUTS | {"momentum_n_m_s": 2}, [twin.usual_falling_m_s]
     fit = StepFit(
-        StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, twin.terms),
+        hop_map_of(twin.terms),
         StepMap.from_rows(INPUTS | HIDDEN, outputs, MAP_DEGREE, twin.full_terms, centres),
     )
-    linear = fit.corrected(steps_of(hops, trims)).rows()[0]
-    return tuple(np.subtract(linear, twin.terms[0]).round(4).tolist())
+    return _rounded(fit.correction(steps_of(hops, trims)))[0]
 
 
 def _rounded(step_map: StepMap) -> tuple[tuple[float, ...], ...]:

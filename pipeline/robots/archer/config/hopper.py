@@ -1,10 +1,14 @@
 """The `[hopper]` tables. The defaults are the `archer` preset's."""
 
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from pipeline.config.section import Section
+
+if TYPE_CHECKING:
+    from zdp_core.step_map import StepMap
 
 HIGHEST_DEGREE = 7
 MAP_DEGREE = 3
@@ -14,6 +18,14 @@ WIDEST_DERIVED_M_S = 1.3
 _Trim = Annotated[float, Field(ge=-0.3, le=0.3)]
 _Row = Annotated[tuple[float, ...], Field(min_length=9, max_length=9)]
 _TERMS = 4
+
+
+def hop_map_of(terms: Sequence[Sequence[float]]) -> "StepMap":
+    """The map that has these coefficients. JAX is imported only now."""
+    from zdp_core.hopper.polynomial_map import INPUTS, OUTPUTS
+    from zdp_core.step_map import StepMap
+
+    return StepMap.from_rows(INPUTS, OUTPUTS, MAP_DEGREE, terms)
 
 
 class ModelConfig(Section):

@@ -135,6 +135,12 @@ class ControllerConfig(Section):
     spin_down_nm_s_rad: float = Field(
         _DEFAULT.spin_down_nm_s_rad, ge=0, le=1, description="Braking of the wheels in stance."
     )
+    spin_down_yaw_share: float = Field(
+        0.02,
+        ge=0,
+        le=1,
+        description="The share of that braking for the speed that all three wheels have in common.",
+    )
     cruise_lean_s_m: float = Field(
         0.12,
         ge=0,
