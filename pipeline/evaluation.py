@@ -41,7 +41,9 @@ def evaluate_policy(
     """The gates, the hash of their file, and advice. `source` replaces its config."""
     use_compile_cache()
     incumbent = _incumbent(Registry(registry), channel) if registry else None
-    problem, onnx, weights = _open(location, source, overrides)
+    problem, onnx, weights = _open(
+        location, source, overrides, incumbent.manifest if incumbent else None
+    )
 
     def run_tasks(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
         with training.connected(address):
@@ -58,7 +60,10 @@ def _incumbent(registry: Registry, channel: str) -> Bundle | None:
 
 
 def _open(
-    location: str | Policy, source: str | None, overrides: Sequence[str]
+    location: str | Policy,
+    source: str | None,
+    overrides: Sequence[str],
+    rival: dict[str, Any] | None,
 ) -> tuple[Problem, bytes, Weights | None]:
     def config_for(own: dict[str, Any] | None) -> BaseConfig:
         if own and not source:
@@ -68,18 +73,22 @@ def _open(
     path = Path(os.path.expanduser(location))
     if isinstance(location, Policy) or path.is_file() or (path / MANIFEST_FILE).exists():
         stored = location if isinstance(location, Policy) else open_policy(location)
-        return build_problem(config_for(stored.manifest.get("config"))), stored.onnx, None
+        return (
+            build_problem(config_for(stored.manifest.get("config")), None, rival),
+            stored.onnx,
+            None,
+        )
     if "://" not in location and not path.exists():
         raise BadInputError(f"there is no run, bundle or file at {location}")
 
     with training.RunFolder.read_only(location) as run:
-        own = problem_of_run(run)
+        own = problem_of_run(run, rival)
         weights, _ = training.load_checkpoint(run, own.network)
         onnx = _file_of_run(run, export_policy(own, weights))
     if not source and not overrides:
         return own, onnx, weights
     # The comparison with JAX holds only for the network and regions that were trained.
-    return build_problem(config_for(own.config.model_dump(mode="json"))), onnx, None
+    return build_problem(config_for(own.config.model_dump(mode="json")), None, rival), onnx, None
 
 
 def _file_of_run(run: training.RunFolder, exported: bytes) -> bytes:
@@ -91,10 +100,10 @@ def _file_of_run(run: training.RunFolder, exported: bytes) -> bytes:
     return exported
 
 
-def problem_of_run(run: training.RunFolder) -> Problem:
+def problem_of_run(run: training.RunFolder, incumbent: dict[str, Any] | None = None) -> Problem:
     """What a run was trained on, by its own records. Writes nothing into the run."""
     config = config_from_dict(run.config, name=f"the config of {run.location}")
     with tempfile.TemporaryDirectory(prefix="zdp-run-") as copy:
         for record in run.path.glob("*.json"):
             shutil.copy(record, copy)
-        return build_problem(config, Path(copy))
+        return build_problem(config, Path(copy), incumbent)

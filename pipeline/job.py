@@ -62,17 +62,19 @@ def run_job(
         result = JobResult(run.location)
         with timed(result.timings_s, "build the problem"):
             # JAX is imported only now, while Ray starts.
-            problem = _problem_of(run, config, registry, channel, say)
+            problem = _problem_of(run, config, registry, channel, say, allowed)
             from pipeline.gates.advice import for_unsolved
             from pipeline.promotion import export
             from pipeline.training.health import UnsolvedError
+            from pipeline.training.watch import make_watch
             from zdp_core import pretrain
 
         pool.load(problem.gradient_task)
         seed, steps = config.train.seed, config.train.pretrain_steps
         first_weights = partial(pretrain, problem.system, problem.network, seed, steps)
+        watch = make_watch(problem.config, problem.system, problem.network)
         try:
-            trained = training.train(run, config.train, problem.network, pool, first_weights)
+            trained = training.train(run, config.train, problem.network, pool, first_weights, watch)
         except UnsolvedError as error:
             raise ZdpError(f"{error}\n{for_unsolved(problem, error.status)}") from error
         pool.close()
@@ -108,7 +110,7 @@ def promote_run(
             raise BadInputError(f"{run.location} has no checkpoint yet: run `zdp train` first")
         _check_destination(registry, channel, config, allowed)
         with training.connected(address):
-            problem = _problem_of(run, config, registry, channel, say)
+            problem = _problem_of(run, config, registry, channel, say, allowed)
             weights, step = training.load_checkpoint(run, problem.network)
             result = JobResult(run.location, step)
             _promote_and_report(result, run, problem, weights, registry, channel, say, allowed)
@@ -148,6 +150,7 @@ def _problem_of(
     registry: Registry | None,
     channel: str,
     say: Callable[[str], None],
+    allowed: Permissions,
 ) -> Problem:
     from cluster.compile_cache import use_compile_cache
     from pipeline.problem import build_problem
@@ -155,7 +158,9 @@ def _problem_of(
     use_compile_cache()
     say(f"Run folder: {run.location}")
     check_replaceable(run.path, run.location, report=registry is not None)
-    problem = build_problem(config, run.path)
+    current = registry.current(channel) if registry and not allowed.loosen_gates else None
+    incumbent = registry.manifest(current.version) if registry and current else None
+    problem = build_problem(config, run.path, incumbent)
     if registry:
         registry.check_can_publish(channel, problem.system.name, run.path)
     return problem

@@ -1,5 +1,6 @@
 """From a config to the objects that the mathematics works on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from pipeline.config import BaseConfig
 from pipeline.robots import Robot, robot_of
+from pipeline.systems.derived import with_derived
 from zdp_core import GradientTask, PolicyNetwork, SolverOptions, System
 
 
@@ -32,15 +34,25 @@ class Problem:
     def gradient_task(self) -> GradientTask:
         """What the workers compute."""
         train = self.config.train
-        return GradientTask(self.system, self.network, self.solver, train.seed, train.shard_size)
+        return GradientTask(
+            self.system, self.network, self.solver, train.seed, train.shard_size, train.price_error
+        )
 
 
-def build_problem(config: BaseConfig, run_path: Path | None = None) -> Problem:
-    """Calibrate if the config asks for it, and build. A run keeps its first calibration."""
+def build_problem(
+    config: BaseConfig, run_path: Path | None = None, incumbent: Mapping[str, Any] | None = None
+) -> Problem:
+    """Calibrate if the config asks for it, and build. A run keeps its first calibration.
+
+    Limits that are derived ask no less than those in `incumbent`, the manifest of a channel.
+    """
     robot = robot_of(config).calibrated(run_path)
     system = robot.checked_system(run_path)
     _ = system.lqr  # kept with the system, so that every worker has the same one
-    network = PolicyNetwork.for_system(system, config.policy.hidden, config.policy.activation)
-    problem = Problem(robot.config, system, network, SolverOptions(**config.solver.model_dump()))
+    same_system = incumbent and incumbent.get("system") == system.name
+    theirs = (incumbent.get("config") or {}).get("gates", {}) if incumbent and same_system else {}
+    config = with_derived(robot.config, system, theirs)
+    network = PolicyNetwork.for_system(system, **config.policy.model_dump())
+    problem = Problem(config, system, network, SolverOptions(**config.solver.model_dump()))
     vars(problem)["robot"] = robot  # so that a user's file is not read a second time
     return problem

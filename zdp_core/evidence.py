@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from zdp_core.goal import from_goal
 from zdp_core.stability import Law, on_manifold, run_closed_loop
 from zdp_core.stability import run_saturated_lqr as run_saturated_lqr
 from zdp_core.system import System
@@ -35,7 +36,7 @@ class Evidence:
 
     Attributes:
         contraction: sqrt(V_e(e') / V_e(e)) over one step from (error, z).
-        decay: |z_k| / |z_0| from the manifold, each coordinate as a share of the region.
+        decay: |z_k| / |z_0| from the manifold, with z from its goal and as a share of the region.
         decay_rate: The mean factor by which |z| shrinks in a step, until `decay` is `DECAYED`.
         composite: V' / V over one step from (error, z). NaN if the start has no plan.
         tested: The half of the samples that had no part in choosing `sigma`.
@@ -77,7 +78,9 @@ def gather_evidence(
     loop = run_closed_loop(system, law, np.concatenate([on, off]), steps)
     etas, zs = jax.device_get(jax.jit(jax.vmap(jax.vmap(system.split)))(loop.states))
 
-    size = np.linalg.norm(zs[:, :count] / system.region.half_widths, axis=-1)
+    reach = system.region.half_widths
+    goals = zs[0, :count] / reach - np.asarray(from_goal(system, on))
+    size = np.linalg.norm(zs[:, :count] / reach - goals, axis=-1)
     decay = size / size[0]
     end = np.where((decay < DECAYED).any(axis=0), (decay < DECAYED).argmax(axis=0), steps)
     rate = np.where(loop.covered[:count], decay[end, np.arange(count)] ** (1 / end), np.inf)

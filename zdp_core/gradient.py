@@ -15,6 +15,7 @@ from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.loss import invariance_loss
 from zdp_core.policy import PolicyNetwork, Weights
 from zdp_core.sampling import Stream, draw
+from zdp_core.scales import error_metric, tolerable_error
 from zdp_core.system import System
 from zdp_core.xla import compiler_options
 
@@ -29,13 +30,17 @@ class ShardSum(NamedTuple):
 
 @dataclass(frozen=True)
 class GradientTask:
-    """All that a worker needs in order to compute any shard of any step."""
+    """All that a worker needs in order to compute any shard of any step.
+
+    With `price_error`, the error is weighed by `error_metric`, in units of `tolerable_error`.
+    """
 
     system: System
     network: PolicyNetwork
     solver: SolverOptions
     seed: int
     shard_size: int
+    price_error: bool = False
 
     def compile(self) -> Callable[[np.ndarray, int, int, int], ShardSum]:
         """A function of (flat weights, step, first sample, count), for counts up to a shard.
@@ -69,7 +74,9 @@ class GradientTask:
         places = jnp.arange(self.shard_size, dtype=jnp.uint32)
         z, error = draw(self.system, seed, Stream.TRAINING, step, first_sample + places)
         psi = functools.partial(self.network.apply, weights)
-        loss, status = invariance_loss(self.system, self.solver, psi, z, error)
+        system = self.system
+        metric = error_metric(system) / tolerable_error(system) if self.price_error else None
+        loss, status = invariance_loss(system, self.solver, psi, z, error, metric)
         counted = places < count
         counts = (status[:, None] == jnp.arange(len(Status))) & counted[:, None]
         return jnp.sum(jnp.where(counted, loss, 0)), counts.sum(axis=0, dtype=jnp.int32)

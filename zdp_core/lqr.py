@@ -1,8 +1,8 @@
 """LQR at the origin: iLQR's terminal cost, and the slope that a trained policy has there."""
 
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax
@@ -11,12 +11,17 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
+from zdp_core.commands import constant_entries, linear_goals
+from zdp_core.region import Region
+
 
 @dataclass(frozen=True, eq=False)
 class Lqr:
     """x' = A x + B u under u = -gain x, whose cost to go is x^T value x.
 
     `coordinates` is the Jacobian of x -> (eta, z), of which z takes the last `unactuated_size`.
+    `commands` are places in z, and `goals` has the goal (eta, z, u) for a unit of each.
+    `input_curvature` is R + B^T value B.
     """
 
     a: Float[np.ndarray, "n n"]
@@ -25,6 +30,28 @@ class Lqr:
     value: Float[np.ndarray, "n n"]
     coordinates: Float[np.ndarray, "n n"]
     unactuated_size: int
+    commands: tuple[int, ...] = ()
+    goals: Float[np.ndarray, "n+m commands"] = field(default_factory=lambda: np.zeros((0, 0)))
+    input_curvature: Float[np.ndarray, "m m"] = field(default_factory=lambda: np.zeros((0, 0)))
+    cheapest: bool = True
+
+    @property
+    def moving(self) -> list[int]:
+        """The places in (eta, z) of all but the commands."""
+        first = len(self.a) - self.unactuated_size
+        return [i for i in range(len(self.a)) if i - first not in self.commands]
+
+    def about_goal(self, matrix: Float[np.ndarray, "n n"]) -> np.ndarray:
+        """A linear map of x, as one of the `moving` coordinates' distance from the goal."""
+        in_coordinates = self.coordinates @ matrix @ np.linalg.inv(self.coordinates)
+        return in_coordinates[np.ix_(self.moving, self.moving)]
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """Each mode's factor in a step, the slowest first. Commands have none."""
+        return np.sort(np.abs(np.linalg.eigvals(self.about_goal(self.a - self.b @ self.gain))))[
+            ::-1
+        ]
 
     def feedback(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """The input u = -gain x, before any bounds."""
@@ -32,24 +59,64 @@ class Lqr:
 
     @cached_property
     def slope(self) -> Float[np.ndarray, "eta z"]:
-        """S such that eta = S z is invariant under LQR: the span of its slowest modes."""
-        size = self.unactuated_size
+        """S such that eta = S z is invariant under LQR: the span of its slowest modes.
+
+        Where that would part a complex pair, no real subspace is the slowest. It is then the one
+        from which LQR costs least, or without `cheapest` the next in the order of the modes.
+        """
+        choices = self._real_slopes()
+        place, slope = next(choices, (0, None))
+        if slope is None:
+            raise ValueError("no invariant subspace of LQR can be written as eta = S z")
+        if place == 0 or not self.cheapest:
+            return slope
+        return min([slope, *(other for _, other in choices)], key=self._volume)
+
+    def _real_slopes(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each choice of modes that gives a slope, with its place among all choices."""
+        size, count = self.unactuated_size, len(self.commands)
         rates, modes = np.linalg.eig(self.a - self.b @ self.gain)
         modes = self.coordinates @ modes[:, np.argsort(-np.abs(rates), kind="stable")]
-        for chosen in itertools.combinations(range(len(rates)), size):
+        # A command's mode never decays, so those come first.
+        choices = itertools.combinations(range(count, len(rates)), size - count)
+        for place, others in enumerate(choices):
+            chosen = (*range(count), *others)
             eta, z = modes[:-size, chosen], modes[-size:, chosen]
             if np.linalg.cond(z) > 1e8:
                 continue
             slope = eta @ np.linalg.inv(z)
             # A choice that parts a complex pair spans no real subspace.
             if np.abs(slope.imag).max() <= 1e-6 * np.abs(slope).max():
-                return slope.real
-        raise ValueError("no invariant subspace of LQR can be written as eta = S z")
+                yield place, slope.real
+
+    def _volume(self, slope: np.ndarray) -> float:
+        """How dear the manifold is, by a measure that does not depend on the units of z."""
+        free = [i for i in range(self.unactuated_size) if i not in self.commands]
+        states = self._states_on(slope)[:, free]
+        return float(np.linalg.slogdet(states.T @ self.value @ states)[1])
+
+    def _states_on(self, slope: np.ndarray) -> Float[np.ndarray, "n z"]:
+        return np.linalg.solve(self.coordinates, np.vstack([slope, np.eye(self.unactuated_size)]))
+
+    @property
+    def manifold(self) -> Float[np.ndarray, "n z"]:
+        """The x at which eta = S z, for a unit of each z."""
+        return self._states_on(self.slope)
+
+    def largest_value(self, region: Region) -> float:
+        """A bound on the cost to go from the manifold, over this region of z."""
+        reach = region.half_widths
+        return float(reach @ np.abs(self.manifold.T @ self.value @ self.manifold) @ reach)
 
     @cached_property
     def error_decay(self) -> Float[np.ndarray, "eta eta"]:
         """E such that LQR takes the error e = eta - S z to E e: the modes that S leaves out."""
         return self._to_error @ (self.a - self.b @ self.gain) @ self._from_error
+
+    @property
+    def error_price(self) -> Float[np.ndarray, "eta eta"]:
+        """The cost to go from an error e at z = 0 is e^T error_price e."""
+        return self._from_error.T @ self.value @ self._from_error
 
     @cached_property
     def tracking_gain(self) -> Float[np.ndarray, "m eta"]:
@@ -57,7 +124,7 @@ class Lqr:
 
         There may be fewer inputs than errors, so the miss is weighed by its Lyapunov function.
         """
-        price = self._from_error.T @ self.value @ self._from_error
+        price = self.error_price
         weight = scipy.linalg.solve_discrete_lyapunov(
             self.error_decay.T, price + 1e-9 * np.eye(len(price))
         )
@@ -97,7 +164,33 @@ def solve_lqr(
             jax.jit(derivatives)(jnp.zeros(n + input_size))
         )
     a, b = dynamics[:, :n], dynamics[:, n:]
-    q, r, cross = weights[:n, :n], weights[n:, n:], weights[:n, n:]
-    value = scipy.linalg.solve_discrete_are(a, b, (q + q.T) / 2, (r + r.T) / 2, s=cross)
-    gain = np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
-    return Lqr(a, b, gain, value, np.vstack([eta, z]), len(z))
+    coordinates = np.vstack([eta, z])
+    places, goals, value = _with_commands(a, b, weights, coordinates, len(z))
+    curvature = weights[n:, n:] + b.T @ value @ b
+    gain = np.linalg.solve(curvature, b.T @ value @ a + weights[:n, n:].T)
+    commands = tuple(place - len(eta) for place in places)
+    return Lqr(a, b, gain, value, coordinates, len(z), commands, goals, curvature)
+
+
+def _with_commands(
+    a: np.ndarray, b: np.ndarray, weights: np.ndarray, coordinates: np.ndarray, size: int
+) -> tuple[tuple[int, ...], np.ndarray, np.ndarray]:
+    """The commands' places in (eta, z), their goals, and the cost to go from x to its goal."""
+    n, inputs = len(a), np.eye(b.shape[1])
+    to_x = scipy.linalg.block_diag(np.linalg.inv(coordinates), inputs)
+    own_a, own_b = coordinates @ a @ to_x[:n, :n], coordinates @ b
+    own_weights, places = to_x.T @ weights @ to_x, constant_entries(own_a, own_b, size)
+    goals = linear_goals(own_a, own_b, own_weights, places) if places else None
+    if goals is None:
+        return (), np.zeros((len(weights), 0)), _riccati(a, b, weights)
+    moving = [i for i in range(n) if i not in places]
+    kept = [*moving, *range(n, len(weights))]
+    value = _riccati(own_a[np.ix_(moving, moving)], own_b[moving], own_weights[np.ix_(kept, kept)])
+    from_goal = (coordinates - goals[:n] @ coordinates[list(places)])[moving]
+    return places, goals, from_goal.T @ value @ from_goal
+
+
+def _riccati(a: np.ndarray, b: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    n = len(a)
+    q, r = weights[:n, :n], weights[n:, n:]
+    return scipy.linalg.solve_discrete_are(a, b, (q + q.T) / 2, (r + r.T) / 2, s=weights[:n, n:])

@@ -53,6 +53,11 @@ def _times(matrix: ArrayLike, vector: Array) -> Array:
     return total((jnp.asarray(matrix, vector.dtype) * vector).T)
 
 
+def _halves(vector: Array, size: int) -> tuple[Array, Array, Array]:
+    """Positions, their rates, and the commands that follow."""
+    return vector[:size], vector[size : 2 * size], vector[2 * size :]
+
+
 def _solve(positive_definite: Array, right: Array) -> Array:
     return jnp.stack(solve_rows([list(row) for row in positive_definite], list(right))[0])
 
@@ -67,11 +72,14 @@ class MechanicalSystem(System):
         input_matrix: B, constant, with a row for each entry of q and a column for each input.
         time_step_s: How long an input is held.
         substeps: Runge-Kutta steps in that time.
+        command_count: How many commands follow (q, q') in x, and end z. Only `cost`, `input_bounds`
+            and `state_limits` see them.
     """
 
     input_matrix: ArrayLike | tuple[tuple[float, ...], ...]
     time_step_s: float
     substeps: int = 1
+    command_count: int = 0
 
     @abc.abstractmethod
     def mass_matrix(self, q: Float[Array, " n"]) -> Float[Array, "n n"]:
@@ -88,9 +96,9 @@ class MechanicalSystem(System):
 
     def derivative(self, x: Float[Array, " 2n"], u: Float[Array, " m"]) -> Float[Array, " 2n"]:
         """The continuous dynamics: (q', q'')."""
-        q, rate = jnp.split(x, 2)
+        q, rate, commands = _halves(x, len(self._b))
         force = _times(self._b, u) - jnp.asarray(self.bias_forces(q, rate), x.dtype)
-        return jnp.concatenate([rate, _solve(self._mass(q), force)])
+        return jnp.concatenate([rate, _solve(self._mass(q), force), jnp.zeros_like(commands)])
 
     def step(self, x: Array, u: Array) -> Array:
         h = self.time_step_s / self.substeps
@@ -106,15 +114,16 @@ class MechanicalSystem(System):
         return jax.lax.scan(stage, (x, x, x), jnp.array(_STAGES * self.substeps, x.dtype))[0][2]
 
     def split(self, x: Array) -> tuple[Array, Array]:
-        q, rate = jnp.split(x, 2)
+        q, rate, commands = _halves(x, len(self._b))
         momentum = _times(self._mass(q), rate)
         return (
             jnp.concatenate([_times(self._b.T, q), _times(self._b.T, rate)]),
-            jnp.concatenate([_times(self._null, q), _times(self._null, momentum)]),
+            jnp.concatenate([_times(self._null, q), _times(self._null, momentum), commands]),
         )
 
     def to_state(self, eta: Array, z: Array) -> Array:
-        (driven, driven_rate), (free, momentum) = jnp.split(eta, 2), jnp.split(z, 2)
+        driven, driven_rate = jnp.split(eta, 2)
+        free, momentum, commands = _halves(z, len(self._null))
         null, along_inputs = self._null, np.linalg.pinv(self._b.T)
         q = _times(along_inputs, driven) + _times(np.linalg.pinv(null), free)
         # q' = rate + N^T w has the right B^T q' for any w, and N D N^T is positive definite.
@@ -122,7 +131,7 @@ class MechanicalSystem(System):
         null_mass = jax.vmap(lambda column: _times(null, column), 1, 1)(self._mass(q))
         inertia = jax.vmap(lambda row: _times(null, row))(null_mass)
         w = _solve(inertia, momentum - _times(null_mass, rate))
-        return jnp.concatenate([q, rate + _times(null.T, w)])
+        return jnp.concatenate([q, rate + _times(null.T, w), commands])
 
     def track(self, x: Array, psi: Callable[[Array], Array]) -> Array:
         """As `System.track`, with the manifold continued along LQR's slope beyond the region.
@@ -130,12 +139,13 @@ class MechanicalSystem(System):
         Momentum carries z over the region's edge, where an exported policy stops changing. That
         is no motion that the machine can follow.
         """
-        radii = jnp.asarray(self.region.half_widths, x.dtype)
+        radii, slope = jnp.asarray(self.region.half_widths, x.dtype), self.lqr.slope.copy()
+        slope[:, self.lqr.commands] = 0
 
         def manifold(z: Array) -> Array:
             norms = jnp.sqrt(jnp.maximum(_times(self.region.same_ball, z**2), radii**2))
             inside = z * (radii / norms)
-            return psi(inside) + _times(self.lqr.slope, z - inside)
+            return psi(inside) + _times(slope, z - inside)
 
         # The input's effect changes with the pose, which a second Newton step takes up.
         first = jnp.clip(super().track(x, manifold), *self.input_bounds(x))

@@ -1,10 +1,12 @@
 """The policy network psi: z -> eta, with psi(0) = 0."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
@@ -39,12 +41,17 @@ class _Perceptron(nnx.Module):
 
 @dataclass(frozen=True)
 class PolicyNetwork:
-    """psi(z) = output_scale (f(z / input_scale) - f(0)) for a multilayer perceptron f."""
+    """psi(z) = output_scale (f(z / input_scale) - f(0)) for a multilayer perceptron f.
+
+    With a `slope`, the linear part of that is replaced, so that psi has this slope at the origin
+    whatever the weights are.
+    """
 
     input_scale: tuple[float, ...]
     output_scale: tuple[float, ...]
     hidden: tuple[int, ...] = (256, 256)
     activation: Literal["relu", "tanh"] = "relu"
+    slope: tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
     def for_system(
@@ -52,10 +59,12 @@ class PolicyNetwork:
         system: System,
         hidden: tuple[int, ...] = (256, 256),
         activation: Literal["relu", "tanh"] = "relu",
+        hold_slope: bool = False,
     ) -> "PolicyNetwork":
-        """A network scaled to the system's regions."""
+        """A network scaled to the system's regions. `hold_slope` gives it LQR's slope."""
+        slope = tuple(map(tuple, system.lqr.slope.tolist())) if hold_slope else None
         inputs, outputs = system.region.half_widths, system.output_region.half_widths
-        return cls(tuple(inputs.tolist()), tuple((outputs / 4).tolist()), hidden, activation)
+        return cls(tuple(inputs.tolist()), tuple((outputs / 4).tolist()), hidden, activation, slope)
 
     def init(self, seed: int) -> Weights:
         """Random weights."""
@@ -71,8 +80,30 @@ class PolicyNetwork:
         scaled = z / jnp.asarray(self.input_scale, z.dtype)
         # The origin rides along as one more row, which costs far less than a pass of its own.
         values = f(jnp.concatenate([scaled, jnp.zeros_like(scaled[:1])]))
-        return jnp.asarray(self.output_scale, z.dtype) * (values[:-1] - values[-1])
+        scale = jnp.asarray(self.output_scale, z.dtype)
+        if self.slope is None:
+            return scale * (values[:-1] - values[-1])
+        curved = values[:-1] - values[-1] - scaled @ jax.jacfwd(f)(jnp.zeros(z.shape[1], z.dtype)).T
+        return scale * curved + z @ jnp.asarray(self.slope, z.dtype).T
 
     def _module(self, key: Array) -> _Perceptron:
         sizes = (len(self.input_scale), *self.hidden, len(self.output_scale))
         return _Perceptron(sizes, self.activation, nnx.Rngs(key))
+
+
+def slope_beyond_region(system: System) -> Float[np.ndarray, "eta z"]:
+    """How an exported policy goes on beyond the region: not at all, unless it takes commands.
+
+    The gait of a command may lie at the region's edge or past it, and a policy that stopped
+    changing there could not hold it. So such a policy follows LQR's slope, but for the commands.
+    """
+    lqr = system.lqr
+    return lqr.slope * [
+        bool(lqr.commands) and i not in lqr.commands for i in range(len(lqr.slope.T))
+    ]
+
+
+def limited(system: System, psi: Callable[[Any], Any], z: Any) -> Any:
+    """psi(z) with the limits of the exported file, for a batch in NumPy or JAX."""
+    inside = system.region.limit(z)
+    return system.output_region.limit(psi(inside) + (z - inside) @ slope_beyond_region(system).T)

@@ -1,6 +1,7 @@
 """Regions around the origin: where a policy is trained, and what its file is limited to."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +56,10 @@ class Region:
         return jnp.concatenate(parts)
 
     def limit(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
-        """The nearest points of the region."""
-        norms = np.sqrt(np.square(points) @ self.same_ball)
-        return points * (self.half_widths / np.maximum(norms, self.half_widths))
+        """The nearest points of the region. JAX may trace it."""
+        xp: Any = jnp if isinstance(points, jax.core.Tracer) else np
+        norms = xp.sqrt(xp.square(points) @ self.same_ball)
+        return points * (self.half_widths / xp.maximum(norms, self.half_widths))
 
     def contains(self, points: Float[np.ndarray, "... size"]) -> np.ndarray:
         """Whether each point lies in the region."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from zdp_core.goal import from_goal
 from zdp_core.ilqr.knots import admissible
 from zdp_core.system import System
 
@@ -74,6 +75,14 @@ def run_saturated_lqr(system: System, x0: Float[np.ndarray, "batch n"], steps: i
 def _run_feedback(
     system: System, feedback: Callable[[Array], Array], x0: np.ndarray, steps: int
 ) -> ClosedLoop:
+    return jax.device_get(jax.jit(lambda x0: close_loop(system, feedback, x0, steps))(x0))
+
+
+def close_loop(
+    system: System, feedback: Callable[[Array], Array], x0: Array, steps: int
+) -> ClosedLoop:
+    """Apply `feedback(x)`, held within the input bounds, as a function that JAX can trace."""
+
     def advance(x: Array, covered: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         wanted = feedback(x)
         lower, upper = system.input_bounds(x)
@@ -84,20 +93,16 @@ def _run_feedback(
         following = jnp.where(covered, following, x)
         return (following, covered), (following, u, beyond.max(), system.cost(x, u))
 
-    @jax.jit
-    def run(x0: Array) -> tuple[Array, ...]:
-        (_, covered), (states, inputs, excess, costs) = jax.lax.scan(
-            lambda carry, _: jax.vmap(advance)(*carry), (x0, jnp.ones(len(x0), bool)), length=steps
-        )
-        return jnp.concatenate([x0[None], states]), inputs, excess, costs.sum(0), covered
-
-    return ClosedLoop(*jax.device_get(run(x0)))
+    (_, covered), (states, inputs, excess, costs) = jax.lax.scan(
+        lambda carry, _: jax.vmap(advance)(*carry), (x0, jnp.ones(len(x0), bool)), length=steps
+    )
+    parts: tuple = jnp.concatenate([x0[None], states]), inputs, excess, costs.sum(0), covered
+    return ClosedLoop(*parts)
 
 
 def converged(system: System, loop: ClosedLoop, tolerance: float) -> Bool[np.ndarray, " batch"]:
-    """Whether each z ends within this share of the region's size from the origin."""
-    z = np.asarray(jax.vmap(system.split)(jnp.asarray(loop.states[-1]))[1])
-    return loop.covered & (np.abs(z) <= tolerance * system.region.half_widths).all(axis=1)
+    """Whether each z ends within this share of the region's size from its goal."""
+    return loop.covered & (np.abs(from_goal(system, loop.states[-1])) <= tolerance).all(axis=1)
 
 
 def slope_at_origin(system: System, law: Law) -> Float[np.ndarray, "eta z"]:
@@ -107,10 +112,10 @@ def slope_at_origin(system: System, law: Law) -> Float[np.ndarray, "eta z"]:
 
 
 def spectral_radius(system: System, law: Law) -> float:
-    """Of the closed loop, linearised at the origin. NaN if the law is not finite there."""
+    """Of the closed loop at the origin, but for the commands. NaN if the law is not finite."""
     slope = jnp.asarray(slope_at_origin(system, law))
     linearise = jax.jacfwd(lambda x: system.step(x, system.track(x, lambda z: z @ slope.T)))
     jacobian = np.asarray(jax.jit(linearise)(jnp.zeros(system.state_size)))
     if not np.isfinite(jacobian).all():
         return float("nan")
-    return float(np.abs(np.linalg.eigvals(jacobian)).max())
+    return float(np.abs(np.linalg.eigvals(system.lqr.about_goal(jacobian))).max())

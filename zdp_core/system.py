@@ -27,6 +27,9 @@ class System(abc.ABC):
     Methods are pure JAX functions of one sample. A subclass sets the attributes below and writes
     `step`, `input_bounds` and `cost`; the rest has defaults.
 
+    An entry of z that `step` hands on unchanged is a command, such as a walking speed. For each of
+    its values, the cost must be 0 at one state that the system can stay in: the goal, or the gait.
+
     Attributes:
         name: Goes into the bundle. A robot refuses a bundle made for another system.
         actuated: The coordinates eta, which the policy puts out.
@@ -38,6 +41,7 @@ class System(abc.ABC):
             None, as in the paper, starts on the manifold.
         sampled_region: Where z is sampled instead, if that is wider. Training only corrects psi
             where a step ends, and some states of `region` are reached only from beyond it.
+        convex_cost: True spares the solver its check for states where the cost is not convex.
         vectorized: True if every method also takes arrays with a trailing batch axis,
             which is faster than the `vmap` that is applied otherwise.
     """
@@ -50,6 +54,7 @@ class System(abc.ABC):
     output_region: Region
     error_region: Region | None = None
     sampled_region: Region | None = None
+    convex_cost: bool = False
     vectorized: bool = False
 
     @abc.abstractmethod
@@ -104,6 +109,14 @@ class System(abc.ABC):
     def covers(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether `step` and `input_bounds` can be trusted at x. No solution leaves this set."""
         return jnp.all(jnp.isfinite(x), axis=0)
+
+    def state_limits(self, x: Float[Array, " n"]) -> Float[Array, " limits"]:
+        """The share of each limit on the state that x uses. By default there are no limits.
+
+        A rail that ends 2 m either way is `jnp.abs(x[:1]) / 2`. Training keeps away from a share
+        of 1, and the gate `within_limits` refuses a policy that exceeds it.
+        """
+        return x[:0]
 
     @property
     def state_size(self) -> int:

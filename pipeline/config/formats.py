@@ -12,6 +12,8 @@ from robot.errors import BadInputError
 FORMAT_VERSION = 4
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
+# Formats 2 and 3 changed nothing for a config that names a `robot`, and later ones only these.
+_EVERY_ROBOTS_TABLES = ("train", "policy", "solver", "gates")
 # By format: the keys that it lacked, as (table, key), with the values that keep its behaviour.
 ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
     1: {("twin", "learn_trim"): False},
@@ -32,7 +34,12 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("gates.twin", "push_n_s"): 3.0,
         ("gates.twin", "min_push_survival"): 0.8,
     },
-    3: {("controller", "spin_down_yaw_share"): 1.0},
+    3: {
+        ("controller", "spin_down_yaw_share"): 1.0,
+        ("system", "parted_pair"): "next",
+        ("policy", "hold_slope"): False,
+        ("train", "price_error"): False,
+    },
 }
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
@@ -53,6 +60,24 @@ DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
         ("hopper.region", "velocity_m_s"): 1.3,
         ("hopper.region", "lean_error_rad"): 0.07,
     },
+    # ARCHER still has these.
+    3: {
+        ("train", "steps"): 3000,
+        ("train", "decay_steps"): 3000,
+        ("train", "batch_size"): 256,
+        ("train", "shard_size"): 128,
+        ("train", "learning_rate"): 2e-3,
+        ("policy", "hidden"): [256, 256],
+        ("policy", "activation"): "relu",
+        ("solver", "horizon"): 10,
+        ("solver", "max_iterations"): 30,
+        ("solver", "tolerance"): 2e-4,
+        ("solver", "gradient"): "feedback",
+        ("gates", "steps"): 40,
+        ("gates", "max_jax_error"): 1e-5,
+        ("gates", "max_invariance_error"): 0.005,
+        ("gates", "max_unsolved_share"): 0.05,
+    },
 }
 # By format and preset: the values of that preset's own that the next format changed, as they were.
 CHANGED_AFTER: dict[int, dict[str, dict[tuple[str, str], Any]]] = {}
@@ -68,12 +93,12 @@ def refuse_newer(what: object, version: int, newest: int) -> None:
 
 def migrated(tables: dict[str, Any], version: int) -> dict[str, Any]:
     """The tables of that format in today's format. Whatever they set stays as it is."""
-    if "robot" in tables:  # every key so far is one of ARCHER's config, which names no robot
-        return tables
-    for earlier in range(version, FORMAT_VERSION):
+    own_robot = "robot" in tables
+    for earlier in range(max(version, 3) if own_robot else version, FORMAT_VERSION):
         implied = ADDED_AFTER.get(earlier, {}) | DEFAULTS_UP_TO.get(earlier, {})
         for (table, key), value in implied.items():
-            tables = merged(nested(f"{table}.{key}", value), tables)
+            if not own_robot or table in _EVERY_ROBOTS_TABLES:
+                tables = merged(nested(f"{table}.{key}", value), tables)
     return tables
 
 

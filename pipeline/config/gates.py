@@ -29,10 +29,16 @@ class GatesConfig(Section):
         True, description="Mix `train.seed` into that seed, so that each run meets other trials."
     )
     samples: int = Field(1024, ge=16, le=65_536, description="Held-out states.")
-    steps: int = Field(40, ge=1, le=10_000, description="Length of each closed-loop run.")
-    max_jax_error: float = Field(1e-5, gt=0, le=1, description="Between the file and JAX.")
+    steps: int = Field(
+        40, ge=0, le=10_000, description="Length of each closed-loop run. 0: derived."
+    )
+    max_jax_error: float = Field(
+        1e-5, ge=0, le=1, description="Between the file and JAX. 0: derived."
+    )
     max_invariance_error: float = Field(
-        0.005, gt=0, description="Root mean square of eta - psi(z) after one optimal step."
+        0.005,
+        ge=0,
+        description="Root mean square of eta - psi(z) after one optimal step. 0: derived.",
     )
     max_unsolved_share: float = Field(
         0.05, ge=0, lt=1, description="Held-out states from which iLQR finds no plan."

@@ -22,15 +22,23 @@ class SystemConfig(Section):
         description='"hopper", or a `System` named as "module:Class" or "file.py:Class".',
     )
     options: dict[str, Any] = Field({}, description="Keyword arguments for that class.")
+    parted_pair: Literal["cheapest", "next"] = Field(
+        "cheapest",
+        description="Where LQR's slowest modes would part a complex pair: take the modes that cost "
+        "least, or the next slowest ones.",
+    )
 
 
 class SolverConfig(Section):
     """iLQR."""
 
-    horizon: int = Field(10, ge=1, le=1000, description="Inputs in a plan.")
+    horizon: int = Field(10, ge=0, le=1000, description="Inputs in a plan. 0: derived.")
     max_iterations: int = Field(30, ge=1, le=1000, description="For each sample.")
     tolerance: float = Field(
-        2e-4, gt=0, le=1, description="A plan is solved when no input would change by more."
+        2e-4,
+        ge=0,
+        le=1,
+        description="A plan is solved when no input would change by more. 0: derived.",
     )
     gradient: Literal["exact", "feedback"] = Field(
         "feedback", description="With the curvature of dynamics and bounds, or iLQR's own gain."
@@ -47,6 +55,7 @@ class PolicyConfig(Section):
         (256, 256), min_length=1, max_length=8, description="Widths of the hidden layers."
     )
     activation: Literal["relu", "tanh"] = Field("relu", description="Of the hidden layers.")
+    hold_slope: bool = Field(False, description="Hold the slope at the origin to LQR's.")
 
 
 class BaseConfig(Section):

@@ -20,7 +20,9 @@ class TrainConfig(Section):
         128, ge=1, le=65_536, description="States that a worker solves at once; sets its memory."
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Seeds the first weights and every sample.")
-    checkpoint_every: int = Field(250, ge=1, description="Steps between checkpoints.")
+    checkpoint_every: int = Field(
+        250, ge=1, description="Steps between checkpoints, and between held-out runs."
+    )
     learning_rate: float = Field(2e-3, gt=0, le=1, description="Adam's step size at the start.")
     final_learning_rate: float = Field(
         1e-5, ge=0, le=1, description="Adam's step size from `decay_steps` on."
@@ -33,6 +35,10 @@ class TrainConfig(Section):
     )
     clip_norm: float = Field(
         1.0, gt=0, le=1e30, description="A longer mean gradient is scaled down to this length."
+    )
+    price_error: bool = Field(
+        False,
+        description="Weigh the invariance error by what it costs under LQR, here and in its gate.",
     )
     pretrain_steps: int = Field(
         500, ge=0, le=1_000_000, description="Steps of fitting the first-guess law beforehand."

@@ -11,15 +11,18 @@ from onnx import TensorProto, helper, numpy_helper
 from pipeline.export.manifest import components
 from pipeline.problem import Problem
 from zdp_core import PolicyNetwork, Region, System, Weights
+from zdp_core.policy import slope_beyond_region
 
 # What onnxruntime 1.17, in the lab's C++ controller, can read.
 _IR_VERSION = 8
 _OPSET = 17
 _METADATA_VERSION = 1
 
-_ACTIVATIONS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
-    "relu": ("Relu", lambda x: np.maximum(x, 0)),
-    "tanh": ("Tanh", np.tanh),
+_Function = Callable[[np.ndarray], np.ndarray]
+# The operator, the function, and its derivative in terms of its value.
+_ACTIVATIONS: dict[str, tuple[str, _Function, _Function]] = {
+    "relu": ("Relu", lambda x: np.maximum(x, 0), lambda y: y > 0),
+    "tanh": ("Tanh", np.tanh, lambda y: 1 - y**2),
 }
 
 
@@ -62,20 +65,28 @@ def to_onnx(
     The metadata gives the components' names, units and frames, and holds `metadata` too.
     """
     graph = _Graph()
-    operator, activation = _ACTIVATIONS[network.activation]
+    operator, activation, derivative = _ACTIVATIONS[network.activation]
     kernels = [np.asarray(weights[f"layer_{i}"]["kernel"], float) for i in range(len(weights))]
     kernels[0] = kernels[0] / np.array(network.input_scale)[:, None]
     kernels[-1] = kernels[-1] * np.array(network.output_scale)
 
     # Each layer carries its difference from its value at z = 0. With ReLU, psi(0) is then
     # exactly 0 in whatever order a runtime adds things up.
-    difference, at_origin = graph.limit("z", system.region), np.zeros(system.region.size)
+    difference = inside = graph.limit("z", system.region)
+    at_origin, own_slope = np.zeros(system.region.size), np.eye(system.region.size)
     for i, kernel in enumerate(kernels[:-1]):
         offset = at_origin @ kernel + np.asarray(weights[f"layer_{i}"]["bias"], float)
         at_origin = activation(offset)
+        own_slope = own_slope @ kernel * derivative(at_origin)
         value = graph.add(operator, graph.add("Gemm", difference, kernel, offset))
         difference = graph.add("Sub", value, at_origin)
-    graph.limit(graph.add("MatMul", difference, kernels[-1]), system.output_region, output="eta")
+    total = graph.add("MatMul", difference, kernels[-1])
+    if network.slope is not None:
+        lacking = np.transpose(network.slope) - own_slope @ kernels[-1]
+        total = graph.add("Gemm", inside, lacking, total)
+    if (onward := slope_beyond_region(system)).any():
+        total = graph.add("Gemm", graph.add("Sub", "z", inside), onward.T, total)
+    graph.limit(total, system.output_region, output="eta")
 
     z, eta = (
         helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", region.size])

@@ -14,6 +14,7 @@ import numpy as np
 from pipeline.config.formats import FORMAT_VERSION as CONFIG_FORMAT_VERSION
 from pipeline.problem import Problem
 from zdp_core import Region, System, Weights
+from zdp_core.policy import limited
 
 _LIBRARIES = ("zdp", "jax", "flax", "optax", "ray", "numpy", "onnx", "onnxruntime", "mujoco")
 _PACKAGES = ("zdp", "zdp_core", "cluster", "robot", "pipeline")
@@ -30,8 +31,8 @@ def probes(region: Region, count: int) -> np.ndarray:
 def evaluate_in_jax(problem: Problem, weights: Weights, z: np.ndarray) -> np.ndarray:
     """What the exported file should give, computed without it."""
     with jax.default_matmul_precision("highest"):
-        eta = jax.jit(problem.network.apply)(weights, problem.system.region.limit(z))
-    return problem.system.output_region.limit(np.asarray(eta, float))
+        apply = jax.jit(problem.network.apply)
+        return limited(problem.system, lambda z: np.asarray(apply(weights, z), float), z)
 
 
 def components(system: System) -> dict[str, Any]:

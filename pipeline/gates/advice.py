@@ -1,6 +1,7 @@
 """The likely cause of a refusal, or of samples that iLQR cannot solve."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,18 @@ from pipeline.config.training import TrainConfig
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.twin import survives
 from pipeline.problem import Problem
+from pipeline.systems.derived import ROUNDING_SHARE
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law
 from pipeline.verdict import Gate, failed
-from zdp_core import Status
+from zdp_core import Status, System
 from zdp_core.stability import on_manifold
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
 _OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
 _OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
-_ROUNDING_SHARE = 1e-5
 _USUAL_STEPS = TrainConfig().steps
+_DEEP = 4
 
 
 def for_unsolved(problem: Problem, status: Status) -> Advice:
@@ -40,12 +42,27 @@ def for_unsolved(problem: Problem, status: Status) -> Advice:
 
 def _too_wide(problem: Problem) -> Advice:
     cause = "The region holds states that the input bounds cannot recover: make it smaller."
-    return Advice(cause, problem.robot.smaller_region())
+    changes = problem.robot.smaller_region()
+    if not changes and type(problem.system).covers is not System.covers:
+        cause += (
+            " If `covers` states a limit that the policy should keep, use `state_limits` for it."
+        )
+    return Advice(cause, changes)
+
+
+def _for_the_fit(problem: Problem) -> Advice:
+    """A law with many sharp bends, as a slow robot has, needs depth more than it needs time."""
+    done, hidden = problem.config.train.steps, problem.config.policy.hidden
+    steps = min(max(2 * done, _USUAL_STEPS), 1_000_000)
+    changes: dict[str, Any] = {"train.steps": steps, "train.decay_steps": steps}
+    if done >= _USUAL_STEPS and len(hidden) < _DEEP:
+        changes["policy.hidden"] = [min(max(hidden), 128)] * _DEEP
+    return Advice("The network has not yet learned the optimal law.", changes)
 
 
 def _for_the_file(problem: Problem, error: float) -> Advice:
     """A looser limit is offered only for an error that float32's rounding can explain."""
-    if error <= min(_ROUNDING_SHARE * problem.system.output_region.half_widths.max(), 0.5):
+    if error <= min(ROUNDING_SHARE * problem.system.output_region.half_widths.max(), 0.5):
         cause = "The outputs are so large that float32 rounds them by more than the limit."
         return Advice(cause, {"gates.max_jax_error": float(f"{2 * error:.2g}")}, asks_less=True)
     return Advice("The file is off by more than rounding can explain. Do not use it.")
@@ -53,15 +70,16 @@ def _for_the_file(problem: Problem, error: float) -> Advice:
 
 def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks) -> list[Advice]:
     """The first cause is the likeliest. A policy that fails on its own model gets no other."""
-    failing, train = set(failed(gates)), problem.config.train
+    failing = set(failed(gates))
     if "unsolved_share" in failing:
         status = plans_from(problem, on_manifold(problem.system, law, held_out(problem))).status
         commonest = int(np.bincount(status[status != Status.SOLVED]).argmax())
         return [for_unsolved(problem, Status(commonest))]
+    if "within_limits" in failing and "convergence" not in failing:
+        cause = "From some states of the region, the policy cannot keep the state's limits."
+        return [Advice(f"{cause} Make the region smaller.", problem.robot.smaller_region())]
     if failing & _OF_THE_FIT:
-        steps = min(max(2 * train.steps, _USUAL_STEPS), 1_000_000)
-        longer = {"train.steps": steps, "train.decay_steps": steps}
-        return [Advice("The network has not yet learned the optimal law.", longer)]
+        return [_for_the_fit(problem)]
     if "within_bounds" in failing:
         return [_too_wide(problem)]
 

@@ -8,6 +8,7 @@ from pipeline.gates.held_out import held_out, plans_from
 from pipeline.problem import Problem
 from pipeline.verdict import Gate
 from zdp_core import Solution, Status, Weights
+from zdp_core.scales import error_metric
 from zdp_core.stability import (
     ClosedLoop,
     Law,
@@ -45,19 +46,26 @@ def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]
         Gate("within_bounds", within.mean(), ">=", limits.min_within_bounds, detail=runs),
         _value_decrease(problem, plans, loop),
     ]
+    if (used := jax.vmap(jax.vmap(system.state_limits))(loop.states)).size:
+        gates.append(
+            Gate("within_limits", float(used.max()), "<=", 1.0, "", f"largest share, {runs}")
+        )
     if incumbent is not None:
         gates.append(_cost_ratio(problem, loop, incumbent, z))
     return gates
 
 
 def invariance_errors(problem: Problem, law: Law, plans: Solution) -> np.ndarray:
-    """|eta - psi(z)| after the first optimal step of each plan.
+    """|eta - psi(z)| after the first optimal step of each plan, weighed as in training.
 
     NaN where there is no plan, or where z has left the region: there the file limits its input.
     """
     eta, z = map(np.asarray, jax.vmap(problem.system.split)(plans.states[:, 1]))
     counted = (plans.status == Status.SOLVED) & problem.system.region.contains(z)
-    errors = np.nan_to_num(np.linalg.norm(eta - law(z), axis=1), nan=np.inf, posinf=np.inf)
+    errors = eta - law(z)
+    if problem.config.train.price_error:
+        errors = errors @ error_metric(problem.system)
+    errors = np.nan_to_num(np.linalg.norm(errors, axis=1), nan=np.inf, posinf=np.inf)
     return np.where(counted, errors, np.nan)
 
 

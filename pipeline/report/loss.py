@@ -1,4 +1,4 @@
-"""The loss, and the share of samples that it leaves out."""
+"""The loss, the share of samples that it leaves out, and the held-out runs."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,8 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
     trained = [run for run in runs if run.results.metrics]
     if not trained:
         return [page.paragraph("No training step has been taken.")]
-    figure, (losses, unsolved) = drawing.panels(1, 2, 3.0, width_ratios=(3, 2))
+    figure, (losses, unsolved, watched) = drawing.panels(1, 3, 3.0, width_ratios=(3, 2, 2))
+    watched.set(xlabel="step", ylabel="held-out runs that converge (%)", ylim=(0, 105))
     lines = []
     for name, colour, results in trained:
         rows = np.array([(m.step, m.loss, 100 * m.unsolved_share) for m in results.metrics], float)
@@ -31,6 +32,9 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
         style = ".-" if len(rows) < 30 else "-"
         losses.plot(step, np.where(loss > 0, loss, np.nan), style, color=colour, label=name)
         unsolved.plot(step, share, style, color=colour)
+        runs_at = [m for m in results.metrics if m.held_out_converged is not None]
+        shares = [100 * (m.held_out_converged or 0) for m in runs_at]
+        watched.plot([m.step for m in runs_at], shares, ".-", color=colour)
         last = results.metrics[-1]
         lines.append(
             f"{name}: {last.step:,} steps and {last.samples:,} samples in {last.elapsed_s:.0f} s, "
@@ -40,6 +44,8 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
         drawing.log_y(losses)
     unit = output_unit(trained[0].results.problem.system)
     squared = f"{unit}²" if unit.isalpha() else f"{unit}; squared"
+    if trained[0].results.problem.config.train.price_error:
+        squared = "priced; 1 is tolerable"
     losses.set(xlabel="step", ylabel=f"mean |η - ψ(z)|² ({squared})")
     unsolved.set(
         xlabel="step", ylabel="samples with no plan (%)", ylim=(0, max(1, unsolved.get_ylim()[1]))

@@ -22,10 +22,31 @@ class Robot(ABC):
 
     Attributes:
         config_class: The config's schema. Subclass `RobotConfig` to add tables of your own.
+        default_tables: Values that replace the schema's defaults, which are ARCHER's. These suit
+            any small system, and have its horizon, tolerances and limits derived.
         config: The run's config, an instance of that class.
     """
 
     config_class: ClassVar[type[BaseConfig]] = RobotConfig
+    default_tables: ClassVar[dict[str, dict[str, Any]]] = {
+        "train": {
+            "steps": 2000,
+            "decay_steps": 2000,
+            "batch_size": 128,
+            "shard_size": 64,
+            "learning_rate": 5e-3,
+            "price_error": True,
+        },
+        # Every kink of a ReLU would be a jump in the input.
+        "policy": {"hidden": [64, 64], "activation": "tanh", "hold_slope": True},
+        "solver": {"horizon": 0, "tolerance": 0, "max_iterations": 100, "gradient": "exact"},
+        "gates": {
+            "steps": 0,
+            "max_jax_error": 0,
+            "max_invariance_error": 0,
+            "max_unsolved_share": 0.01,
+        },
+    }
     # Tables of the config that mean nothing for this robot, and that a report leaves out.
     unused_tables: ClassVar[frozenset[str]] = frozenset()
 

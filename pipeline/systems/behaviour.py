@@ -5,6 +5,7 @@ import numpy as np
 from pipeline.systems.probes import Probes
 from robot.errors import BadInputError
 from zdp_core import System
+from zdp_core.state_limits import FREE_SHARE
 
 _ZERO = 1e-6
 # Loose enough for constants that are written in float32.
@@ -28,6 +29,8 @@ def check_behaviour(system: System, probes: Probes) -> None:
         _check_finite(probes, f"{name} gives NaN or infinity", values[name])
         _check_finite(probes, f"{name} has a non-finite derivative", probes.derivatives[name])
     _check_finite(probes, "cost has a non-finite second derivative", probes.cost_hessian)
+    if "state_limits" in values:
+        _check_finite(probes, "state_limits gives NaN or infinity", values["state_limits"])
     _check_origin(probes)
 
     asked = np.hstack([probes.eta, probes.z])
@@ -91,5 +94,12 @@ def _check_origin(probes: Probes) -> None:
     if abs(cost) > _ZERO or np.abs(gradient).max() > _ZERO * scale:
         raise BadInputError(
             "cost must have its minimum of 0 at the origin, "
-            f"where it is {cost:.4g} with gradient {listed(gradient)}"
+            f"where it is {cost:.4g} with gradient {listed(gradient)}. If the goal is a gait, "
+            "measure x from the gait and u from the input that keeps it, or make the gait's speed "
+            "a command"
+        )
+    if not np.all(at_origin.get("state_limits", 0) < FREE_SHARE):
+        raise BadInputError(
+            f"state_limits must be below {FREE_SHARE} at the origin, "
+            f"not {listed(at_origin['state_limits'])}: give each as a share, with 1 at the limit"
         )

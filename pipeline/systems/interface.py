@@ -24,7 +24,7 @@ def check_interface(system: System) -> None:
     with naming_users_line("reading its attributes fails"):
         _check_attributes(system)
     if isinstance(system, MechanicalSystem):
-        q = (system.state_size // 2,)
+        q = ((system.state_size - system.command_count) // 2,)
         _check_shape("mass_matrix", lambda a: jnp.asarray(system.mass_matrix(a)), [q], q + q)
         _check_shape("bias_forces", lambda *a: jnp.asarray(system.bias_forces(*a)), [q, q], q)
 
@@ -38,6 +38,7 @@ def check_interface(system: System) -> None:
         _check_shape(f"input_bounds{note}", system.input_bounds, [x], [u, u])
         _check_shape(f"cost{note}", system.cost, [x, u], batch)
         _check_shape(f"covers{note}", system.covers, [x], batch, np.bool_)
+        _check_limits(system, x, note)
 
 
 def check_laws(system: System) -> None:
@@ -48,6 +49,13 @@ def check_laws(system: System) -> None:
         _check_shape("first_guess", system.first_guess, [x + batch], u + batch)
     _check_shape("initial_policy", system.initial_policy, [z], eta)
     _check_shape("track", lambda x: system.track(x, system.initial_policy), [x], u)
+
+
+def _check_limits(system: System, x: Shape, note: str) -> None:
+    with naming_users_line(f"state_limits{note} fails"):
+        used = jax.eval_shape(lambda x: system.state_limits(x), jax.ShapeDtypeStruct(x, np.float32))
+    count = getattr(used, "shape", ())[:1] or (1,)
+    _check_shape(f"state_limits{note}", system.state_limits, [x], count + x[1:])
 
 
 def _batches(system: System) -> list[Shape]:
@@ -92,11 +100,14 @@ def _check_mechanism(system: MechanicalSystem) -> None:
         free, joints = left_null_space(np.asarray(system.input_matrix, float)).shape
     except ValueError as error:
         raise BadInputError(f"input_matrix cannot be used: {error}") from error
-    for name, count in (("actuated", 2 * (joints - free)), ("unactuated", 2 * free)):
+    if not isinstance(commands := system.command_count, int) or commands < 0:
+        raise BadInputError(f"command_count must be a whole number from 0, not {commands!r}")
+    for name, count in (("actuated", 2 * (joints - free)), ("unactuated", 2 * free + commands)):
         if len(getattr(system, name)) != count:
             raise BadInputError(
                 f"{name} names {len(getattr(system, name))} coordinates, but an input_matrix with "
                 f"{joints} rows and {joints - free} columns makes {count}: positions, then rates"
+                f"{', then command_count commands' if name == 'unactuated' else ''}"
             )
     if not isinstance(system.time_step_s, numbers.Real) or not 0 < system.time_step_s < math.inf:
         raise BadInputError(f"time_step_s must be above 0, not {system.time_step_s!r}")

@@ -1,19 +1,26 @@
 """Whether LQR holds a system at the origin, on which the solver and the paper's theorems rest."""
 
+from dataclasses import replace
+
 import numpy as np
+import scipy.linalg
 
 from pipeline.systems.probes import Probes
 from pipeline.user_code.errors import naming_users_line
 from robot.errors import BadInputError
 from zdp_core import System
+from zdp_core.commands import constant_entries, linear_goals
 
 # Rounding moves a repeated eigenvalue of 1, as of a free mass, by about the root of its size.
 _MARGIN = 1e-6
 _RANK = 1e-7
 
 
-def check_linearisation(system: System, probes: Probes) -> None:
-    """Hautus's tests, in the coordinates (eta, z) as shares of their regions."""
+def check_linearisation(system: System, probes: Probes, cheapest: bool = True) -> None:
+    """Hautus's tests, in the coordinates (eta, z) as shares of their regions.
+
+    The system is left with an LQR that has this value of `Lqr.cheapest`.
+    """
     n = system.state_size
     scale = np.concatenate([system.output_region.half_widths, system.region.half_widths])
     to_x = probes.derivatives["to_state"][0] * scale
@@ -23,16 +30,20 @@ def check_linearisation(system: System, probes: Probes) -> None:
         raise BadInputError("cost has no minimum at the origin: it curves downward there")
 
     a, b = np.linalg.solve(to_x, dynamics[:, :n] @ to_x), np.linalg.solve(to_x, dynamics[:, n:])
-    if fault := _hidden_motion(system, a.T, b.T):
+    commands = _commands(system, probes)
+    moving = [i for i in range(n) if i not in commands]
+    names = np.array([each.name for each in (*system.actuated, *system.unactuated)])[moving]
+    a, b, to_x = a[np.ix_(moving, moving)], b[moving], to_x[:, moving]
+    if fault := _hidden_motion(names, a.T, b.T):
         raise BadInputError(f"it is not stabilisable: near the origin no input reaches {fault}")
     with naming_users_line("it has no LQR at the origin"):
         try:
-            lqr = system.lqr
-            radius = np.abs(np.linalg.eigvals(lqr.a - lqr.b @ lqr.gain)).max()
+            lqr = vars(system)["lqr"] = replace(system.lqr, cheapest=cheapest)
+            radius = lqr.modes[0]
         except np.linalg.LinAlgError:
             radius = np.inf
     if not radius < 1 - _MARGIN:
-        if fault := _hidden_motion(system, a, hessian[:n, :n] @ to_x):
+        if fault := _hidden_motion(names, a, hessian[:n, :n] @ to_x):
             raise BadInputError(f"cost puts no weight on {fault}")
         raise BadInputError("LQR does not stabilise it. Give every input a weight in the cost")
     try:
@@ -43,10 +54,29 @@ def check_linearisation(system: System, probes: Probes) -> None:
         ) from error
 
 
-def _hidden_motion(system: System, a: np.ndarray, seen: np.ndarray) -> str | None:
+def _commands(system: System, probes: Probes) -> tuple[int, ...]:
+    """The places in (eta, z) of the entries that no step changes. Each must have a goal."""
+    n, to_x = system.state_size, probes.derivatives["to_state"][0]
+    to_w = scipy.linalg.block_diag(to_x, np.eye(system.input_size))
+    a, b = np.hsplit(np.linalg.solve(to_x, probes.derivatives["step"][0] @ to_w), [n])
+    places = constant_entries(a, b, len(system.unactuated))
+    names = " and ".join((*system.actuated, *system.unactuated)[i].name for i in places)
+    fault = f"it is not stabilisable: near the origin no input reaches a motion of {names}"
+    changes = (probes.following - probes.values["split"])[probes.values["covers"]][:, places]
+    widths = system.region.half_widths[[i - len(system.actuated) for i in places]]
+    if (np.abs(changes) > _MARGIN * widths).any():
+        raise BadInputError(f"{fault}. If that is a command, `step` must hand it on unchanged")
+    if places and linear_goals(a, b, to_w.T @ probes.cost_hessian[0] @ to_w, places) is None:
+        raise BadInputError(
+            f"{fault}. If that is a command, each of its values needs a state that the system can "
+            "stay in at no cost: measure every term of the cost from that goal or gait"
+        )
+    return places
+
+
+def _hidden_motion(names: np.ndarray, a: np.ndarray, seen: np.ndarray) -> str | None:
     """Describe a mode of `a` that does not decay and that `seen` maps to 0, if there is one."""
     seen = seen / (np.abs(seen).max() or 1)
-    names = np.array([coordinate.name for coordinate in (*system.actuated, *system.unactuated)])
     for rate in np.linalg.eigvals(a):
         if abs(rate) < 1 - _MARGIN:
             continue

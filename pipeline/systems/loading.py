@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,14 @@ from zdp_core import System
 def load_system(config: SystemConfig, run_path: Path | None = None) -> System:
     """Import, build and check. A run is held to the system that it began with."""
     source = config.source
-    return checked(lambda: _build(import_class(source, "System"), config.options), source, run_path)
+    kind = partial(import_class, source, "System")
+    cheapest = config.parted_pair == "cheapest"
+    return checked(lambda: _build(kind(), config.options), source, run_path, cheapest)
 
 
-def checked(build: Callable[[], System], source: str, run_path: Path | None) -> System:
+def checked(
+    build: Callable[[], System], source: str, run_path: Path | None, cheapest: bool = True
+) -> System:
     """The system that `build` gives. `source` names it in errors and in the run's record."""
     try:
         with naming_users_line("building it fails"):
@@ -33,7 +38,7 @@ def checked(build: Callable[[], System], source: str, run_path: Path | None) -> 
         check_interface(system)
         probes = probe(system)
         check_behaviour(system, probes)
-        check_linearisation(system, probes)
+        check_linearisation(system, probes, cheapest)
         check_laws(system)
         with naming_users_line("it cannot be pickled for the workers"):
             cloudpickle.dumps(system)

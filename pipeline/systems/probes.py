@@ -23,6 +23,8 @@ class Probes(NamedTuple):
     derivatives: dict[str, np.ndarray]
     """By x, then u. For the cost, its gradient."""
     cost_hessian: np.ndarray
+    following: np.ndarray
+    """(eta, z) after the step."""
 
 
 def probe(system: System) -> Probes:
@@ -46,13 +48,17 @@ def probe(system: System) -> Probes:
         w = jnp.concatenate([x, jnp.nan_to_num(effort * jnp.where(effort > 0, upper, -lower))])
         values = {"to_state": x, "covers": system.covers(x)}
         if isinstance(system, MechanicalSystem):
-            values["mass_matrix"] = jnp.asarray(system.mass_matrix(x[: n // 2]))
-            values["bias_forces"] = jnp.asarray(system.bias_forces(x[: n // 2], x[n // 2 :]))
+            q, rate = jnp.split(x[: n - system.command_count], 2)
+            values["mass_matrix"] = jnp.asarray(system.mass_matrix(q))
+            values["bias_forces"] = jnp.asarray(system.bias_forces(q, rate))
+        if len(used := system.state_limits(x)):
+            values["state_limits"] = used
         derivatives = {"to_state": jnp.hstack(jax.jacrev(system.to_state, (0, 1))(eta, z))}
         for name, method in methods.items():
             with naming_users_line(f"{name} cannot be differentiated"):
                 values[name], derivatives[name] = method(w), jax.jacrev(method)(w)
-        return values, derivatives, jax.hessian(methods["cost"])(w)
+        following = methods["split"](values["step"])
+        return values, derivatives, jax.hessian(methods["cost"])(w), following
 
     with naming_users_line("evaluating it in float64 fails"), jax.enable_x64(True):
         return Probes(eta, z, *jax.device_get(jax.jit(jax.vmap(at))(eta, z, spread[:, n:])))

@@ -30,7 +30,10 @@ def keep_or_compare(run_path: Path, source: str, system: System, probes: Probes)
         Store(run_path).write(RECORD_FILE, (json.dumps(record) + "\n").encode())
         return
     then = _read(path)
-    if changed := [name for name in now if not _same(then.get(name), np.array(now[name]))]:
+    names = now | then
+    if changed := [
+        name for name in names if not _same(then.get(name), np.array(now.get(name, [])))
+    ]:
         raise BadInputError(
             f"{source} has changed since this run began, in {', '.join(changed)}. "
             "Undo the change to use the run, or train anew with another --run-dir."

@@ -22,6 +22,7 @@ from pipeline.training.optimiser import (
 from pipeline.training.progress import note
 from pipeline.training.record import Record
 from pipeline.training.run_folder import RunFolder
+from pipeline.training.watch import Watch
 from robot.errors import BadInputError
 from zdp_core import PolicyNetwork, Weights
 
@@ -60,6 +61,7 @@ def train(
     network: PolicyNetwork,
     pool: "GradientPool",
     pretrain: Callable[[], Weights],
+    watch: Watch | None = None,
 ) -> Trained:
     """Carry the run on to `config.steps`. `pretrain` is called only if it has no checkpoint."""
     timings_s: dict[str, float] = {}
@@ -75,7 +77,7 @@ def train(
     elif not np.isfinite(state.weights).all():
         raise BadInputError("pretraining gave weights that are not finite: check the first guess")
     try:
-        with Record(run, config, like, state, is_saved=bool(found)) as record:
+        with Record(run, config, like, state, bool(found), watch) as record:
             with timed(timings_s, "wait for workers"):
                 if state.step < config.steps:
                     pool.wait_for_workers()

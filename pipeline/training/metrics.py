@@ -12,14 +12,18 @@ from robot import atomic
 
 METRICS = "metrics.jsonl"
 EVENTS = "tensorboard"
-_PLOTTED = ("loss", "unsolved_share", "gradient_norm", "learning_rate", "workers")
+_HELD_OUT = ("held_out_converged", "held_out_cost")
+_PLOTTED = ("loss", "unsolved_share", "gradient_norm", "learning_rate", "workers", *_HELD_OUT)
 _EVENTS_FLUSH_S = 5.0
 # Other writers add their host's name after the time.
 _OUR_EVENTS = re.compile(r"events\.out\.tfevents\.[0-9]+")
 
 
 class StepMetrics(NamedTuple):
-    """One line. Loss and gradient norm are None where they are not finite."""
+    """One line. Loss and gradient norm are None where they are not finite.
+
+    Only the steps at which the held-out states were run have those two keys.
+    """
 
     step: int
     loss: float | None
@@ -30,6 +34,8 @@ class StepMetrics(NamedTuple):
     learning_rate: float
     workers: int
     skipped: bool
+    held_out_converged: float | None = None
+    held_out_cost: float | None = None
 
 
 def read_metrics(folder: Path) -> list[StepMetrics]:
@@ -42,14 +48,18 @@ def read_metrics(folder: Path) -> list[StepMetrics]:
     for line in lines:
         try:
             values = json.loads(line)
-            rows[int(values["step"])] = StepMetrics(*(values[key] for key in StepMetrics._fields))
+            rows[int(values["step"])] = StepMetrics(
+                **{key: values[key] for key in StepMetrics._fields if key in values}
+            )
         except (ValueError, KeyError, TypeError):
             continue
     return [rows[step] for step in sorted(rows)]
 
 
 def _line(metrics: StepMetrics) -> bytes:
-    return json.dumps(metrics._asdict(), allow_nan=False).encode() + b"\n"
+    absent = _HELD_OUT if metrics.held_out_converged is None else ()
+    values = {key: value for key, value in metrics._asdict().items() if key not in absent}
+    return json.dumps(values, allow_nan=False).encode() + b"\n"
 
 
 class MetricsLog:
@@ -59,7 +69,7 @@ class MetricsLog:
         from tensorboardX.proto.event_pb2 import Event
         from tensorboardX.record_writer import RecordWriter
 
-        kept = [row for row in read_metrics(folder) if row.step <= step]
+        self.kept = kept = [row for row in read_metrics(folder) if row.step <= step]
         self.lost_lines = step - len(kept)
         self.elapsed_s = kept[-1].elapsed_s if kept else 0.0
         atomic.write_file(folder / METRICS, b"".join(map(_line, kept)), overwrite=True)

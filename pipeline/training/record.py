@@ -9,10 +9,11 @@ from pipeline.config.training import TrainConfig
 from pipeline.training.checkpoints import BackgroundSaver
 from pipeline.training.health import Health
 from pipeline.training.metrics import METRICS, MetricsLog, StepMetrics
-from pipeline.training.optimiser import LearnerState, Update, to_tree
+from pipeline.training.optimiser import LearnerState, Update, named, to_tree
 from pipeline.training.progress import TrainingProgress, note
 from pipeline.training.run_folder import RunFolder
 from pipeline.training.stopping import raise_if_stopped
+from pipeline.training.watch import Performance, Watch
 from zdp_core import Weights
 
 if TYPE_CHECKING:
@@ -29,19 +30,27 @@ class Record:
         like: Weights,
         state: LearnerState,
         is_saved: bool,
+        watch: Watch | None = None,
     ) -> None:
         self._config, self._like, self._state = config, like, state
         self._saved_step = state.step if is_saved else None
-        self._health = Health(config)
+        self._health, self._watch = Health(config), watch
         self._open = ExitStack()
         self._log = self._open.enter_context(MetricsLog(run.path, state.step))
         if self._log.lost_lines:
             note(f"warning: {METRICS} lacks {self._log.lost_lines} of the steps already done")
+        self._seen = [
+            (row.step, Performance(row.held_out_converged, row.held_out_cost))
+            for row in self._log.kept
+            if row.held_out_converged is not None
+        ]
         self._saver = self._open.enter_context(BackgroundSaver(run, self._log.make_durable))
         self._open.callback(self._save)
 
     def __enter__(self) -> Self:
         self._save()
+        if self._state.step < self._config.steps:
+            self._watched(self._state)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -67,15 +76,33 @@ class Record:
             workers=workers,
             skipped=update.skipped,
         )
+        is_due = state.step % self._config.checkpoint_every == 0
+        if (is_due or state.step == self._config.steps) and (found := self._watched(state)):
+            metrics = metrics._replace(held_out_converged=found.converged, held_out_cost=found.cost)
         self._log.append(metrics)
         self._progress.show(metrics)
         # A step that fails the check is not kept, so running again cannot slip past the check.
         self._health.check(state.step, sums.status_counts, update.skipped)
         self._state = state
         self._saver.check()
-        if state.step % self._config.checkpoint_every == 0:
+        if is_due:
             self._save()
         raise_if_stopped()
+
+    def _watched(self, state: LearnerState) -> Performance | None:
+        """Run the held-out states, and warn if an earlier step did clearly better."""
+        if self._watch is None:
+            return None
+        now = self._watch(named(state.weights, self._like))
+        for step, then in sorted(self._seen, key=lambda each: -each[1].converged):
+            if how := now.worse_than(then):
+                note(
+                    f"warning: at step {state.step} the policy is worse in closed loop: "
+                    f"{how} at step {step}"
+                )
+                break
+        self._seen.append((state.step, now))
+        return now
 
     def _save(self) -> None:
         if self._saved_step != self._state.step:

@@ -77,6 +77,7 @@ class Hopper(System):
         Coordinate("vy", "m/s", "world"),
     )
     input_size = 2
+    convex_cost = True
     vectorized = True
 
     def hop(self, x: Float[Array, "6 ..."]) -> Hop:

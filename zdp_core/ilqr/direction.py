@@ -79,7 +79,7 @@ def find_direction(
     system: System, plan: Plan, damping: Array, tolerance: float, wanted: Bool[Array, " batch"]
 ) -> Direction:
     """Passes are repeated for the `wanted` samples only, and share one expansion."""
-    knots = expand(system, plan.states, plan.inputs)
+    knots = expand(system, plan.states, plan.inputs, convex=True)
     terminal = terminal_cost(system, plan.final_state)[1:]
 
     def refine(carry: tuple[Array, Array, Array, Array, Direction]) -> tuple:

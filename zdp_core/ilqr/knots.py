@@ -1,6 +1,7 @@
 """A system's functions and their derivatives at a plan's knots, with the batch on the last axis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from zdp_core.ilqr.convex import convexified
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, total
+from zdp_core.state_limits import charged_cost
 from zdp_core.system import System
 from zdp_core.xla import once
 
@@ -64,12 +67,16 @@ def expand(
     system: System,
     states: Float[Array, "horizon n batch"],
     inputs: Float[Array, "horizon m batch"],
+    convex: bool = False,
 ) -> Expansion:
-    """Dynamics and bounds to first order, and the cost to second, at all knots in one batch."""
+    """Dynamics and bounds to first order, and the cost to second, at all knots in one batch.
+
+    With `convex`, no knot's cost curves downward.
+    """
     horizon, n, batch = states.shape
     w = jnp.swapaxes(jnp.concatenate([states, inputs], axis=1), 0, 1).reshape(-1, horizon * batch)
     step, bounds = batched(system, system.step), batched(system, system.input_bounds)
-    cost = batched(system, system.cost)
+    cost = batched(system, partial(charged_cost, system))
 
     def derivatives(w: Array) -> Expansion:
         (_, (lower, upper)), (dynamics, slopes) = _with_jacobian(
@@ -79,7 +86,10 @@ def expand(
         room = lower - w[n:], upper - w[n:]
         return Expansion(dynamics, *quadratic, *room, slopes[0][:n], slopes[1][:n])
 
-    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], horizon, batch), once(derivatives, w))
+    knots = once(derivatives, w)
+    if convex and not system.convex_cost:
+        knots = knots._replace(cost_hessian=convexified(system.lqr, knots.cost_hessian))
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], horizon, batch), knots)
 
 
 def curvature(

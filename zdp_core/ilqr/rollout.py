@@ -1,6 +1,7 @@
 """The forward pass: run a law through the dynamics, within the input bounds."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zdp_core.ilqr.knots import admissible, batched, terminal_cost
+from zdp_core.state_limits import charged_cost
 from zdp_core.system import System
 from zdp_core.xla import once
 
@@ -34,7 +36,7 @@ def roll_out(system: System, x0: Array, law: Callable[[Array, Any], Array], knot
         u = once(lambda u, *bounds: jnp.clip(u, *admissible(*bounds)), law(x, knot), lower, upper)
         return (
             batched(system, system.step)(x, u),
-            cost + batched(system, system.cost)(x, u),
+            cost + batched(system, partial(charged_cost, system))(x, u),
             covered & batched(system, system.covers)(x),
             feasible & jnp.all(lower <= upper, axis=0),
         ), (x, u)

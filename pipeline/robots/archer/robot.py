@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pipeline.robots import Robot
 from pipeline.robots.archer.config import ArcherConfig
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 class Archer(Robot):
     config_class = ArcherConfig
+    default_tables: ClassVar[dict[str, dict[str, Any]]] = {}
     config: ArcherConfig
 
     def calibrated(self, run_path: Path | None) -> Self:
