@@ -91,13 +91,15 @@ class Simulation:
 
 def simulate(
     scenario: str,
-    law: str | Policy | Law,
+    law: str | Policy | Law | None,
     source: str | None,
     overrides: Sequence[str],
     conditions: Conditions,
     say: Callable[[str], None] = lambda _: None,
 ) -> Simulation:
-    """A fall is a result, and no error."""
+    """A fall is a result, and no error. With no law, the twin's usual baseline runs."""
+    if law is None:
+        law = _usual_baseline(load_config(source or DEFAULT_PRESET, overrides))
     setup = set_up(law, source, overrides)
     course, made = setup.twin.scenario(scenario, conditions), setup.make_law()
     name = law.location if isinstance(law, Policy) else str(law)
@@ -121,7 +123,7 @@ def set_up(law: str | Policy | Law, source: str | None, overrides: Sequence[str]
     if given is None and isinstance(law, Policy) and manifest.get("config"):
         given = config_from_dict(manifest["config"], overrides, f"the config of {law.location}")
     config = given or load_config(DEFAULT_PRESET, overrides)
-    twin = _twin_of(config, manifest)
+    twin = twin_of(config, manifest)
     return Setup(config, twin, find_law(law, twin))
 
 
@@ -159,7 +161,15 @@ def _is_baseline(name: str, config: BaseConfig | None) -> bool:
     return twin is not None and name in twin.baselines()
 
 
-def _twin_of(config: BaseConfig, manifest: dict[str, Any]) -> Twin:
+def _usual_baseline(config: BaseConfig) -> str:
+    twin = robot_of(config).twin() or twin_of(config, {})
+    if twin.usual_baseline is None:
+        raise BadInputError("this robot's twin has no baseline to run by default: give a law")
+    return twin.usual_baseline
+
+
+def twin_of(config: BaseConfig, manifest: dict[str, Any]) -> Twin:
+    """For the bundle with this manifest, or {}. A config with no twin is bad input."""
     twin = robot_of(config).twin_for(manifest)
     if twin is None:
         tables = config.model_dump()

@@ -88,6 +88,11 @@ class Lqr:
             # A choice that parts a complex pair spans no real subspace.
             if np.abs(slope.imag).max() <= 1e-6 * np.abs(slope).max():
                 yield place, slope.real
+        # Modes that die in one step may have no eigenvectors. The step then ends on a manifold.
+        eta, z = np.vsplit(self.coordinates @ (self.a - self.b @ self.gain), [-size])
+        slope = eta @ np.linalg.pinv(z, rtol=1e-8)
+        if np.abs(slope @ z - eta).max() <= 1e-8 * np.abs(z).max():
+            yield len(rates), slope
 
     def _volume(self, slope: np.ndarray) -> float:
         """How dear the manifold is, by a measure that does not depend on the units of z."""

@@ -40,7 +40,7 @@ def train(
     Calls of `train`, `promote` and `evaluate` from several threads take turns.
 
     Args:
-        config: A preset ("archer", "paper" or "cartpole") or a TOML file.
+        config: A preset ("archer", "paper", "cartpole" or "rabbit") or a TOML file.
         run_dir: The run's folder or URL. A run that is there resumes. By default it is a folder
             under runs/ that is named after the config.
         overrides: Config keys to change, such as `{"train.steps": 200}`. Nested dicts work too,

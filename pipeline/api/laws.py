@@ -46,7 +46,7 @@ def load_policy(policy: Location) -> Policy:
 
 def simulate(
     scenario: str,
-    law: Location | Callable[[np.ndarray], ArrayLike] = "round",
+    law: Location | Callable[[np.ndarray], ArrayLike] | None = None,
     *,
     config: Location | None = None,
     overrides: Overrides = None,
@@ -54,7 +54,7 @@ def simulate(
     exact: bool = False,
     randomise: bool = False,
     hops: int = 3000,
-    push: float = 2.0,
+    push: float | None = None,
     animation: Location | None = None,
     view: bool = False,
 ) -> Simulation:
@@ -62,18 +62,20 @@ def simulate(
 
     Args:
         scenario: Its name. ARCHER has "setpoint", "square", "pushes", "treadmill", "stairs",
-            "rough", "beam" and "endurance".
+            "rough", "beam" and "endurance". RABBIT has "setpoint", "pushes", "slope", "rough" and
+            "endurance".
         law: What `train` or `load_policy` returned; the path of a run, a bundle or an ONNX file;
             a baseline's name, such as "raibert", "lqr", "clipped", "round" or "ilqr"; or a
             function from one z to one eta. A function that indexes z as a batch, as in
-            `z[:, 0]`, is given [n, inputs] and returns [n, outputs].
+            `z[:, 0]`, is given [n, inputs] and returns [n, outputs]. By default it is "round" for
+            ARCHER, and "clipped" for RABBIT.
         config: A preset or a TOML file. By default it is the policy's own, or else "archer".
         overrides: Config keys to change, as for `train`.
         seed: The seed of the noise and of all else that is random.
         exact: Control from the true state, and not from the estimator's.
         randomise: Draw the robot's figures from `twin.spread`.
         hops: The length of the endurance scenario.
-        push: Its largest push, in N s.
+        push: Its largest push, in N s. By default 2 for ARCHER, and 15 for RABBIT.
         animation: A GIF file to write the last minute to.
         view: Watch it in MuJoCo's viewer.
 
@@ -88,13 +90,14 @@ def simulate(
     check_switches(exact=exact, randomise=randomise, view=view)
     check_number(seed, "seed", 0, 2**63 - 1)
     check_number(hops, "hops", 1, 30_000)
-    check_number(push, "push", 0, 100, whole=False)
-    conditions = Conditions(int(seed), exact, randomise, int(hops), float(push), view)
+    if push is not None:
+        check_number(push, "push", 0, 100, whole=False)
+    conditions = Conditions(int(seed), exact, randomise, int(hops), push and float(push), view)
     source, gif = location_or_none(config, "config"), location_or_none(animation, "animation")
     if gif is not None:
         simulation.check_can_write_animation(Path(gif))
-    chosen: str | Policy | _Function
-    if isinstance(law, Policy):
+    chosen: str | Policy | _Function | None
+    if law is None or isinstance(law, Policy):
         chosen = law
     elif callable(law):
         chosen = _Function(law)

@@ -7,20 +7,29 @@ import typer
 
 from pipeline.cli import options
 
-SCENARIOS = "setpoint, square, pushes, treadmill, stairs, rough, beam or endurance"
-LAWS = "a run, a bundle, an ONNX file, or a baseline: raibert, lqr, clipped, round or ilqr"
+SCENARIOS = (
+    "setpoint, pushes, rough or endurance; for ARCHER also square, treadmill, stairs or beam, "
+    "and for RABBIT slope"
+)
+LAWS = "a run, a bundle, an ONNX file, or a baseline, such as raibert or clipped"
 
 ConfigSource = Annotated[
     str | None,
     typer.Option("--config", help="A preset or TOML file. By default the policy's own, or archer."),
 ]
 Hops = Annotated[int, typer.Option(min=1, max=30_000, help="Length of the endurance scenario.")]
-PushSize = Annotated[float, typer.Option(min=0, max=100, help="Its largest push, in N s.")]
+PushSize = Annotated[
+    float | None,
+    typer.Option(min=0, max=100, help="Its largest push, in N s. By default 2, or RABBIT's 15."),
+]
 
 
 def simulate(
     scenario: Annotated[str, typer.Argument(help=f"One of {SCENARIOS}.")],
-    law: Annotated[str, typer.Option(help=f"What to run: {LAWS}.")] = "round",
+    law: Annotated[
+        str | None,
+        typer.Option(help=f"What to run: {LAWS}. By default round, or RABBIT's clipped."),
+    ] = None,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the noise and all else that is random.")] = 0,
@@ -31,7 +40,7 @@ def simulate(
         bool, typer.Option("--randomise", help="Draw the robot's figures from twin.spread.")
     ] = False,
     hops: Hops = 3000,
-    push: PushSize = 2.0,
+    push: PushSize = None,
     animation: Annotated[
         Path | None, typer.Option(metavar="FILE.gif", help="Write the last minute as a GIF.")
     ] = None,

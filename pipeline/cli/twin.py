@@ -35,9 +35,14 @@ def compare(
         ),
     ] = None,
     drops: Annotated[int, typer.Option(min=0, max=10_000, help="0 skips the figures.")] = 300,
-    directions: Annotated[int, typer.Option(min=1, max=360, help="Of the 2 and 10 m goals.")] = 8,
+    directions: Annotated[
+        int,
+        typer.Option(
+            min=1, max=360, help="Of the 2 and 10 m goals. For RABBIT, moments in a step."
+        ),
+    ] = 8,
     hops: Hops = 3000,
-    push: PushSize = 2.0,
+    push: PushSize = None,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
     processes: Processes = 1,
@@ -70,7 +75,8 @@ def compare(
 @app.command()
 def search(
     family: Annotated[
-        str | None, typer.Option(help="clipped, round or shaped. By default all.")
+        str | None,
+        typer.Option(help="A baseline's name, such as clipped. By default all that have gains."),
     ] = None,
     candidates: Annotated[int, typer.Option(min=1, max=10_000, help="Laws to screen.")] = 40,
     screening_drops: Annotated[
@@ -85,27 +91,21 @@ def search(
     processes: Processes = 1,
     as_json: options.Json = False,
 ) -> None:
-    """Search the gains of ARCHER's hand-made laws by CMA-ES, and print how the best ones do."""
+    """Search the gains of a robot's hand-made laws by CMA-ES, and print how the best ones do."""
     from pipeline.config import load_config
-    from pipeline.robots.archer.baselines import search as tuning
-    from pipeline.robots.archer.config import archers
-    from pipeline.robots.archer.twin import trimmed_settings
+    from pipeline.simulation import twin_of
+    from pipeline.twin.search import Effort
 
-    if family is not None and family not in tuning.FAMILIES:
-        raise BadInputError(f"there is no family {family!r}; use {' or '.join(tuning.FAMILIES)}")
-    source = config or "archer"
-    loaded = archers(load_config(source, overrides or ()), source)
-    twin, settings = loaded.twin, trimmed_settings(loaded.twin, loaded.controller)
-    effort = tuning.Effort(candidates, screening_drops, finalists, drops)
-    results = {}
+    twin = twin_of(load_config(config or "archer", overrides or ()), {})
+    if family is not None and twin.families() and family not in twin.families():
+        raise BadInputError(f"there is no family {family!r}; use {' or '.join(twin.families())}")
+    effort = Effort(candidates, screening_drops, finalists, drops)
     with _task_runner(processes) as run:
-        for name in [family] if family else tuning.FAMILIES:
-            kind = tuning.FAMILIES[name]
-            results[name] = tuning.search(twin, settings, kind, effort, run, options.say)
+        found = twin.search([family] if family else [*twin.families()], effort, run, options.say)
     if as_json:
-        options.print_json(tuning.as_json(results))
+        options.print_json(found.records)
     else:
-        print(tuning.as_markdown(results))
+        print(found.markdown)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pipeline.advice import Advice
 from pipeline.config.gates import GatesConfig
 from pipeline.pages import page
 from pipeline.twin.scenario import Conditions, Outcome, Scenario, Verdict
+from pipeline.twin.search import Effort, Found
 from pipeline.twin.survival import Figures, survival
 from pipeline.verdict import Gate
 from robot.errors import BadInputError
@@ -53,7 +54,12 @@ class Twin(ABC):
     """A simulation of the whole robot, with the controller that tracks the policy.
 
     Three methods are required, and the rest have defaults. A twin is pickled for Ray's workers.
+
+    Attributes:
+        usual_baseline: The baseline that `zdp simulate` runs when it is given no law.
     """
+
+    usual_baseline: ClassVar[str | None] = None
 
     @abstractmethod
     def run(self, law: Law, trials: Sequence[Any], conditions: Conditions) -> Sequence[Outcome]:
@@ -95,6 +101,20 @@ class Twin(ABC):
     def baseline(self, name: str) -> Callable[[], Law] | None:
         """A function that makes the law of that name. None if there is no such law."""
         return None
+
+    def families(self) -> Sequence[str]:
+        """The names of the kinds of hand-made law whose gains `search` can tune."""
+        return []
+
+    def search(
+        self,
+        families: list[str],
+        effort: Effort,
+        run: Callable[..., list[Any]],
+        say: Callable[[str], None],
+    ) -> Found:
+        """Tune those, for `zdp twin search`. `run` maps a function over a list."""
+        raise BadInputError("this robot's twin has no hand-made laws to search")
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
         """Raise BadInputError for a policy that is not for this robot. A file's manifest is {}."""

@@ -1,8 +1,11 @@
 """An experiment on a twin, the conditions that it runs under, and its result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
+
+from robot.errors import BadInputError
 
 
 class Outcome(Protocol):
@@ -48,7 +51,7 @@ class Conditions:
         exact: Control from the true state, and not from noisy sensors.
         randomise: Draw the robot's figures anew for each trial.
         hops: The length of the endurance scenario, in steps.
-        push_n_s: Its largest push.
+        push_n_s: Its largest push. With None, the robot chooses.
         view: Show the trial in a window.
     """
 
@@ -56,5 +59,9 @@ class Conditions:
     exact: bool = False
     randomise: bool = False
     hops: int = 3000
-    push_n_s: float = 2.0
+    push_n_s: float | None = None
     view: bool = False
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.push_n_s or 0):
+            raise BadInputError(f"a push must be a finite number of N s, not {self.push_n_s}")

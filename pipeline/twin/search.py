@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,10 @@ _GENERATION = 8
 
 class Scored(Protocol):
     """How one law did on some trials."""
+
+    @property
+    def law(self) -> Any:
+        """A member of its family."""
 
     @property
     def merits(self) -> tuple[float, ...]:
@@ -40,6 +44,23 @@ class Family:
         """The law that is so many spreads from the start."""
         numbers = astuple(self.start) * np.exp(np.multiply(self.spreads, point))
         return type(self.start)(*(float(f"{number:.3g}") for number in numbers))
+
+
+@dataclass(frozen=True)
+class Effort:
+    """For each family: laws screened, trials of each kind, laws in the final, and their trials."""
+
+    candidates: int = 40
+    screening_drops: int = 24
+    finalists: int = 4
+    final_drops: int = 100
+
+
+class Found(NamedTuple):
+    """The result of a search, for JSON and for people."""
+
+    records: list[dict[str, Any]]
+    markdown: str
 
 
 def evolve(
@@ -73,3 +94,9 @@ def front(scores: Sequence[Score]) -> list[Score]:
     finite = [score for score in scores if all(map(math.isfinite, score.merits))]
     best = [score for score in finite if not any(beats(other, score) for other in finite)]
     return sorted(best, key=lambda score: score.merits, reverse=True)
+
+
+def finalists(family: Family, scores: Sequence[Scored], count: int) -> list[Any]:
+    """The laws to score on fresh trials: the first few, the front, and the family's start."""
+    leaders = [*scores[:count], *front(scores)]
+    return [*dict.fromkeys([*(each.law for each in leaders), family.start])]

@@ -13,7 +13,6 @@ import numpy as np
 from robot.errors import BadInputError
 from zdp_core.step_map import Quantities, StepMap, fit_map, terms_of
 
-_RIDGE_STEPS = 1.0
 _STEPS_FOR_A_TERM = 4
 
 
@@ -87,12 +86,14 @@ class StepFit:
         return fit_map(seen, misses, 1, centres=self.map.centres)
 
 
-def fit_steps(steps: Steps, degree: int = 3) -> StepFit:
+def fit_steps(steps: Steps, degree: int = 3, ridge: float = 1.0) -> StepFit:
     """Fit a robot's step map to steps that its twin made.
 
     Args:
         steps: They should cover every speed that the policy may meet, with eta varied at each.
         degree: Of the polynomials. An output that is also in `steps.hidden` is left out of `map`.
+        ridge: Draws each term that is not linear toward 0, as this many more steps would. More
+            keeps the map tamer where there were no steps.
 
     Returns:
         The fit. Judge it by its `errors` on other steps.
@@ -107,7 +108,7 @@ def fit_steps(steps: Steps, degree: int = 3) -> StepFit:
     fewest = _STEPS_FOR_A_TERM * len(terms_of({name: len(before[name]) for name in before}, degree))
     if steps.size < fewest:
         raise BadInputError(f"a map of degree {degree} needs {fewest} steps, not {steps.size}")
-    full = fit_map(before, steps.after, degree, _RIDGE_STEPS)
+    full = fit_map(before, steps.after, degree, ridge)
     usual = fit_map(steps.z, steps.hidden, 1)(steps.z) if steps.hidden else {}
     predicted = full({**seen, **usual})
     after = {name: predicted[name] for name in steps.after if name not in steps.hidden}

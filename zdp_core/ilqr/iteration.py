@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from zdp_core.ilqr.direction import Direction, find_direction, no_direction
 from zdp_core.ilqr.knots import batched
 from zdp_core.ilqr.rollout import Plan, roll_out
-from zdp_core.ilqr.small_matrices import apply, choose
+from zdp_core.ilqr.small_matrices import apply, choose, total
 from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.system import System
 from zdp_core.xla import once
@@ -82,8 +82,11 @@ def _try(system: System, x0: Array, progress: Progress, guessing: Bool[Array, " 
     return roll_out(system, x0, law, (plan.states, plan.inputs, update.step, update.gain))
 
 
-def _rounding(plan: Plan) -> Float[Array, " batch"]:
-    return _COST_ROUNDING_ULPS * jnp.finfo(plan.cost.dtype).eps * jnp.abs(plan.cost)
+def _rounding(system: System, plan: Plan) -> Float[Array, " batch"]:
+    """Where a system is hard to control, the terms of the terminal cost dwarf their sum."""
+    x = jnp.abs(plan.final_state)
+    terms = total(x * apply(jnp.asarray(np.abs(system.lqr.value), x.dtype)[..., None], x))
+    return jnp.finfo(x.dtype).eps * (_COST_ROUNDING_ULPS * jnp.abs(plan.cost) + 2 * terms)
 
 
 def _negligible(direction: Direction, plan: Plan, options: SolverOptions) -> Bool[Array, " batch"]:
@@ -99,7 +102,9 @@ def iterate(
     old, last, length, damping, iterations, _ = progress
     guessing = (iterations == 0) | ~old.covered
     trial = _try(system, x0, progress, guessing)
-    needed = _SUFFICIENT_DECREASE * length * jnp.maximum(last.update.decrease, 0) - _rounding(old)
+    needed = _SUFFICIENT_DECREASE * length * jnp.maximum(last.update.decrease, 0) - _rounding(
+        system, old
+    )
     better = last.update.convex & trial.covered & (trial.cost <= old.cost - needed)
     accepted = once(jnp.logical_or, guessing, better)
     plan = choose(accepted, trial, old)
@@ -113,7 +118,11 @@ def iterate(
 
     # A decrease below the rounding of the cost cannot be checked. Such steps are taken on trust,
     # until they stop shrinking.
-    unseen = accepted & ~guessing & (jnp.maximum(last.decrease, found.decrease) <= _rounding(plan))
+    unseen = (
+        accepted
+        & ~guessing
+        & (jnp.maximum(last.decrease, found.decrease) <= _rounding(system, plan))
+    )
     unseen &= found.largest_step >= _SLOWEST_SHRINKING * last.largest_step
     # A tiny step can release a bound and so open a long one: on a bound, it takes two in a row.
     confirmed = ~found.bounded | (accepted & ~guessing & _negligible(last, old, options))

@@ -9,12 +9,14 @@ from pipeline.advice import Advice
 from pipeline.config.schema import HOPPER
 from pipeline.pages.page import Html
 from pipeline.robots.archer import gates as own_gates
-from pipeline.robots.archer.baselines import named
+from pipeline.robots.archer.baselines import named, search
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin import Outcome, Trial, fly, measures, scenarios
 from pipeline.robots.archer.twin.model import packed
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
+from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
+from pipeline.twin.search import Effort, Found
 from pipeline.verdict import Gate
 from robot.controller import ControllerSettings
 from robot.errors import BadInputError
@@ -25,6 +27,7 @@ from robot.policy import OnnxPolicy
 class ArcherTwin(Twin):
     config: ArcherConfig
     settings: ControllerSettings
+    usual_baseline = "round"
 
     def run(self, law: Law, trials: Sequence[Trial], conditions: Conditions) -> list[Outcome]:
         return fly(self.config.twin, self.settings, law, trials, **_options(conditions))
@@ -55,6 +58,18 @@ class ArcherTwin(Twin):
 
     def baseline(self, name: str) -> Callable[[], Any] | None:
         return named.baseline(name, self.config)
+
+    def families(self) -> Sequence[str]:
+        return list(search.FAMILIES)
+
+    def search(
+        self, families: list[str], effort: Effort, run: RunTasks, say: Callable[[str], None]
+    ) -> Found:
+        twin, kinds = self.config.twin, search.FAMILIES
+        found = {
+            n: search.search(twin, self.settings, kinds[n], effort, run, say) for n in families
+        }
+        return Found(search.as_json(found), search.as_markdown(found))
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
         if manifest.get("system", HOPPER) != HOPPER:

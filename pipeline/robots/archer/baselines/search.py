@@ -12,11 +12,11 @@ from pipeline.robots.archer.baselines.named import HAND_MADE
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin import measures
 from pipeline.robots.archer.twin.flight import fly
-from pipeline.robots.archer.twin.laws import Tunable, name_of
+from pipeline.robots.archer.twin.laws import name_of
 from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.comparison import RunTasks, markdown_table
-from pipeline.twin.search import Family, evolve, front
+from pipeline.twin.search import Effort, Family, evolve, finalists, front
 from pipeline.twin.survival import Survival, survival
 from robot.controller import ControllerSettings
 
@@ -57,16 +57,6 @@ class Score:
         return min(self.settling_s, _NEVER_S) + _FALLS_S * falls
 
 
-@dataclass(frozen=True)
-class Effort:
-    """For each family: laws screened, trials of each kind, laws in the final, and their trials."""
-
-    candidates: int = 40
-    screening_drops: int = 24
-    finalists: int = 4
-    final_drops: int = 100
-
-
 def score(twin: TwinConfig, settings: ControllerSettings, trials: Trials, law: Any) -> Score:
     """With the true state."""
     drops, pushed, goals = (fly(twin, settings, law, each) for each in trials)
@@ -95,12 +85,11 @@ def search(
     twin, count = packed(twin), effort.final_drops
     screen = partial(score, twin, settings, _hard_trials(effort.screening_drops))
     scores = evolve(family, lambda laws: run(screen, laws), effort.candidates, _SCREENING_SEED)
-    leaders = [*scores[: effort.finalists], *front(scores)]
-    finalists: list[Tunable] = [*dict.fromkeys([*(each.law for each in leaders), family.start])]
-    say(f"scoring {len(finalists)} finalists on {count} fresh drops and as many pushes")
+    laws = finalists(family, scores, effort.finalists)
+    say(f"scoring {len(laws)} finalists on {count} fresh drops and as many pushes")
     drops, pushed = measures.drops(count, _FINAL_SEED), measures.pushed_trials(count, _FINAL_SEED)
     fresh = Trials(drops, pushed, measures.settling_trials(8))
-    return run(partial(score, twin, settings, fresh), finalists)
+    return run(partial(score, twin, settings, fresh), laws)
 
 
 def _ranked(families: dict[str, list[Score]]) -> list[tuple[Score, bool]]:

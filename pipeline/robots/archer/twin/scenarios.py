@@ -18,6 +18,7 @@ from robot.errors import BadInputError
 
 _CORNER_M = 0.15
 _STATION_WINDOW_S = 5.0
+_ENDURANCE_PUSH_N_S = 2.0
 
 
 def _settles(outcome: Outcome) -> tuple[bool, str]:
@@ -68,10 +69,9 @@ def _endures(hops: int, push_n_s: float, outcome: Outcome) -> tuple[bool, str]:
     return made == hops, f"{made} hops, pushed by up to {push_n_s:g} N s"
 
 
-def scenarios(
-    hops: int = Conditions.hops, push_n_s: float = Conditions.push_n_s
-) -> dict[str, Scenario]:
+def scenarios(hops: int = Conditions.hops, push_n_s: float | None = None) -> dict[str, Scenario]:
     """All of them, with an endurance run of this many hops and pushes up to this size."""
+    push_n_s = _ENDURANCE_PUSH_N_S if push_n_s is None else push_n_s
     if not math.isfinite(push_n_s):
         raise BadInputError(f"a push must be a finite number of N s, not {push_n_s}")
     return {

@@ -1,0 +1,1 @@
+"""RABBIT, a planar biped with five links and point feet."""

@@ -1,0 +1,91 @@
+"""RABBIT's config: every robot's tables, and `[body]`, `[gait]`, `[map]` and `[plan]`."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from pipeline.config.gates import GatesConfig, TwinGatesConfig
+from pipeline.config.schema import RobotConfig
+from pipeline.config.section import Section
+
+SLOWEST_M_S, FASTEST_M_S = -0.5, 1.0
+MAP_DEGREE, _TERMS = 3, 35
+_Four = Annotated[tuple[float, ...], Field(min_length=4, max_length=4)]
+
+
+class BodyConfig(Section):
+    """The twin. The other figures are those of Westervelt, Grizzle and Koditschek (2003)."""
+
+    torso_kg: float = Field(20.0, ge=5, le=60, description="The torso's mass.")
+    torque_limit_nm: float = Field(150.0, ge=10, le=1000, description="Of each hip and knee.")
+    friction: float = Field(0.6, ge=0.1, le=2, description="Between a foot and the ground.")
+    angle_noise_rad: float = Field(1e-3, ge=0, le=0.1, description="Of each measured angle.")
+    rate_noise_rad_s: float = Field(0.02, ge=0, le=1, description="Of each measured rate.")
+    spread: float = Field(
+        0.1, ge=0, le=0.5, description="A random robot's masses and friction differ by this share."
+    )
+
+
+class GaitConfig(Section):
+    """What the tracking controller holds."""
+
+    step_s: float = Field(0.35, ge=0.2, le=0.8, description="The time of a step.")
+    height_m: float = Field(0.65, ge=0.5, le=0.72, description="Of the centre of mass.")
+    lift_m: float = Field(0.06, ge=0.02, le=0.2, description="Of the swinging foot, at mid-step.")
+
+
+class MapConfig(Section):
+    """The step-to-step map that is fitted to the twin."""
+
+    trials: int = Field(180, ge=20, le=10_000, description="Walks of 8 s that it is fitted to.")
+    terms: tuple[_Four, ...] = Field((), description="Its coefficients. With none, it is fitted.")
+    centres: _Four = Field((0.0,) * 4, description="The inputs that those are expanded about.")
+    trim: _Four = Field(
+        (0.0,) * 4, description="The foothold and z, but for the command, of stepping in place."
+    )
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if len(self.terms) not in (0, _TERMS):
+            raise ValueError(f"terms has {len(self.terms)} rows, and a step map has {_TERMS}")
+        if any(self.trim + self.centres) and not self.terms:
+            raise ValueError("the fit would overwrite centres and trim: give terms too")
+        return self
+
+
+class PlanConfig(Section):
+    """The bounds, the cost and the region of the problem that is solved."""
+
+    reach_m: float = Field(0.36, gt=0, le=0.6, description="From the centre of mass to a foothold.")
+    step_length_m: float = Field(0.65, gt=0, le=1.2, description="From one foot to the other.")
+    swing_speed_m_s: float = Field(3.2, gt=0, le=10, description="The swinging foot's mean speed.")
+    caution: float = Field(
+        0.1, gt=0, le=1e3, description="Weight on the foothold's error, beside 1 on the velocity's."
+    )
+    velocity_m_s: float = Field(1.4, ge=0.2, le=3, description="The fastest state that is sampled.")
+
+
+class RabbitTwinGates(TwinGatesConfig):
+    """The twin's gates, with sensor noise."""
+
+    drops: int = Field(60, ge=10, le=100_000, description="Random starts to run.")
+    min_survival: float = Field(0.95, gt=0, le=1, description="Share of them that end upright.")
+    pushes: int = Field(60, ge=1, le=100_000, description="Walks with a push.")
+    push_n_s: float = Field(15.0, gt=0, le=200, description="The largest of those pushes.")
+    min_push_survival: float = Field(0.9, gt=0, le=1, description="Share of them that end upright.")
+    max_speed_error_m_s: float = Field(0.05, gt=0, le=1, description="At any steady command.")
+    max_settling_s: float = Field(2.0, gt=0, le=3, description="To reach a new speed, at worst.")
+
+
+class RabbitGates(GatesConfig):
+    twin: RabbitTwinGates = Field(RabbitTwinGates(), description="The twin's gates.")
+
+
+class RabbitConfig(RobotConfig):
+    """Its defaults are the `rabbit` preset."""
+
+    body: BodyConfig = BodyConfig()
+    gait: GaitConfig = GaitConfig()
+    map: MapConfig = MapConfig()
+    plan: PlanConfig = PlanConfig()
+    gates: RabbitGates = RabbitGates()
