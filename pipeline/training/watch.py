@@ -17,7 +17,7 @@ from zdp_core.stability import close_loop
 from zdp_core.xla import compiler_options
 
 _STATES = 128
-_CONVERGED_LOST, _COST_GAINED = 0.05, 1.25
+_CONVERGED_LOST, _COST_GAINED = 0.15, 1.25
 
 
 class Performance(NamedTuple):

@@ -1,4 +1,4 @@
-"""`zdp train`, at a small size and with no arguments, from calibration to the robot's store."""
+"""`zdp train`, with no arguments, from calibration to the robot's store."""
 
 import json
 import shlex
@@ -17,26 +17,15 @@ from pipeline.verdict import failed
 from robot.bundle import load_bundle
 from tests.pipeline.commands import zdp
 
-# Fewer samples and trials. Every limit of the gates is the preset's.
-SMALL = ["train.batch_size=128"]
-SMALL += ["gates.samples=256", "gates.twin.drops=20", "gates.twin.directions=2"]
-SMALL += ["gates.twin.pushes=12"]
-DEFAULT = pytest.param([], id="default", marks=pytest.mark.long)
 
-
-@pytest.fixture(
-    scope="module",
-    params=[
-        pytest.param(["--workers=1", *(f"--set={change}" for change in SMALL)], id="small"),
-        DEFAULT,
-    ],
-)
-def job(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("archer")
-    result = json.loads(zdp("train", "--json", *request.param, cwd=folder).stdout)
+    result = json.loads(zdp("train", "--json", cwd=folder).stdout)
     return folder, result, load_bundle(folder / result["run"] / "bundle")
 
 
+@pytest.mark.long
 def test_the_printed_command_installs_the_file_that_flew_the_twin(job):
     folder, result, bundle = job
     subprocess.run(shlex.split(result["pull_command"]), cwd=folder, check=True)
@@ -53,6 +42,7 @@ def test_the_printed_command_installs_the_file_that_flew_the_twin(job):
     } <= gates.keys()
 
 
+@pytest.mark.long
 def test_the_run_folder_is_whole(job):
     folder, result, _ = job
     run = folder / result["run"]
@@ -62,6 +52,7 @@ def test_the_run_folder_is_whole(job):
     assert [json.loads(line)["step"] for line in lines] == list(range(1, result["step"] + 1))
 
 
+@pytest.mark.long
 def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
     bundle = job[2]
 
@@ -74,7 +65,7 @@ def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
     assert trails_m() < 0.15 < 0.25 < trails_m("controller.cruise_lean_s_m=0")
 
 
-@pytest.mark.parametrize("job", [DEFAULT], indirect=True)
+@pytest.mark.long
 def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
     bundle = job[2]
     config = config_from_dict(

@@ -112,6 +112,8 @@ def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
     gates = [Gate("invariance_error", 0.1, "<=", 0.005), Gate("twin_survival", 0.1, ">=", 0.88)]
     (advice,) = for_refusal(case, law, gates, here)
     assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
+    (later,) = for_refusal(problem("archer"), law, gates, here)
+    assert (later.changes["train.steps"], later.changes["policy.hidden"]) == (6000, [128] * 4)
     assert not for_refusal(case, law, [replace(gates[0], value=0.0)], here)
 
 

@@ -50,7 +50,13 @@ FAULTS = {
     "def covers(self, x): return x[1] > 0": "covers is false at the origin",
     "def split(self, x): return x[:1], x[1:] + x[1:] ** 3": "split does not undo to_state",
     "def to_state(self, eta, z): return jnp.concatenate([eta, z + 1])": r"to_state\(0, 0\)",
-    cost("(x[1] - 1) ** 2 + u[0] ** 2"): "minimum of 0 at the origin, where it is 1",
+    cost(
+        "(x[1] - 1) ** 2 + u[0] ** 2"
+    ): "minimum of 0 at the origin, where it is 1.*measure x from the gait",
+    "def state_limits(self, x): return x[1]": r"state_limits must return an array of shape \(1,\)",
+    "def state_limits(self, x): return 1 - x[1:]": "state_limits must be below 0.8 at the origin",
+    step("x[1] + x[0] ** 3"): "motion of place. If that is a command, `step` must hand it on",
+    step("x[1]"): "motion of place. If that is a command, .* at no cost",
     cost("x[1] ** 2 - u[0] ** 2"): "cost is negative",
     cost("u[0] ** 2") + "\n" + step("x[1] + x[0]"): "cost puts no weight on a motion of place",
 }

@@ -1,4 +1,4 @@
-"""From `zdp train` to the robot's store, for the cartpole and for the tutorial's system."""
+"""From `zdp train` to the robot's store, for the cartpole and for users' systems."""
 
 import json
 import shlex
@@ -9,14 +9,20 @@ import sys
 import numpy as np
 import pytest
 
+from pipeline.config import load_config
 from pipeline.gates.model import model_gates
+from pipeline.problem import build_problem
+from pipeline.verdict import failed
 from robot.bundle import load_bundle
 from tests.pipeline.systems.files import TUTORIAL
 from tests.problems import problem
+from tests.zdp_core import textbook
+from zdp_core.stability import lqr_law, run_closed_loop, slope_at_origin
 
 pytestmark = pytest.mark.long
 
 TRAIN = [sys.executable, "-m", "pipeline", "train", "--workers", "1"]
+SHORT = ["--set=train.steps=400", "--set=train.decay_steps=400", "--set=gates.samples=256"]
 
 
 def run(command, folder):
@@ -70,9 +76,27 @@ def test_the_gates_refuse_the_law_that_training_starts_from():
 def test_the_tutorials_system_is_promoted_from_a_folder_that_no_worker_imports_from(tmp_path):
     assert len(TUTORIAL.read_text().splitlines()) < 80
     shutil.copytree(TUTORIAL.parent, tmp_path / "my lab")
-    said = run([*TRAIN, "my lab/ball_and_beam.toml", "--run-dir", "run"], tmp_path)
+    said = run([*TRAIN, "my lab/ball_and_beam.toml", "--run-dir", "run", *SHORT], tmp_path)
 
     manifest = pulled(said, tmp_path).manifest
     assert manifest["system"] == "ball_and_beam"
     assert {gate["passed"] for gate in manifest["gates"]} == {True}
     assert json.loads((tmp_path / "run" / "system.json").read_text())["format_version"] == 1
+
+
+def test_an_acrobot_is_promoted_with_lqrs_slope(tmp_path):
+    shutil.copy(textbook.__file__, tmp_path)
+    (tmp_path / "two.toml").write_text('[system]\nsource = "textbook.py:TwoLinks"\n')
+    policy = pulled(run([*TRAIN, "two.toml", *SHORT], tmp_path), tmp_path).policy
+    system = textbook.made(textbook.TwoLinks)
+    np.testing.assert_allclose(slope_at_origin(system, policy), system.lqr.slope, rtol=0.01)
+
+
+def test_one_policy_serves_every_goal_within_a_limit_that_lqr_breaks(tmp_path):
+    config, rail = TUTORIAL.with_name("cart_on_rail.toml"), "system.options.rail_m=1.8"
+    policy = pulled(run([*TRAIN, str(config), f"--set={rail}", *SHORT], tmp_path), tmp_path).policy
+    case = build_problem(load_config(config, [rail, "gates.samples=256"]))
+    at_rest = np.array([[0, 0, 0, 0, -0.5], [0, 0, 0, 0, 0.3]], np.float32)
+    end = run_closed_loop(case.system, policy, at_rest, 150).states[-1]
+    assert end[:, 0] == pytest.approx([-0.5, 0.3], abs=0.02)
+    assert "within_limits" in failed(model_gates(case, lqr_law(case.system), None))

@@ -62,7 +62,7 @@ def test_a_config_saved_again_on_windows_still_resumes(tmp_path):
     ("name", "text", "message"),
     [
         ("config.toml", "[train]\nsteps = 3\n", "not a run folder"),
-        ("config.toml", "format_version = 4\n", "Upgrade zdp"),
+        ("config.toml", "format_version = 99\n", "Upgrade zdp"),
         ("metrics.jsonl", "someone else's", "neither resumed nor written over"),
     ],
 )

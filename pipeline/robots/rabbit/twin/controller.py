@@ -30,7 +30,7 @@ _DAMPING = 1e-5
 _LEFT = np.array(
     [[1, 1, 1, 0, 0], [1, 1, 0, 0, 0], [1, 0, 0, 0, 0], [1, 0, 0, 1, 0], [1, 0, 0, 1, 1]]
 )
-_TO_LINKS = np.stack([_LEFT, _LEFT[::-1]]).astype(float)
+TO_LINKS = np.stack([_LEFT, _LEFT[::-1]]).astype(float)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Controller:
         landed = swing_touches & (self._time_s > _EARLIEST_SHARE * self.settings.step_s)
         self.stance ^= landed
         self._time_s[landed] = 0.0
-        to_links = _TO_LINKS[self.stance]
+        to_links = TO_LINKS[self.stance]
         angles, self._rates = np.matvec(to_links, joints), np.matvec(to_links, rates)
         self._sin, self._cos = np.sin(angles), np.cos(angles)
         self._mass, self._bias = self._linkage.dynamics(angles, self._rates)
@@ -126,7 +126,7 @@ class Controller:
         accelerations = np.linalg.solve(rows.mT @ rows + _DAMPING * np.eye(5), rows.mT @ right)
         on_links = self._mass @ accelerations
         on_links[:, :, 0] += self._bias
-        torques = (_TO_LINKS[self.stance].mT @ on_links)[:, 1:]
+        torques = (TO_LINKS[self.stance].mT @ on_links)[:, 1:]
 
         centre = self._linkage.centre
         sideways = np.vecmat(centre * self._cos, accelerations)
