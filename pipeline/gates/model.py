@@ -1,6 +1,7 @@
 """The gates that run on the system's own model."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pipeline.export.manifest import evaluate_in_jax, probes
@@ -46,7 +47,7 @@ def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]
         Gate("within_bounds", within.mean(), ">=", limits.min_within_bounds, detail=runs),
         _value_decrease(problem, plans, loop),
     ]
-    if (used := jax.vmap(jax.vmap(system.state_limits))(loop.states)).size:
+    if (used := jax.vmap(jax.vmap(system.state_limits))(jnp.asarray(loop.states))).size:
         gates.append(
             Gate("within_limits", float(used.max()), "<=", 1.0, "", f"largest share, {runs}")
         )

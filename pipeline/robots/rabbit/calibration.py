@@ -25,9 +25,10 @@ CALIBRATION_FILE = "calibration.json"
 FORMAT_VERSION = 1
 _DURATION_S, _LARGEST_PUSH_N_S = 8.0, 30.0
 # The model lands where it was asked to, on time. Other steps are not its to predict.
-_TRACKED_M, _ON_TIME_SHARE = 0.02, 0.1
+_TRACKED_M, _ON_TIME_SHARE, _NOTICE_SHARE = 0.02, 0.1, 0.6
 _REFITS, _KEPT_SHARE = 5, 0.9
-_STEADY, _STEADY_WEIGHT, _RIDGE_STEPS = 0.08, 8, 40.0
+_STEADY, _STEADY_WEIGHT, _RIDGE_STEPS = 0.08, 4, 15.0
+_EXPLORING = Clipped(0.95, 1.0, 1.0, 1.35, 1.5, 0.35)
 
 
 class Calibration(Section):
@@ -70,7 +71,7 @@ def read_calibration(path: Path) -> Calibration:
 def _fit(config: RabbitConfig) -> Calibration:
     """Explore with sensor noise. The errors are on every fourth walk, fitted without it."""
     settings, trials = Settings.of(config), _exploring_trials(config.map.trials)
-    outcomes = walk(config.body, settings, Clipped().law(settings), trials, Conditions())
+    outcomes = walk(config.body, settings, _EXPLORING.law(settings), trials, Conditions())
     each = [_usable_steps(outcome, settings.step_s) for outcome in outcomes]
     steps = Steps.join(each)
     unseen = np.repeat(np.arange(len(each)) % 4 == 3, [part.size for part in each])
@@ -103,7 +104,7 @@ def _without_skids(steps: Steps) -> StepFit:
     """
     fit = fit_steps(steps, MAP_DEGREE, _RIDGE_STEPS)
     # A step that ends as it began belongs to a gait. Those decide the speed, and count for more.
-    change = sum(np.abs(steps.after[name] - value) for name, value in steps.z.items())[0]
+    change = np.abs([steps.after[name] - value for name, value in steps.z.items()]).sum(axis=(0, 1))
     counts = np.where(change < _STEADY, _STEADY_WEIGHT, 1)
     for _ in range(_REFITS):
         miss = np.abs(fit.map({**steps.eta, **steps.z})["velocity"] - steps.after["velocity"])[0]
@@ -125,8 +126,11 @@ def _exploring_trials(count: int) -> list[Trial]:
         speeds = (1.2 * FASTEST_M_S * rng.uniform(-1, 1, len(times_s))).tolist()
         push_times_s = np.cumsum(rng.uniform(1.5, 4.0, 3)).tolist()
         impulses = (_LARGEST_PUSH_N_S * rng.uniform(-1, 1, 3)).tolist()
-        events = zip(times_s, speeds, strict=True), zip(push_times_s, impulses, strict=True)
-        trials.append(Trial(_DURATION_S, *map(tuple, events), seed=index))
+        commands, pushes = (
+            zip(times_s, speeds, strict=True),
+            zip(push_times_s, impulses, strict=True),
+        )
+        trials.append(Trial(_DURATION_S, tuple(commands), tuple(pushes), seed=index))
     return trials
 
 
@@ -139,8 +143,12 @@ def _usable_steps(outcome: Outcome, step_s: float) -> Steps:
     usable = (
         tracked[:-1] & tracked[1:] & (np.abs(np.diff(down.time_s) / step_s - 1) < _ON_TIME_SHARE)
     )
+    # A foothold that was asked for late is reached only in part, and with a foot that still moves.
+    asked_s = down.time_s[:-1] - _NOTICE_SHARE * step_s
     for time_s, _ in outcome.trial.pushes:
-        usable &= (down.time_s[1:] < time_s) | (down.time_s[:-1] > time_s + PUSH_S)
+        usable &= (down.time_s[1:] < time_s) | (asked_s > time_s + PUSH_S)
+    for time_s, _ in outcome.trial.commands:
+        usable &= (down.time_s[:-1] < time_s) | (asked_s > time_s)
     (eta, *z), ends = (
         [(name, table[usable, i][None]) for i, name in enumerate(names)]
         for names, table in ((INPUTS, before), (OUTPUTS, after))

@@ -56,11 +56,11 @@ class MapConfig(Section):
 class PlanConfig(Section):
     """The bounds, the cost and the region of the problem that is solved."""
 
-    reach_m: float = Field(0.36, gt=0, le=0.6, description="From the centre of mass to a foothold.")
-    step_length_m: float = Field(0.65, gt=0, le=1.2, description="From one foot to the other.")
-    swing_speed_m_s: float = Field(3.2, gt=0, le=10, description="The swinging foot's mean speed.")
+    reach_m: float = Field(0.35, gt=0, le=0.6, description="From the centre of mass to a foothold.")
+    step_length_m: float = Field(0.68, gt=0, le=1.2, description="From one foot to the other.")
+    swing_speed_m_s: float = Field(3.5, gt=0, le=10, description="The swinging foot's mean speed.")
     caution: float = Field(
-        0.1, gt=0, le=1e3, description="Weight on the foothold's error, beside 1 on the velocity's."
+        1.5, gt=0, le=1e3, description="Weight on the foothold's error, beside 1 on the velocity's."
     )
     velocity_m_s: float = Field(1.4, ge=0.2, le=3, description="The fastest state that is sampled.")
 

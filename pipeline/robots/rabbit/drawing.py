@@ -1,6 +1,7 @@
 """RABBIT's walks as a GIF and as a figure of the report. Neither needs a display."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def speeds_figure(runs: Sequence[Shown]) -> Html:
                 panel.stairs(outcome.speeds_m_s, times_s, baseline=None, color=colour, label=label)
         trial = outcome.trial
         at_s, speeds = zip(*trial.commands, strict=True)
-        style = drawing.GOAL | {"label": "command"}
+        style: dict[str, Any] = drawing.GOAL | {"label": "command"}
         panel.stairs(speeds, [*at_s, trial.duration_s], baseline=None, **style)
         for time_s, _ in trial.pushes:
             panel.axvline(time_s, color=drawing.ORANGE, linewidth=0.8)

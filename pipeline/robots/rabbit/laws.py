@@ -43,7 +43,7 @@ class Momentum(Placement):
     def foothold(self, settings: Settings, velocity: np.ndarray, command: np.ndarray) -> np.ndarray:
         phase = settings.rate * settings.step_s
         gait = command * np.where(command > 0, self.forward, self.backward)
-        error = velocity - gait * phase / 2 / math.tanh(phase / 2)
+        error = velocity - gait * settings.touchdown_over_mean
         braking = (math.cosh(phase) - 1) * velocity + self.mended(error, velocity)
         return braking / (settings.rate * math.sinh(phase))
 
@@ -72,18 +72,19 @@ class Raibert(Placement):
     """The foot lands a share of one step's travel ahead, and farther for any excess of speed."""
 
     family: ClassVar[str] = "raibert"
-    neutral: float = 0.45
-    error_s: float = 0.12
+    neutral: float = 0.5
+    error_s: float = 0.15
 
     def foothold(self, settings: Settings, velocity: np.ndarray, command: np.ndarray) -> np.ndarray:
-        return self.neutral * settings.step_s * velocity + self.error_s * (velocity - command)
+        speed = velocity / settings.touchdown_over_mean
+        return self.neutral * settings.step_s * speed + self.error_s * (speed - command)
 
 
 # The best laws that `zdp twin search --config rabbit` has found for the default twin.
 HAND_MADE: dict[str, Placement] = {
-    "momentum": Momentum(0.75, 1.01, 1.04),
-    "clipped": Clipped(1.0, 1.02, 1.05, 1.25, 1.3, 0.35),
-    "raibert": Raibert(0.485, 0.11),
+    "momentum": Momentum(0.815, 1.01, 1.04),
+    "clipped": Clipped(0.841, 1.02, 1.04, 1.27, 1.5, 0.331),
+    "raibert": Raibert(0.5, 0.135),
 }
 
 

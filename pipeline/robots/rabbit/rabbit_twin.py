@@ -116,7 +116,7 @@ class RabbitTwin(Twin):
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
         shown = {n: s for n, s in self.scenarios(Conditions()).items() if s.hops is None}
         played = {name: self.play(law, each, Conditions()) for name, each in shown.items()}
-        outcomes = {name: outcome for name, (outcome, _) in played.items()}
+        outcomes: dict[str, Any] = {name: outcome for name, (outcome, _) in played.items()}
         downs = [outcome.touchdowns for outcome in outcomes.values()]
         steps = np.vstack([d.z for d in downs]), np.hstack([d.foothold_m for d in downs])[:, None]
         return Showcase(outcomes, {name: verdict for name, (_, verdict) in played.items()}, steps)

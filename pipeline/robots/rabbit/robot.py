@@ -23,6 +23,8 @@ class Rabbit(Robot):
         {
             "train": {"batch_size": 256, "shard_size": 128, "price_error": False},
             "solver": {"horizon": 6, "gradient": "feedback"},
+            # The corners of the sampled box hold states that no walk reaches.
+            "gates": {"max_unsolved_share": 0.05},
         },
     )
     config: RabbitConfig

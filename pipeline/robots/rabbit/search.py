@@ -22,7 +22,7 @@ _SCREENING_SEED, _FINAL_SEED = 1000, 1001
 _HARD_PUSHES_N_S = (25.0, 60.0)
 # What a fall after every push is worth, and the time given to never reaching a speed.
 _FALLS_S, _NEVER_S = 1.5, 5.0
-_SPREADS = {"forward": 0.02, "backward": 0.02, "neutral": 0.02}
+_SPREADS = {"forward": 0.02, "backward": 0.02, "neutral": 0.01}
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ _BRAKING_M_S2, _EASING_S = 22.0, 0.02
 _EARLIEST_SHARE = 0.6
 _LONGEST_LEG_M = 0.97 * LEG_M
 _MOST_SINKING_M_S2 = 0.4 * GRAVITY_M_S2
+_FILTER_SHARE = 0.25
 _FRICTION = 0.55
 _DAMPING = 1e-5
 # For each stance leg, the links' angles from (pitch, left hip, left knee, right hip, right knee).
@@ -53,6 +54,12 @@ class Settings:
     def rate(self) -> float:
         """Of the linear inverted pendulum, in 1 / s."""
         return math.sqrt(GRAVITY_M_S2 / self.height_m)
+
+    @property
+    def touchdown_over_mean(self) -> float:
+        """In that pendulum's gait, the speed at touchdown over the mean speed."""
+        half = self.rate * self.step_s / 2
+        return half / math.tanh(half)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"trim": list(self.trim)}
@@ -87,8 +94,11 @@ class Controller:
         self._sin, self._cos = np.sin(angles), np.cos(angles)
         self._mass, self._bias = self._linkage.dynamics(angles, self._rates)
         momentum = np.matvec(self._mass, self._rates).sum(axis=1)
+        measured = momentum / (self._linkage.mass_kg * self.settings.height_m)
+        # Only gravity changes the momentum, so that predicts it, and the noise is filtered out.
+        expected = self.seen[:, 1] + TICK_S * self.settings.rate**2 * self.seen[:, 0]
         self.seen[:, 0] = np.vecdot(self._sin, self._linkage.centre)
-        self.seen[:, 1] = momentum / (self._linkage.mass_kg * self.settings.height_m)
+        self.seen[:, 1] = expected + _FILTER_SHARE * (measured - expected)
         self.seen[landed, 2] = -np.vecdot(self._sin[landed], SWING_FOOT)
         return landed
 

@@ -15,7 +15,7 @@ class Touchdowns(NamedTuple):
     Attributes:
         centre_m: The true place of the centre of mass.
         z, asked_m: The law's input and its answer.
-        foothold_m: Where the foot really was, from the trim.
+        foothold_m: Where the foot then was, from the trim.
     """
 
     time_s: np.ndarray
