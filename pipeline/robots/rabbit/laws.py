@@ -82,9 +82,9 @@ class Raibert(Placement):
 
 # The best laws that `zdp twin search --config rabbit` has found for the default twin.
 HAND_MADE: dict[str, Placement] = {
-    "momentum": Momentum(0.815, 1.01, 1.04),
+    "momentum": Momentum(0.807, 1.02, 1.03),
     "clipped": Clipped(0.841, 1.02, 1.04, 1.27, 1.5, 0.331),
-    "raibert": Raibert(0.5, 0.135),
+    "raibert": Raibert(0.499, 0.14),
 }
 
 
