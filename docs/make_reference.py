@@ -124,7 +124,9 @@ def commands_page() -> str:
 def configuration_page() -> str:
     """The page's own introduction, and then the schema's tables."""
     introduction = (DOCS / "configuration.md").read_text().partition("### [")[0]
-    return introduction + reference(type(load_config())) + "\n"
+    archer, rabbit = (type(load_config(name)) for name in ("archer", "rabbit"))
+    own = reference(rabbit, ("body", "gait", "map", "plan", "gates.twin"))
+    return f"{introduction}{reference(archer)}\n\n## RABBIT's tables\n\n{own}\n"
 
 
 PAGES = {"api.md": api_page, "commands.md": commands_page, "configuration.md": configuration_page}

@@ -1,6 +1,7 @@
 """The tables of docs/configuration.md: `python -m pipeline.config.reference` prints them."""
 
 import json
+from collections.abc import Sequence
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
@@ -24,12 +25,12 @@ def _allowed(field: FieldInfo) -> str:
     return ", ".join(f"{sign} {limit:.10g}" for sign, limit in limits)
 
 
-def reference(schema: type[Section]) -> str:
+def reference(schema: type[Section], only: Sequence[str] = ()) -> str:
     """Every key with its default, its limits and its meaning, in Markdown, table by table."""
     tables: dict[str, list[str]] = {}
     for key, field in every_key(schema):
         table, _, name = key.rpartition(".")
-        if not isinstance(field.default, Section):
+        if not isinstance(field.default, Section) and table in (only or [table]):
             cells = (
                 f"`{name}`",
                 f"`{json.dumps(field.default)}`",

@@ -40,7 +40,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
