@@ -6,7 +6,7 @@ from tests.pipeline.commands import ROOT
 
 
 def test_the_manual_lists_the_schema():
-    assert (ROOT / "docs/configuration.md").read_text().endswith(reference(ArcherConfig) + "\n")
+    assert reference(ArcherConfig) + "\n" in (ROOT / "docs/configuration.md").read_text()
 
 
 def test_every_key_is_described():

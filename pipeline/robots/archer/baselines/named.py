@@ -38,10 +38,11 @@ def _system(config_json: str) -> "Hopper":
 @functools.cache
 def _ilqr(config_json: str) -> OncePerHop:
     from pipeline.robots.archer.baselines.ilqr import IlqrLaw
+    from pipeline.systems.derived import with_derived
     from zdp_core import SolverOptions
 
     config = ArcherConfig.model_validate_json(config_json)
-    options = SolverOptions(**config.solver.model_dump())
+    options = SolverOptions(**with_derived(config, _system(config_json), {}).solver.model_dump())
     return OncePerHop(IlqrLaw(_system(config_json), options, config.hopper.bounds.max_lean_rad))
 
 

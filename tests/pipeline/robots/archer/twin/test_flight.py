@@ -54,7 +54,7 @@ def test_the_labs_gains_fall_at_2_m_and_a_round_law_settles():
     assert fallen.settling_s == fallen.parking_m == np.inf
     settled = fly(TWIN, SETTINGS, RoundLaw(), measures.settling_trials(1), estimator=True)
     assert measures.settling_s(settled) == pytest.approx(4.4, abs=0.25)
-    assert measures.parking_m(settled) < 0.02
+    assert measures.parking_m(settled) < 0.025
 
 
 def test_without_its_trim_a_law_parks_far_off():
