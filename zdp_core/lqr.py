@@ -36,6 +36,11 @@ class Lqr:
     cheapest: bool = True
 
     @property
+    def closed_loop(self) -> Float[np.ndarray, "n n"]:
+        """The map of x under this controller: A - B gain."""
+        return self.a - self.b @ self.gain
+
+    @property
     def moving(self) -> list[int]:
         """The places in (eta, z) of all but the commands."""
         first = len(self.a) - self.unactuated_size
@@ -49,9 +54,7 @@ class Lqr:
     @cached_property
     def modes(self) -> np.ndarray:
         """Each mode's factor in a step, the slowest first. Commands have none."""
-        return np.sort(np.abs(np.linalg.eigvals(self.about_goal(self.a - self.b @ self.gain))))[
-            ::-1
-        ]
+        return np.sort(np.abs(np.linalg.eigvals(self.about_goal(self.closed_loop))))[::-1]
 
     def feedback(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """The input u = -gain x, before any bounds."""
@@ -75,7 +78,7 @@ class Lqr:
     def _real_slopes(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each choice of modes that gives a slope, with its place among all choices."""
         size, count = self.unactuated_size, len(self.commands)
-        rates, modes = np.linalg.eig(self.a - self.b @ self.gain)
+        rates, modes = np.linalg.eig(self.closed_loop)
         modes = self.coordinates @ modes[:, np.argsort(-np.abs(rates), kind="stable")]
         # A command's mode never decays, so those come first.
         choices = itertools.combinations(range(count, len(rates)), size - count)
@@ -89,7 +92,7 @@ class Lqr:
             if np.abs(slope.imag).max() <= 1e-6 * np.abs(slope).max():
                 yield place, slope.real
         # Modes that die in one step may have no eigenvectors. The step then ends on a manifold.
-        eta, z = np.vsplit(self.coordinates @ (self.a - self.b @ self.gain), [-size])
+        eta, z = np.vsplit(self.coordinates @ self.closed_loop, [-size])
         slope = eta @ np.linalg.pinv(z, rtol=1e-8)
         if np.abs(slope @ z - eta).max() <= 1e-8 * np.abs(z).max():
             yield len(rates), slope
@@ -116,7 +119,7 @@ class Lqr:
     @cached_property
     def error_decay(self) -> Float[np.ndarray, "eta eta"]:
         """E such that LQR takes the error e = eta - S z to E e: the modes that S leaves out."""
-        return self._to_error @ (self.a - self.b @ self.gain) @ self._from_error
+        return self._to_error @ self.closed_loop @ self._from_error
 
     @property
     def error_price(self) -> Float[np.ndarray, "eta eta"]:

@@ -55,7 +55,7 @@ def error_metric(system: System) -> Float[np.ndarray, "eta eta"]:
 def run_length(system: System, tolerance: float) -> int:
     """Half as many steps again as LQR takes from anywhere in the region to within this share."""
     lqr, reach = system.lqr, system.region.half_widths
-    closed, start = lqr.a - lqr.b @ lqr.gain, lqr.manifold * reach
+    closed, start = lqr.closed_loop, lqr.manifold * reach
     to_z = lqr.coordinates[-len(reach) :] / reach[:, None]
     goal, x, last = np.linalg.matrix_power(closed, 2**20) @ start, start, 0
     for step in range(_RUN_LENGTHS[1]):
@@ -78,7 +78,7 @@ def horizon(system: System) -> int:
     z = jax.jit(lambda: draw(system, 0, Stream.PRETRAINING, 0, jnp.arange(64))[0])()
     loop = run_saturated_lqr(system, on_manifold(system, lqr_law(system), np.asarray(z)), steps)
     lqr, size = system.lqr, len(system.actuated)
-    on_manifold_z = (lqr.coordinates @ (lqr.a - lqr.b @ lqr.gain) @ lqr.manifold)[size:]
+    on_manifold_z = (lqr.coordinates @ lqr.closed_loop @ lqr.manifold)[size:]
     slowest = np.sort(np.abs(np.linalg.eigvals(on_manifold_z)))[-1 - len(lqr.commands)]
     least = max(math.ceil(_time_constant(slowest)), _HORIZONS[0])
     if (arrived := converged(system, loop, 0.1)).any():

@@ -102,7 +102,12 @@ def close_loop(
 
 def converged(system: System, loop: ClosedLoop, tolerance: float) -> Bool[np.ndarray, " batch"]:
     """Whether each z ends within this share of the region's size from its goal."""
-    return loop.covered & (np.abs(from_goal(system, loop.states[-1])) <= tolerance).all(axis=1)
+    return np.array(ends_at_goal(system, loop, tolerance))
+
+
+def ends_at_goal(system: System, loop: ClosedLoop, tolerance: float) -> Bool[Array, " batch"]:
+    """`converged`, as a function that JAX can trace."""
+    return (jnp.abs(from_goal(system, loop.states[-1])) <= tolerance).all(axis=1) & loop.covered
 
 
 def slope_at_origin(system: System, law: Law) -> Float[np.ndarray, "eta z"]:

@@ -10,10 +10,9 @@ import numpy as np
 
 from pipeline.config import BaseConfig
 from zdp_core import PolicyNetwork, System, Weights
-from zdp_core.goal import from_goal
 from zdp_core.policy import limited
 from zdp_core.sampling import Stream, draw
-from zdp_core.stability import close_loop
+from zdp_core.stability import close_loop, ends_at_goal
 from zdp_core.xla import compiler_options
 
 _STATES = 128
@@ -52,8 +51,7 @@ def make_watch(config: BaseConfig, system: System, network: PolicyNetwork) -> Wa
         z, _ = draw(system, seed, Stream.HELD_OUT, 1, jnp.arange(_STATES))
         x0 = jax.vmap(lambda z: system.to_state(system.initial_policy(z), z))(z)
         loop = close_loop(system, lambda x: system.track(x, psi), x0, gates.steps)
-        near = jnp.abs(from_goal(system, loop.states[-1])) <= gates.convergence_tolerance
-        return jnp.mean(loop.covered & near.all(axis=1)), jnp.median(loop.cost)
+        return ends_at_goal(system, loop, gates.convergence_tolerance).mean(), jnp.median(loop.cost)
 
     def watch(weights: Weights) -> Performance:
         converged, cost = map(float, run(weights, np.uint32(config.train.seed)))
