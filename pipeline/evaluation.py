@@ -5,7 +5,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,7 @@ import cluster
 from cluster.compile_cache import use_compile_cache
 from pipeline import training
 from pipeline.advice import Advice
-from pipeline.config import BaseConfig, config_from_dict, load_config
-from pipeline.config.loading import DEFAULT_PRESET
+from pipeline.config import config_from_dict
 from pipeline.export import export_policy
 from pipeline.gates.advice import for_refusal
 from pipeline.gates.run import run_gates
@@ -23,6 +23,7 @@ from pipeline.problem import Problem, build_problem
 from pipeline.promotion import BUNDLE_FOLDER, channel_bundle
 from pipeline.registry import Registry
 from pipeline.stored_policy import Policy, open_policy
+from pipeline.stored_problem import problem_of_policy
 from pipeline.verdict import Gate
 from robot.bundle import MANIFEST_FILE, Bundle, load_bundle
 from robot.errors import BadInputError, ZdpError
@@ -44,14 +45,18 @@ def evaluate_policy(
     problem, onnx, weights = _open(
         location, source, overrides, incumbent.manifest if incumbent else None
     )
+    policy = OnnxPolicy(onnx)
+    with ExitStack() as stack:
+        # Gates that need no cluster do not start one.
+        connect = cache(lambda: stack.enter_context(training.connected(address)))
 
-    def run_tasks(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
-        with training.connected(address):
+        def run_tasks(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+            connect()
             return cluster.run_tasks(function, arguments)
 
-    policy = OnnxPolicy(onnx)
-    gates = run_gates(problem, policy, run_tasks, weights, incumbent)
-    return gates, hashlib.sha256(onnx).hexdigest(), for_refusal(problem, policy, gates, run_tasks)
+        gates = run_gates(problem, policy, run_tasks, weights, incumbent)
+        advice = for_refusal(problem, policy, gates, run_tasks)
+    return gates, hashlib.sha256(onnx).hexdigest(), advice
 
 
 def _incumbent(registry: Registry, channel: str) -> Bundle | None:
@@ -65,19 +70,10 @@ def _open(
     overrides: Sequence[str],
     rival: dict[str, Any] | None,
 ) -> tuple[Problem, bytes, Weights | None]:
-    def config_for(own: dict[str, Any] | None) -> BaseConfig:
-        if own and not source:
-            return config_from_dict(own, overrides, f"the config of {os.fspath(location)}")
-        return load_config(source or DEFAULT_PRESET, overrides)
-
     path = Path(os.path.expanduser(location))
     if isinstance(location, Policy) or path.is_file() or (path / MANIFEST_FILE).exists():
         stored = location if isinstance(location, Policy) else open_policy(location)
-        return (
-            build_problem(config_for(stored.manifest.get("config")), None, rival),
-            stored.onnx,
-            None,
-        )
+        return problem_of_policy(stored, source, overrides, rival), stored.onnx, None
     if "://" not in location and not path.exists():
         raise BadInputError(f"there is no run, bundle or file at {location}")
 
@@ -88,7 +84,8 @@ def _open(
     if not source and not overrides:
         return own, onnx, weights
     # The comparison with JAX holds only for the network and regions that were trained.
-    return build_problem(config_for(own.config.model_dump(mode="json")), None, rival), onnx, None
+    stored = Policy(location, onnx, {"config": own.config.model_dump(mode="json")})
+    return problem_of_policy(stored, source, overrides, rival), onnx, None
 
 
 def _file_of_run(run: training.RunFolder, exported: bytes) -> bytes:

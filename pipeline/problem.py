@@ -9,17 +9,23 @@ from typing import Any
 from pipeline.config import BaseConfig
 from pipeline.robots import Robot, robot_of
 from pipeline.systems.derived import with_derived
-from zdp_core import GradientTask, PolicyNetwork, SolverOptions, System
+from robot.errors import BadInputError
+from robot.policy import OnnxPolicy
+from zdp_core import GradientTask, PolicyNetwork, Region, SolverOptions, System
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A config, with any calibration written into it, and what it describes."""
+    """A config, with any calibration written into it, and what it describes.
+
+    `model_error` is the rms error of z in one step, as the run's calibration measured it.
+    """
 
     config: BaseConfig
     system: System
     network: PolicyNetwork
     solver: SolverOptions
+    model_error: Region | None = None
 
     @cached_property
     def robot(self) -> Robot:
@@ -29,6 +35,15 @@ class Problem:
     def controller(self) -> Any:
         """The settings that the robot's policy is gated with, or None."""
         return self.robot.controller
+
+    def check_fits(self, policy: OnnxPolicy, what: str = "the policy") -> None:
+        """Raise BadInputError for a policy with other numbers of inputs or outputs."""
+        wanted = len(self.system.unactuated), len(self.system.actuated)
+        if (policy.input_size, policy.output_size) != wanted:
+            raise BadInputError(
+                f"{what} maps {policy.input_size} inputs to {policy.output_size} outputs, "
+                f"but a policy for {self.system.name} maps {wanted[0]} to {wanted[1]}"
+            )
 
     @property
     def gradient_task(self) -> GradientTask:
@@ -53,6 +68,8 @@ def build_problem(
     theirs = (incumbent.get("config") or {}).get("gates", {}) if incumbent and same_system else {}
     config = with_derived(robot.config, system, theirs)
     network = PolicyNetwork.for_system(system, **config.policy.model_dump())
-    problem = Problem(config, system, network, SolverOptions(**config.solver.model_dump()))
+    solver = SolverOptions(**config.solver.model_dump())
+    error = robot.model_error(run_path) if run_path else None
+    problem = Problem(config, system, network, solver, error)
     vars(problem)["robot"] = robot  # so that a user's file is not read a second time
     return problem

@@ -8,6 +8,7 @@ from typing import Any
 from pipeline.advice import Advice
 from pipeline.export import describe, export_policy, policy_identity
 from pipeline.gates.advice import for_refusal
+from pipeline.gates.proof import certificate_in
 from pipeline.gates.run import run_gates
 from pipeline.problem import Problem
 from pipeline.registry import Registry, Release
@@ -81,11 +82,14 @@ def promote(
         registry.check_may_return(channel, behaviour, allowed.superseded)
     gates = run_gates(problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates)
     looser = loosened(incumbent.manifest, manifest["config"]) if incumbent else []
-    record = as_record(gates, sha256) | {"loosened": looser}
+    added: dict[str, Any] = {"loosened": looser}
+    if (certificate := certificate_in(gates)) is not None:
+        added["certificate"] = certificate.as_json()
+    record = as_record(gates, sha256) | added
 
     check_replaceable(run.path, run.location)
     try:
-        bundle = _verified(onnx, manifest | {"gates": record["gates"], "loosened": looser})
+        bundle = _verified(onnx, manifest | {"gates": record["gates"]} | added)
     except RefusedError:
         # A file that fails its own test pairs makes no bundle, and the gates have said why.
         if not failed(gates):

@@ -4,7 +4,7 @@ import json
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -37,7 +37,8 @@ class Gate:
     def to_dict(self) -> dict[str, Any]:
         """As a manifest and `gates.json` hold it."""
         value = float(self.value) if math.isfinite(self.value) else None
-        return {**vars(self), "value": value, "passed": self.passed}
+        own = {each.name: getattr(self, each.name) for each in fields(Gate)}
+        return {**own, "value": value, "passed": self.passed}
 
 
 def failed(gates: Sequence[Gate]) -> list[str]:

@@ -88,6 +88,11 @@ class OnnxPolicy:
             outputs[at : at + rows] = self._run(padded[at : at + rows])
         return outputs[: len(batch)]
 
+    @property
+    def model(self) -> bytes | Path:
+        """The file's bytes, or its path if its weights lie beside it."""
+        return self._model
+
     def _fixed_rows(self, declared: Any) -> int | None:
         """A graph may declare any size of batch, and still be built for one row inside."""
         if isinstance(declared, int) and declared > 0:

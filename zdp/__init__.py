@@ -15,12 +15,13 @@ from zdp import _hidden
 _hidden.check_nothing_is_hidden()
 
 if _typing.TYPE_CHECKING:
-    from pipeline.api.commands import evaluate, promote, train
+    from pipeline.api.commands import certify, evaluate, promote, train
     from pipeline.api.laws import load_policy, simulate
     from pipeline.api.results import Evaluation, GatesRefusedError, Run
     from pipeline.config.gates import GatesConfig, TwinGatesConfig
     from pipeline.config.schema import RobotConfig
     from pipeline.config.section import Section
+    from pipeline.proof.certificate import Certificate
     from pipeline.robots import Robot
     from pipeline.simulation import Simulation
     from pipeline.stored_policy import Policy
@@ -33,6 +34,7 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "BadInputError",
+    "Certificate",
     "Conditions",
     "Coordinate",
     "Evaluation",
@@ -55,6 +57,7 @@ __all__ = [
     "TwinGatesConfig",
     "ZdpError",
     "__version__",
+    "certify",
     "evaluate",
     "fit_steps",
     "load_policy",
@@ -64,12 +67,13 @@ __all__ = [
 ]
 
 _NAMES_IN = {
-    "pipeline.api.commands": ("evaluate", "promote", "train"),
+    "pipeline.api.commands": ("certify", "evaluate", "promote", "train"),
     "pipeline.api.laws": ("load_policy", "simulate"),
     "pipeline.api.results": ("Evaluation", "GatesRefusedError", "Run"),
     "pipeline.config.gates": ("GatesConfig", "TwinGatesConfig"),
     "pipeline.config.schema": ("RobotConfig",),
     "pipeline.config.section": ("Section",),
+    "pipeline.proof.certificate": ("Certificate",),
     "pipeline.robots": ("Robot",),
     "pipeline.simulation": ("Simulation",),
     "pipeline.stored_policy": ("Policy",),

@@ -39,20 +39,31 @@ class Region:
         return sum(size for size, _ in self.balls)
 
     @property
+    def parts(self) -> list[tuple[slice, float]]:
+        """Each ball's coordinates, and its radius."""
+        ends = np.cumsum([size for size, _ in self.balls]).tolist()
+        return [
+            (slice(end - size, end), r) for end, (size, r) in zip(ends, self.balls, strict=True)
+        ]
+
+    @property
     def same_ball(self) -> Float[np.ndarray, "size size"]:
         """1 where two coordinates share a ball: `x**2 @ same_ball` is each one's squared norm."""
         owner = np.repeat(np.arange(len(self.balls)), [size for size, _ in self.balls])
         return (owner[:, None] == owner).astype(float)
 
+    def scaled(self, factor: float) -> "Region":
+        """With each radius times this."""
+        return Region(tuple((size, factor * radius) for size, radius in self.balls))
+
     def from_unit_cube(self, uniform: Float[Array, "2 size"]) -> Float[Array, " size"]:
         """Turn numbers uniform in (0, 1) into a point uniform in the region."""
         normal = jax.scipy.special.ndtri(uniform[0])
-        parts, start = [], 0
-        for size, radius in self.balls:
-            direction = normal[start : start + size]
-            length = radius * uniform[1, start] ** (1 / size)
+        parts = []
+        for at, radius in self.parts:
+            direction = normal[at]
+            length = radius * uniform[1, at.start] ** (1 / len(direction))
             parts.append(length * direction / jnp.maximum(jnp.linalg.norm(direction), 1e-20))
-            start += size
         return jnp.concatenate(parts)
 
     def limit(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:

@@ -1,4 +1,4 @@
-"""`zdp.train`, `zdp.promote` and `zdp.evaluate`.
+"""`zdp.train`, `zdp.promote`, `zdp.evaluate` and `zdp.certify`.
 
 Each imports its stage inside `borrowed_process`, since importing Ray and JAX sets variables.
 """
@@ -15,6 +15,7 @@ from pipeline.api.arguments import (
 )
 from pipeline.api.callers_process import borrowed_process
 from pipeline.api.results import Evaluation, Run, check_ended_well, run_of
+from pipeline.proof.certificate import Certificate
 from pipeline.registry import Registry
 from pipeline.registry.permissions import Permissions
 from pipeline.resuming import plan_run
@@ -37,7 +38,7 @@ def train(
 ) -> Run:
     """Train a policy, gate it and publish it, as `zdp train` does. Progress goes to stderr.
 
-    Calls of `train`, `promote` and `evaluate` from several threads take turns.
+    Calls of `train`, `promote`, `evaluate` and `certify` from several threads take turns.
 
     Args:
         config: A preset ("archer", "paper", "cartpole" or "rabbit") or a TOML file.
@@ -159,3 +160,37 @@ def evaluate(
         subject = policy if isinstance(policy, Policy) else location
         found = evaluate_policy(subject, source, settings, rival, channel, address)
     return Evaluation(location, *found)
+
+
+def certify(
+    policy: Location,
+    *,
+    config: Location | None = None,
+    overrides: Overrides = None,
+    address: str | None = None,
+) -> Certificate:
+    """Prove that a policy's file is stable on its model, as `zdp certify` does. Nothing is changed.
+
+    Args:
+        policy: A run, a bundle or an ONNX file, or what `train` or `load_policy` returned.
+        config: A preset or a TOML file with the model. By default it is the policy's own, and
+            "archer" for a bare file.
+        overrides: Config keys to change, such as those of `gates.certificate`.
+        address: A Ray cluster, as for `train`.
+
+    Returns:
+        The certificate. "refuted" and "undecided" are results and no errors, so look at `verdict`.
+
+    Raises:
+        BadInputError: An argument cannot be used, or the policy does not fit the config.
+        RefusedError: The bundle is damaged, or the file has an operator that cannot be bounded.
+        ZdpError: Anything else failed. The message names the cause.
+    """
+    check_strings(address=address or "")
+    location, settings = as_location(policy, "policy"), as_settings(overrides)
+    source = location_or_none(config, "config")
+    with borrowed_process(), interruptible():
+        from pipeline.certification import certify_policy
+
+        subject = policy if isinstance(policy, Policy) else location
+        return certify_policy(subject, source, settings, address)

@@ -9,6 +9,7 @@ import zdp  # first, since it tells of a user's file that hides one of our packa
 from pipeline.cli import (
     bench,
     calibrate,
+    certify,
     evaluate,
     promote,
     registry,
@@ -51,6 +52,7 @@ def _build_app() -> typer.Typer:
     for command in (
         train.train,
         evaluate.evaluate,
+        certify.certify,
         promote.promote,
         rollback.rollback,
         calibrate.calibrate,

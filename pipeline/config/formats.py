@@ -9,11 +9,11 @@ from typing import Any
 from pipeline.config.dotted_keys import merged, nested
 from robot.errors import BadInputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 # Formats 2 and 3 changed nothing for a config that names a `robot`, and later ones only these.
-_EVERY_ROBOTS_TABLES = ("train", "policy", "solver", "gates")
+_EVERY_ROBOTS_TABLES = ("train", "policy", "solver", "gates", "gates.certificate")
 # By format: the keys that it lacked, as (table, key), with the values that keep its behaviour.
 ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
     1: {("twin", "learn_trim"): False},
@@ -40,6 +40,7 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("policy", "hold_slope"): False,
         ("train", "price_error"): False,
     },
+    4: {("gates.certificate", "enabled"): False},
 }
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {

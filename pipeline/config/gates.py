@@ -21,6 +21,21 @@ class TwinGatesConfig(Section):
     )
 
 
+class CertificateConfig(Section):
+    """The proof that the exported file is stable on the model. `zdp certify` reads it too."""
+
+    enabled: bool = Field(True, description="Promote only a policy that is proved stable.")
+    min_share: float = Field(
+        0.95, ge=0.01, le=1, description="Share of the trained region that the proof must cover."
+    )
+    max_ball: float = Field(
+        0.01, ge=1e-4, le=0.5, description="The ball to reach, as a share of the trained region."
+    )
+    time_limit_s: float = Field(
+        300.0, gt=0, le=1e6, description="After this long, the proof is undecided."
+    )
+
+
 class GatesConfig(Section):
     """Checks of the exported file on the system's own model, at held-out states."""
 
@@ -59,4 +74,5 @@ class GatesConfig(Section):
     max_cost_ratio: float = Field(
         1.05, ge=1, le=100, description="Closed-loop cost over that of the channel's bundle."
     )
+    certificate: CertificateConfig = Field(CertificateConfig(), description="The proof.")
     twin: TwinGatesConfig = Field(TwinGatesConfig(), description="The twin's gates.")

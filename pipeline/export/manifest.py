@@ -13,6 +13,7 @@ import numpy as np
 
 from pipeline.config.formats import FORMAT_VERSION as CONFIG_FORMAT_VERSION
 from pipeline.problem import Problem
+from pipeline.proof.records import of_region
 from zdp_core import Region, System, Weights
 from zdp_core.policy import limited
 
@@ -50,8 +51,8 @@ def describe(problem: Problem, weights: Weights, step: int) -> dict[str, Any]:
     inputs = probes(system.region, _TEST_PAIRS)
     return {
         **components(system),
-        "region": _balls(system.region),
-        "output_limits": _balls(system.output_region),
+        "region": of_region(system.region),
+        "output_limits": of_region(system.output_region),
         "controller": controller.to_dict() if controller else None,
         "model": problem.robot.model_record(),
         "step": step,
@@ -64,10 +65,6 @@ def describe(problem: Problem, weights: Weights, step: int) -> dict[str, Any]:
             "tolerance": config.gates.max_jax_error,
         },
     }
-
-
-def _balls(region: Region) -> list[dict[str, float]]:
-    return [{"size": size, "radius": radius} for size, radius in region.balls]
 
 
 def _versions() -> dict[str, str]:

@@ -8,13 +8,16 @@ import numpy as np
 from pipeline.advice import Advice
 from pipeline.config.training import TrainConfig
 from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.proof import certificate_in
 from pipeline.gates.twin import survives
 from pipeline.problem import Problem
+from pipeline.proof.certificate import Certificate
 from pipeline.systems.derived import ROUNDING_SHARE
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law
 from pipeline.verdict import Gate, failed
 from zdp_core import Status, System
+from zdp_core.proof.claim import BEYOND_THE_MODEL
 from zdp_core.stability import on_manifold
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
@@ -68,6 +71,20 @@ def _for_the_file(problem: Problem, error: float) -> Advice:
     return Advice("The file is off by more than rounding can explain. Do not use it.")
 
 
+def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
+    if found is None or found.claim is None:
+        cause = "No proof can be given for this file on this model."
+        return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
+    if found.verdict == "undecided":
+        longer = {
+            "gates.certificate.time_limit_s": min(
+                4 * problem.config.gates.certificate.time_limit_s, 1e6
+            )
+        }
+        return Advice("The proof did not come to an end.", longer, same_run=True)
+    return _too_wide(problem) if found.reason in BEYOND_THE_MODEL else _for_the_fit(problem)
+
+
 def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks) -> list[Advice]:
     """The first cause is the likeliest. A policy that fails on its own model gets no other."""
     failing = set(failed(gates))
@@ -83,7 +100,7 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
     if "within_bounds" in failing:
         return [_too_wide(problem)]
 
-    advice = []
+    advice = [_for_the_proof(problem, certificate_in(gates))] if "certificate" in failing else []
     if errors := [gate.value for gate in gates if gate.name in failing & _OF_THE_FILE]:
         advice.append(_for_the_file(problem, float(np.max(errors))))
     if any(name.startswith("twin_") for name in failing - _OF_THE_CHANNEL):

@@ -3,13 +3,13 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from pipeline.gates.model import jax_agreement, model_gates
+from pipeline.gates.proof import prepared_gate
 from pipeline.gates.twin import twin_gates
 from pipeline.problem import Problem
 from pipeline.registry.limits import loosened, loosened_text
 from pipeline.twin.comparison import RunTasks
 from pipeline.verdict import Gate
 from robot.bundle import Bundle
-from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from zdp_core import Weights
 
@@ -27,9 +27,9 @@ def run_gates(
     With `loosen_gates`, the config may ask less than the channel's bundle had to show.
     """
     config = problem.config
-    _check_shape(problem, policy, "the policy")
+    problem.check_fits(policy)
     if incumbent:
-        _check_shape(problem, incumbent.policy, "the channel's bundle")
+        problem.check_fits(incumbent.policy, "the channel's bundle")
 
     gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
     # The model's gates spend most of their time compiling on one core, so the twin flies meanwhile.
@@ -37,11 +37,18 @@ def run_gates(
         on_model = thread.submit(
             model_gates, problem, policy, incumbent.policy if incumbent else None
         )
+        proof = (
+            thread.submit(prepared_gate, problem, policy)
+            if config.gates.certificate.enabled
+            else None
+        )
         twin = problem.robot.twin() if config.gates.twin.enabled else None
         on_twin = (
             twin_gates(twin, config.seeded_gates, policy, incumbent, run_tasks) if twin else []
         )
         gates += on_model.result() + on_twin
+    if proof:
+        gates.append(proof.result()(run_tasks))
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.model_dump(mode="json"))
         gates.append(_gates_kept(gates, incumbent))
@@ -57,13 +64,3 @@ def _gates_kept(gates: list[Gate], incumbent: Bundle) -> Gate:
     )
     detail = f"the channel's bundle passed {', '.join(skipped)}: use another --channel"
     return Gate("skipped_twin_gates", len(skipped), "<=", 0, detail=detail if skipped else "")
-
-
-def _check_shape(problem: Problem, policy: OnnxPolicy, what: str) -> None:
-    system = problem.system
-    wanted = len(system.unactuated), len(system.actuated)
-    if (policy.input_size, policy.output_size) != wanted:
-        raise BadInputError(
-            f"{what} maps {policy.input_size} inputs to {policy.output_size} outputs, "
-            f"but a policy for {system.name} maps {wanted[0]} to {wanted[1]}"
-        )

@@ -15,11 +15,12 @@ Loosening = dict[str, Any]
 def loosened(incumbent: Mapping[str, Any], config: Mapping[str, Any] | None) -> list[Loosening]:
     """The limits that `config` sets looser than `incumbent`, the channel's manifest, does."""
     flew_the_twin = any(str(gate.get("name")).startswith("twin_") for gate in incumbent["gates"])
+    was_proved = any(gate.get("name") == "certificate" for gate in incumbent["gates"])
+    met = {"twin": flew_the_twin, "certificate": was_proved}
     found, asked = [], _limits(config)
     for key, was in _limits(incumbent.get("config")).items():
         now = asked.get(key)
-        applies = flew_the_twin or not key.startswith("gates.twin.")
-        if applies and _is_looser(key.rpartition(".")[2], was, now):
+        if met.get(key.split(".")[1], True) and _is_looser(key.rpartition(".")[2], was, now):
             found.append({"key": key, "was": was, "now": now})
     return found
 
@@ -49,7 +50,7 @@ def refuse_any(loosenings: Sequence[Loosening], channel: str) -> None:
 
 def _is_looser(name: str, was: Any, now: Any) -> bool:
     """Upper limits, known by their names, loosen when raised. All others loosen when lowered."""
-    if name == "seed":
+    if name in ("seed", "time_limit_s"):
         return False
     if not (isinstance(was, int | float) and isinstance(now, int | float)):
         return bool(now != was)

@@ -10,6 +10,7 @@ from pipeline.report import verdict
 from pipeline.report.attraction import attraction_section
 from pipeline.report.invariance import invariance_section
 from pipeline.report.loss import loss_section
+from pipeline.report.proof import proof_section
 from pipeline.report.run_results import NamedRun, RunResults, named
 from pipeline.report.slices import slices_section
 from pipeline.report.stability import claims_of, median_and_worst, stability_section
@@ -29,6 +30,7 @@ _SECTIONS = {
     "The policy beside LQR": slices_section,
     "Invariance error": invariance_section,
     "Regions of attraction": attraction_section,
+    "Proof of stability": proof_section,
     "Stability evidence": stability_section,
     "On the twin": _twin_section,
     "What was trained": verdict.origin_section,

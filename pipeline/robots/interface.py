@@ -12,7 +12,7 @@ from pipeline.config.schema import BaseConfig, RobotConfig
 if TYPE_CHECKING:
     from pipeline.pages.page import Html
     from pipeline.twin import Twin
-    from zdp_core import System
+    from zdp_core import Region, System
 
 
 class Robot(ABC):
@@ -45,6 +45,7 @@ class Robot(ABC):
             "max_jax_error": 0,
             "max_invariance_error": 0,
             "max_unsolved_share": 0.01,
+            "certificate": {"enabled": False, "min_share": 0.01, "max_ball": 0.05},
         },
     }
     # Tables of the config that mean nothing for this robot, and that a report leaves out.
@@ -87,6 +88,10 @@ class Robot(ABC):
     def model_record(self) -> dict[str, Any]:
         """What the manifest says of the model, as JSON values."""
         return {"source": self.config.robot}
+
+    def model_error(self, run_path: Path) -> Region | None:
+        """The model's measured rms error of z in one step, for each ball of its region, or None."""
+        return None
 
     def onnx_metadata(self) -> dict[str, Any]:
         """More metadata for the ONNX file, as JSON values."""

@@ -12,7 +12,7 @@ from robot.controller_settings import ControllerSettings
 if TYPE_CHECKING:
     from pipeline.pages.page import Html
     from pipeline.twin import Twin
-    from zdp_core import System
+    from zdp_core import Region, System
 
 
 class Archer(Robot):
@@ -73,6 +73,17 @@ class Archer(Robot):
 
     def model_record(self) -> dict[str, Any]:
         return self.config.hopper.model.model_dump(mode="json", exclude={"calibrate"})
+
+    def model_error(self, run_path: Path) -> Region | None:
+        """An error of the velocity moves the next touchdown by as much as it flies."""
+        from pipeline.robots.archer.calibration.record import CALIBRATION_FILE, read_calibration
+        from zdp_core import Region
+
+        if not (run_path / CALIBRATION_FILE).exists():
+            return None
+        found = read_calibration(run_path / CALIBRATION_FILE)
+        error = found.map.velocity_error_m_s if found.map else found.held_out_error.velocity_m_s
+        return Region(((2, error * found.model.flight_time_s), (2, error)))
 
     def onnx_metadata(self) -> dict[str, Any]:
         return {"trim_rad": self.config.hopper.model.trim_rad}

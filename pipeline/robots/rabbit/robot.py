@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pipeline.pages.page import Html
     from pipeline.robots.rabbit.twin.controller import Settings
     from pipeline.twin import Twin
-    from zdp_core import System
+    from zdp_core import Region, System
 
 
 class Rabbit(Robot):
@@ -24,7 +24,10 @@ class Rabbit(Robot):
             "train": {"batch_size": 256, "shard_size": 128, "price_error": False},
             "solver": {"horizon": 6, "gradient": "feedback"},
             # The corners of the sampled box hold states that no walk reaches.
-            "gates": {"max_unsolved_share": 0.05},
+            "gates": {
+                "max_unsolved_share": 0.05,
+                "certificate": {"enabled": True, "min_share": 0.5},
+            },
         },
     )
     config: RabbitConfig
@@ -69,6 +72,15 @@ class Rabbit(Robot):
 
     def model_record(self) -> dict[str, Any]:
         return self.config.map.model_dump(mode="json")
+
+    def model_error(self, run_path: Path) -> Region | None:
+        from pipeline.robots.rabbit.calibration import CALIBRATION_FILE, read_calibration
+        from zdp_core import Region
+
+        if not (run_path / CALIBRATION_FILE).exists():
+            return None
+        errors = read_calibration(run_path / CALIBRATION_FILE).held_out_error
+        return Region.box(*(errors.get(n, 0.0) for n in ("ahead", "velocity", "last_step")), 0.0)
 
     def calibration_section(self, run_path: Path) -> list[Html]:
         from pipeline.pages import page

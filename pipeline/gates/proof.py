@@ -1,0 +1,43 @@
+"""The gate that asks for a proof of stability."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pipeline.onnx_file import read_onnx
+from pipeline.problem import Problem
+from pipeline.proof.certificate import Certificate
+from pipeline.proof.onnx_graph import UnknownGraphError
+from pipeline.proof.prover import Prover
+from pipeline.twin.comparison import RunTasks
+from pipeline.verdict import Gate
+from robot.policy import OnnxPolicy
+
+NAME = "certificate"
+
+
+@dataclass(frozen=True)
+class _CertificateGate(Gate):
+    certificate: Certificate | None = field(default=None, repr=False)
+
+
+def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[[RunTasks], Gate]:
+    """Do what needs no cluster, and return the rest. The gate's value is the share proved."""
+    limit, file = problem.config.gates.certificate.min_share, policy.model
+    try:
+        prover = Prover(problem, read_onnx(file) if isinstance(file, Path) else file)
+    except UnknownGraphError as error:
+        refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error))
+        return lambda _: refusal
+    prover.prepare()
+
+    def finish(run_tasks: RunTasks) -> Gate:
+        found = prover.certify(run_tasks)
+        share = found.share if found else 0.0
+        return _CertificateGate(NAME, share, ">=", limit, "", found.headline, found)
+
+    return finish
+
+
+def certificate_in(gates: Sequence[Gate]) -> Certificate | None:
+    return next((gate.certificate for gate in gates if isinstance(gate, _CertificateGate)), None)

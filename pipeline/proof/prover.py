@@ -1,0 +1,176 @@
+"""From a policy's file and its model to a certificate: propose, search, confirm, and try again."""
+
+import hashlib
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pipeline.problem import Problem
+from pipeline.proof import records, rounds
+from pipeline.proof.certificate import Certificate, Verdict
+from pipeline.proof.onnx_graph import network_of
+from pipeline.training.progress import note
+from pipeline.twin.comparison import RunTasks
+from robot.policy import OnnxPolicy
+from zdp_core.proof.boxes import Boxes
+from zdp_core.proof.claim import Claim, search_for
+from zdp_core.proof.closed_loop import ClosedStep
+from zdp_core.proof.graph import UnboundedError
+from zdp_core.proof.proposal import SHARES, blank_claim, propose, under_error
+from zdp_core.proof.samples import Counterexample, Sampler, share_done
+from zdp_core.proof.search import Found
+
+_MOST_REFITS = 3
+# An error that is too large for the proof is made this much smaller, again and again.
+_ERROR_CUTS = (0.85, 0.85, 0.7, 0.7, 0.5, 0.5, 0.0)
+_NOTE_EVERY_S = 2.0
+
+
+class _Attempt(NamedTuple):
+    """A claim for a share of the region, the same under an error, and any sample against it."""
+
+    claim: Claim
+    share: float
+    disturbed: Claim
+    refuted: Counterexample | None = None
+
+
+class Prover:
+    """Raises UnknownGraphError for a file that cannot be bounded.
+
+    `prepare` and `warm_up` are optional. They let the work that needs no cluster run beside other.
+    """
+
+    def __init__(self, problem: Problem, onnx: bytes) -> None:
+        self._problem, self._limits = problem, problem.config.gates.certificate
+        policy = OnnxPolicy(onnx)
+        problem.check_fits(policy)
+        self._network, self._step = network_of(onnx), ClosedStep(problem.system)
+        self._file_sha256 = hashlib.sha256(onnx).hexdigest()
+        self._sampler = Sampler(self._step, self._step.under(policy), self._limits.max_ball)
+        least = self._limits.min_share
+        self._shares = [*(share for share in SHARES if share > least), least]
+        self._first: _Attempt | None = None
+        self._boxes, self._next_note = 0, 0.0
+
+    def warm_up(self, run_tasks: RunTasks) -> None:
+        with suppress(UnboundedError):
+            rounds.warm_up(
+                search_for(self._step, blank_claim(self._step), self._network), run_tasks
+            )
+
+    def prepare(self) -> None:
+        with suppress(UnboundedError):
+            _ = self._step.sha256
+            self._first = self._attempt(self._shares)
+
+    def certify(self, run_tasks: RunTasks) -> Certificate:
+        try:
+            _ = self._step.sha256
+        except UnboundedError as error:
+            return self._certificate("undecided", f"the model cannot be bounded: {error}", None)
+        deadline = time.monotonic() + self._limits.time_limit_s
+        attempt = self._first or self._attempt(self._shares)
+        if attempt.refuted:
+            return self._refutation(attempt.claim, attempt.refuted)
+        for refits in range(_MOST_REFITS + 1):
+            claim, (found, disturbed) = (
+                attempt.claim,
+                self._search_both(attempt, run_tasks, deadline),
+            )
+            refuted = self._sampler.counterexample(claim, found.suspects)
+            if not len(found.suspects) or refits == _MOST_REFITS or time.monotonic() > deadline:
+                break
+            # The set is never drawn in to leave out a state of the trained region.
+            hard = refuted.state if refuted else found.suspects[0]
+            lowest = attempt.share if self._step.region.contains(hard) else 0.0
+            self._sampler = replace(self._sampler, hard=(*self._sampler.hard, hard))
+            attempt = self._attempt([s for s in self._shares if lowest <= s <= attempt.share])
+            if attempt.refuted:
+                claim, refuted = attempt.claim, attempt.refuted
+                break
+        if refuted:
+            return self._refutation(claim, refuted)
+        return self._conclusion(claim, found, disturbed)
+
+    def _attempt(self, shares: Sequence[float]) -> _Attempt:
+        sampler, system = self._sampler, self._problem.system
+        claim, share, likely = propose(sampler, shares)
+        if not likely:
+            refuted = sampler.counterexample(claim, sampler.draw(claim, 0)[0])
+            return _Attempt(claim, share, claim, refuted)
+        disturbed = under_error(sampler, claim, self._problem.model_error or system.region)
+        return _Attempt(replace(claim, bounds=disturbed.bounds), share, disturbed)
+
+    def _search_both(
+        self, attempt: _Attempt, run_tasks: RunTasks, deadline: float
+    ) -> tuple[Found, Claim]:
+        """What the search found, and the claim under the error that it ended with.
+
+        What is proved under an error holds under any smaller one. So no box is bounded twice, and
+        with no error only the ball that the error leaves has yet to be searched.
+        """
+        claim, _, disturbed, _ = attempt
+        found = self._search(disturbed, None, run_tasks, deadline)
+        for cut in _ERROR_CUTS if disturbed.is_disturbed else ():
+            if not len(found.suspects) or self._sampler.counterexample(claim, found.suspects):
+                break
+            disturbed = replace(disturbed, error=disturbed.error.scaled(cut))
+            found = self._search(disturbed, found.left, run_tasks, deadline)
+        if found.proved and disturbed.floor > claim.floor:
+            found = self._search(replace(claim, level=disturbed.floor), None, run_tasks, deadline)
+        return found, disturbed
+
+    def _search(
+        self, claim: Claim, boxes: Boxes | None, run_tasks: RunTasks, deadline: float
+    ) -> Found:
+        what = "under an error" if claim.is_disturbed else "with no error"
+
+        def tell(found: Found) -> None:
+            if time.monotonic() > self._next_note:
+                self._next_note = time.monotonic() + _NOTE_EVERY_S
+                done = share_done(claim, found.left)
+                note(f"proving stability {what}: {done:.0%} of the set, {found.bounded:,} boxes")
+
+        search = search_for(self._step, claim, self._network)
+        found = rounds.search_all(search, boxes, run_tasks, deadline, tell)
+        self._boxes += found.bounded
+        return found
+
+    def _conclusion(self, claim: Claim, found: Found, disturbed: Claim) -> Certificate:
+        share, region = self._sampler.share_of(claim), self._problem.system.region
+        if found.proved:
+            tolerated = records.of_claim(disturbed, region) if disturbed.is_disturbed else None
+            return self._certificate("proved", "", claim, share=share, disturbed=tolerated)
+        reason = f"the time limit of {self._limits.time_limit_s:g} s was reached"
+        if len(found.suspects):
+            near = np.round(found.suspects[0], 6).tolist()
+            reason = f"the bounds are not close enough to tell at the state {near}"
+        done = share * min(share_done(claim, found.left), 0.999)
+        return self._certificate("undecided", reason, claim, share=done)
+
+    def _refutation(self, claim: Claim, refuted: Counterexample) -> Certificate:
+        found = records.of_counterexample(claim, refuted)
+        return self._certificate("refuted", refuted.cause, claim, counterexample=found)
+
+    def _certificate(
+        self, verdict: Verdict, reason: str, claim: Claim | None, **found: Any
+    ) -> Certificate:
+        system, measured = self._problem.system, self._problem.model_error
+        coordinates = self._step.coordinates if claim else system.unactuated
+        return Certificate(
+            verdict,
+            reason,
+            system.name,
+            [asdict(each) for each in coordinates],
+            self._file_sha256,
+            self._step.sha256 if claim else None,
+            records.of_claim(claim, system.region) if claim else None,
+            measured_error=records.of_region(measured) if measured else None,
+            boxes=self._boxes,
+            **found,
+        )

@@ -1,0 +1,1 @@
+"""Proving that a policy is stable on its model: sound bounds, a Lyapunov function, and a search."""

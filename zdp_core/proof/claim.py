@@ -1,0 +1,102 @@
+"""What a certificate claims, and the margins that are positive wherever it holds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zdp_core.proof.arithmetic import margin
+from zdp_core.proof.closed_loop import ClosedStep
+from zdp_core.proof.graph import Builder, Graph, Term
+from zdp_core.proof.lyapunov import Lyapunov
+from zdp_core.proof.search import Graphs, Search
+from zdp_core.proof.tracing import trace
+from zdp_core.region import Region
+
+BEYOND_THE_MODEL = "the model does not cover the step", "the input is beyond its bounds"
+"""The causes of a failure that do not depend on V."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The set is all states within `bounds` that have V <= `level`.
+
+    From each of them, and for any error of the next z within `error`: the model holds, the input is
+    within its bounds, the next state is within `bounds`, and V' <= max(`rate` V, `floor`). Since
+    `rate` < 1 and `floor` <= `level`, the set is never left, and V falls to `floor` for good.
+    """
+
+    function: Lyapunov
+    bounds: Region
+    level: float
+    rate: float
+    floor: float
+    error: Region
+
+    @property
+    def is_disturbed(self) -> bool:
+        return bool(self.error.half_widths.any())
+
+    @property
+    def moving_balls(self) -> dict[int, tuple[slice, float, float]]:
+        """The place, radius and error of each ball of `bounds` that is not made of commands."""
+        errors = [radius for _, radius in self.error.balls] + [0.0] * len(self.bounds.balls)
+        return {
+            i: (at, radius, errors[i])
+            for i, (at, radius) in enumerate(self.bounds.parts)
+            if set(range(at.start, at.stop)) - set(self.function.commands)
+        }
+
+    def inside(self, state: Any) -> list[Any]:
+        """The state is in the set if none of these is negative."""
+        balls = [1 - ((state[..., at] / r) ** 2).sum(-1) for at, r in self.bounds.parts]
+        return [1 - self.function(state) / self.level, *balls]
+
+    def contains(self, states: np.ndarray) -> np.ndarray:
+        return np.min(self.inside(states), axis=0) >= 0
+
+    def following_value(self, following: Any) -> Any:
+        """The most that V' can be."""
+        return self.function(following, self.function.spread(self.error))
+
+    def margins(self, state: Any, following: Any) -> tuple[list[Any], list[Any]]:
+        """V falls if either of the first is positive. It stays in bounds if all the others are."""
+        after = self.following_value(following)
+        stays = [
+            (1 - error / radius) * abs(1 - error / radius)
+            - ((following[..., at] / radius) ** 2).sum(-1)
+            for at, radius, error in self.moving_balls.values()
+        ]
+        return [self.rate * self.function(state) - after, self.floor - after], stays
+
+    def broken(self, states: np.ndarray, *advanced: np.ndarray) -> dict[str, np.ndarray]:
+        """For each part of the claim, the states of the set at which it fails."""
+        following, room, covered = advanced
+        with np.errstate(all="ignore"):
+            falls, stays = self.margins(states, following)
+            holds = {
+                **dict(zip(BEYOND_THE_MODEL, (covered, (room >= 0).all(axis=1)), strict=True)),
+                "the next state is outside the set": (np.min(stays, axis=0) >= 0)
+                & (self.following_value(following) <= self.level),
+                "V does not fall at the claimed rate": np.max(falls, axis=0) >= 0,
+            }
+        return {cause: self.contains(states) & ~held for cause, held in holds.items()}
+
+
+def search_for(step: ClosedStep, claim: Claim, network: Graph) -> Search:
+    """The search that would prove this claim."""
+    builder = Builder(np.float64)
+    state, following, room, covered = step.traced(builder)
+    inside, (falls, stays) = trace(claim.inside, state), trace(claim.margins, state, following)
+    admissible = [*room, margin(covered.item())]
+    # A bound that is infinite, or a model that holds everywhere, asks for nothing.
+    admissible = [each for each in admissible if not _holds_everywhere(builder, each)]
+    inside = [each.item() for each in inside]
+    descent = inside + [each.item() for each in (*falls, *stays)]
+    graphs = Graphs(*map(builder.graph, (inside, descent, descent + admissible)))
+    widths = (each.half_widths for each in (claim.bounds, claim.error, step.region))
+    return Search(graphs, network, len(step.system.actuated), *widths)
+
+
+def _holds_everywhere(builder: Builder, value: Any) -> bool:
+    return not isinstance(value, Term) and value > 0

@@ -1,0 +1,116 @@
+"""The step of the closed loop that a proof is about.
+
+Where the input sets eta outright and leaves z alone, as for a hopper or a walker, the robot is on
+the manifold after one step, and the state of the proof is z. Otherwise that state is z and then
+the tracking error e = eta - psi(z), so that no proof assumes a tracker that the system lacks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from zdp_core.proof.arithmetic import margin
+from zdp_core.proof.graph import Builder, UnboundedError
+from zdp_core.proof.tracing import inputs, policy_call, trace
+from zdp_core.region import Region
+from zdp_core.stability import Law, as_jax
+from zdp_core.system import Coordinate, System
+from zdp_core.xla import compiler_options
+
+Advance = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""`ClosedStep.advance` for a batch, under one law."""
+
+_ERROR_SHARE = 0.01
+# On one core, JAX deadlocks when it hands a much larger array to onnxruntime.
+_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class ClosedStep:
+    system: System
+
+    @cached_property
+    def sets_eta(self) -> bool:
+        """Whether u = psi(z') exactly. The step's operations show this, not samples of it."""
+        system, builder = self.system, Builder(np.float64)
+        x = inputs(builder, 0, system.state_size)
+        u = inputs(builder, system.state_size, system.input_size)
+        eta, z = trace(lambda x, u: system.split(system.step(x, u)), x, u)
+        used = [node.number for node in builder.graph(z).nodes if node.operation == "input"]
+        own_tracker = type(system).track is not System.track
+        return list(eta) == list(u) and max(used) < len(x) and not own_tracker
+
+    @cached_property
+    def region(self) -> Region:
+        """The trained region, and for any tracking error a small share of the outputs' limits."""
+        errors = tuple((n, _ERROR_SHARE * radius) for n, radius in self.system.output_region.balls)
+        return Region(self.system.region.balls + (() if self.sets_eta else errors))
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        errors = [Coordinate(f"error of {c.name}", c.unit) for c in self.system.actuated]
+        return [*self.system.unactuated, *errors][: self.region.size]
+
+    def advance(
+        self, psi: Callable[[Array], Array], state: Float[Array, " s"], error: Float[Array, " z"]
+    ) -> tuple[Float[Array, " s"], Float[Array, " 2m"], Array]:
+        """The next state, how far the input is inside each bound, and whether the model holds.
+
+        The policy sees the next z with the model's `error` added. The next state is without it.
+        """
+        system, size = self.system, self.system.region.size
+        z = state[:size]
+        x = system.to_state(psi(z) if self.sets_eta else psi(z) + state[size:], z)
+        lower, upper = system.input_bounds(x)
+        if self.sets_eta:
+            following = system.split(system.step(x, jnp.zeros(system.input_size, x.dtype)))[1]
+            u = psi(following + error)
+        else:
+            u = system.track(x, psi)
+            eta, z = system.split(system.step(x, u))
+            following = jnp.concatenate([z, eta - psi(z + error)])
+        return following, jnp.concatenate([u - lower, upper - u]), system.covers(x)
+
+    def traced(self, builder: Builder) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The state as the graph's first inputs, and `advance` of it. The error is the rest."""
+        state = inputs(builder, 0, self.region.size)
+        error = inputs(builder, len(state), self.system.region.size)
+        psi = policy_call(len(self.system.actuated))
+        following, room, covered = trace(lambda *both: self.advance(psi, *both), state, error)
+        if any(following[i] != state[i] for i in self.system.lqr.commands):
+            raise UnboundedError("the step does not hand its commands on exactly as they are")
+        return state, following, room, covered
+
+    @cached_property
+    def sha256(self) -> str:
+        """The same for two models only if they step alike, within the same bounds.
+
+        Raises UnboundedError if the step cannot be bounded.
+        """
+        builder = Builder(np.float64)
+        _, following, room, covered = self.traced(builder)
+        return builder.graph([*following, *room, margin(covered.item())]).sha256
+
+    def under(self, law: Law) -> Advance:
+        """The system's own JAX code in float64, with the law in float32."""
+        single = as_jax(law, len(self.system.actuated))
+
+        def psi(z: Array) -> Array:
+            return single(z.astype(np.float32)).astype(z.dtype)
+
+        batched = jax.vmap(lambda *both: self.advance(psi, *both))
+        compiled = jax.jit(batched, compiler_options=compiler_options())
+
+        def advance(states: np.ndarray, errors: np.ndarray) -> Any:
+            rows = np.arange(len(states) + -len(states) % _AT_ONCE).reshape(-1, _AT_ONCE)
+            with jax.enable_x64(True):
+                parts = [jax.device_get(compiled(states[i], errors[i])) for i in rows % len(states)]
+            return tuple(np.concatenate(each)[: len(states)] for each in zip(*parts, strict=True))
+
+        return advance

@@ -1,0 +1,202 @@
+"""A Lyapunov function, and its fit to samples of the closed loop.
+
+    V = |A_1 d| + |A_2 d|^2 + |A_3 d|^4,    d = the state less the goal of its commands
+
+No quadratic serves: far from its goal a robot cruises, so V has to grow like the distance, and yet
+fall while the robot brakes from a speed at which it still moves away.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from jaxtyping import Array, Float
+
+from zdp_core.goal import goal_of
+from zdp_core.polynomial import Powers, powers_up_to
+from zdp_core.proof.closed_loop import ClosedStep
+from zdp_core.region import Region
+from zdp_core.xla import compiler_options
+
+POWERS = (1, 2, 4)
+_GOAL_DEGREE, _GOAL_SAMPLES = 5, 256
+_FIT_SAMPLES, _FIT_ITERATIONS = 2048, 60
+# The fit lowers a smooth maximum of log(V' / V). Samples within this of the worst one count.
+_SOFTNESS = 0.05
+_ROUNDNESS = 0.2
+
+
+@dataclass(frozen=True)
+class Lyapunov:
+    """Call it with states on the last axis, in NumPy or JAX.
+
+    Attributes:
+        matrices: A_k, one for each of `POWERS`. Their columns for commands are 0.
+        commands: The places of the commands in the state.
+        goal: The goal, as a polynomial in the commands: a state for each set of exponents.
+    """
+
+    matrices: Float[np.ndarray, "powers moving s"]
+    commands: tuple[int, ...]
+    goal: dict[Powers, Float[np.ndarray, " s"]]
+
+    def __call__(self, state: Any, spread: Any = 0.0) -> Any:
+        """V, or with a `spread` the most that it can be after a disturbance."""
+        return _value(self.matrices, self.from_goal(state), spread)
+
+    def from_goal(self, state: Any) -> Any:
+        """d."""
+        difference = state
+        for powers, coefficient in self.goal.items():
+            for command, power in zip(self.commands, powers, strict=True):
+                coefficient = coefficient * state[..., command, None] ** power
+            difference = difference - coefficient
+        return difference
+
+    def spread(self, error: Region) -> Float[np.ndarray, " powers"]:
+        """The most that an error of z within this region adds to each |A_k d|."""
+        gains = [
+            radius * np.linalg.norm(self.matrices[..., place], 2, axis=(1, 2))
+            for place, radius in error.parts
+        ]
+        return (1 + 1e-9) * np.sum(gains, axis=0)
+
+    def reach(self, level: float, region: Region) -> list[float]:
+        """For each ball of the region, how far from the goal a state with V <= level can be."""
+
+        def distance(gains: np.ndarray) -> float:
+            farthest = np.min((2 * level) ** (1 / np.array(POWERS)) / gains)
+            return scipy.optimize.brentq(lambda d: _least(gains, d) - level, 0, farthest, rtol=1e-9)
+
+        gains = self._gains(region)
+        return [
+            (1 + 1e-6) * distance(gains[i]) if i in gains else 0.0 for i in range(len(region.balls))
+        ]
+
+    def level_within(self, region: Region) -> float:
+        """A level at which no state is farther from the goal than this region reaches."""
+        gains = self._gains(region)
+        return (1 - 1e-4) * min(_least(gains[i], region.balls[i][1]) for i in gains)
+
+    def _gains(self, region: Region) -> dict[int, np.ndarray]:
+        """By ball, but for commands: the least of each |A_k d| where d is 1 long in that ball."""
+        moving = np.delete(np.arange(self.matrices.shape[-1]), self.commands)
+        inverses = np.linalg.inv(self.matrices[..., moving])
+        rows = [(at.start <= moving) & (moving < at.stop) for at, _ in region.parts]
+        return {
+            i: 1 / np.linalg.norm(inverses[:, each], 2, axis=(1, 2))
+            for i, each in enumerate(rows)
+            if each.any()
+        }
+
+
+def _least(gains: np.ndarray, distance: float) -> float:
+    return float(np.sum((distance * gains) ** np.array(POWERS)))
+
+
+def _value(matrices: Any, difference: Any, spread: Any) -> Any:
+    lengths = [((difference @ matrix.T) ** 2).sum(-1) ** 0.5 for matrix in matrices]
+    spreads = [spread] * len(POWERS) if np.ndim(spread) == 0 else spread
+    return sum((n + s) ** power for n, s, power in zip(lengths, spreads, POWERS, strict=True))
+
+
+def first_guess(step: ClosedStep) -> Lyapunov:
+    """From the cost to go of LQR's closed loop, with each coordinate in the region's units."""
+    system, widths = step.system, step.region.half_widths
+    lqr, actuated = system.lqr, len(system.actuated)
+    moving = [i for i in range(len(widths)) if i not in lqr.commands]
+    # From (eta, z) to (z, e), with no commands.
+    slope = np.delete(lqr.slope, lqr.commands, axis=1)
+    to_state = np.block([[0 * slope.T, np.eye(len(slope.T))], [np.eye(actuated), -slope]])
+    linear = to_state @ lqr.about_goal(lqr.closed_loop) @ np.linalg.inv(to_state)
+    linear = linear[: len(moving), : len(moving)] / np.sqrt((1 + _slowest(step)) / 2)
+    cost = scipy.linalg.solve_discrete_lyapunov(linear.T, np.diag(widths[moving] ** -2.0))
+    root = scipy.linalg.cholesky(cost / np.trace(cost * widths[moving] ** 2))
+    matrices = np.zeros((len(POWERS), len(moving), len(widths)))
+    matrices[..., moving] = root * np.array([1.0, 0.3, 0.3])[:, None, None]
+    return Lyapunov(matrices, lqr.commands, _goal_polynomial(step))
+
+
+def _slowest(step: ClosedStep) -> float:
+    lqr = step.system.lqr
+    return float(np.abs(np.linalg.eigvals(lqr.about_goal(lqr.closed_loop))).max())
+
+
+def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
+    system, commands = step.system, list(step.system.lqr.commands)
+    if not commands:
+        return {}
+    z = np.zeros((_GOAL_SAMPLES, system.region.size), np.float32)
+    shares = np.cos(np.pi * np.random.default_rng(0).random((len(z), len(commands))))
+    z[:, commands] = shares * system.region.half_widths[commands]
+    solve = jax.jit(
+        jax.vmap(functools.partial(goal_of, system)), compiler_options=compiler_options()
+    )
+    goals = np.pad(np.asarray(solve(z), float), [(0, 0), (0, step.region.size - z.shape[1])])
+    powers = powers_up_to(_GOAL_DEGREE, len(commands))[1:]
+    table = np.prod(z[:, None, commands].astype(float) ** np.array(powers), axis=-1)
+    found = np.isfinite(goals).all(axis=1)
+    return dict(zip(powers, np.linalg.lstsq(table[found], goals[found])[0], strict=True))
+
+
+def fit(
+    step: ClosedStep, start: Lyapunov, states: np.ndarray, following: np.ndarray, rim: np.ndarray
+) -> Lyapunov:
+    """Lower the largest V' / V over these steps, and keep the set that holds `rim` small."""
+    moving = [i for i in range(step.region.size) if i not in start.commands]
+    widths, order = step.region.half_widths[moving], np.argsort(start(states) / start(following))
+    # The worst so far, and as many others, so that the fit does not trade these for those.
+    half = _FIT_SAMPLES // 2
+    picked = np.resize(np.r_[order[:half], order[:: max(len(order) // half, 1)]], _FIT_SAMPLES)
+    beyond = states[~step.region.contains(states)]
+    beyond = np.resize(beyond if len(beyond) else rim, (_FIT_SAMPLES // 4, len(states.T)))
+    groups = states[picked], following[picked], rim, beyond
+    data = [np.float32(start.from_goal(each)[:, moving] / widths) for each in groups]
+    data = jax.device_put([*data, np.float32(1 - _slowest(step))])
+    first = start.matrices[..., moving] * widths
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _compiled_loss()(np.float32(flat.reshape(first.shape)), *data)
+        return float(value), np.asarray(gradient, float).ravel()
+
+    settings = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": _FIT_ITERATIONS}}
+    found = scipy.optimize.minimize(objective, first.ravel(), **settings).x.reshape(first.shape)
+    if not (np.isfinite(found).all() and np.diagonal(found, 0, 1, 2).all()):
+        return start
+    matrices = np.zeros_like(start.matrices)
+    matrices[..., moving] = np.triu(found) / widths
+    return replace(start, matrices=matrices)
+
+
+@functools.cache
+def _compiled_loss() -> Any:
+    return jax.jit(jax.value_and_grad(_loss), compiler_options=compiler_options())
+
+
+def _loss(
+    matrices: Array, before: Array, after: Array, rim: Array, beyond: Array, gap: Array
+) -> Array:
+    """`gap` is the share by which LQR's slowest mode shrinks in a step."""
+    matrices = jnp.triu(matrices)
+
+    def log_value(d: Array) -> Array:
+        return jnp.log(_value(matrices, d + 1e-9, 0.0))
+
+    def stretch(d: Array, to: Array) -> Array:
+        """The log of the factor on d that gives this log V. No power of V would change it."""
+        value, degree = jax.jvp(log_value, (d,), (d,))
+        return (to - value) / degree
+
+    worst = _SOFTNESS * jax.nn.logsumexp(stretch(before, log_value(after)) / (_SOFTNESS * gap))
+    level = _SOFTNESS * jax.nn.logsumexp(log_value(rim) / _SOFTNESS)
+    # The best ratio alone would flatten V along the manifold, where it then bounds nothing.
+    sizes = jnp.log((matrices**2).sum(axis=(1, 2))) / 2
+    flatness = sizes - jnp.log(jnp.diagonal(matrices, axis1=1, axis2=2) ** 2).mean(axis=1) / 2
+    shape = _ROUNDNESS * flatness.sum() + stretch(beyond, level).mean()
+    # The last term keeps the three powers of one size across the region.
+    return worst + shape + 0.01 * (sizes**2).sum()

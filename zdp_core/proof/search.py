@@ -1,0 +1,128 @@
+"""Branch and bound: divide every box on which a claim's margins are not yet seen to be positive."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from zdp_core.proof.affine import Affine
+from zdp_core.proof.bounds import BOXES_AT_ONCE, enclose
+from zdp_core.proof.boxes import Boxes
+from zdp_core.proof.graph import Graph
+
+# Float32 tells no finer boxes apart.
+_FINEST_SHARE = 2.0**-21
+_SLOPE_WEIGHT = 2.0
+# A box that is far from proved is halved several times at once. Each divides its error by this.
+_GAIN_OF_HALVING, _MOST_HALVINGS = 2.0, 3
+_FIRST_HALVINGS = 11
+
+
+class Graphs(NamedTuple):
+    """A claim's margins as graphs of the state and the error.
+
+    Attributes:
+        inside: `Claim.inside`.
+        descent: Those, and then `Claim.margins`.
+        whole: Those, and then that the input is within its bounds and the model holds. This takes
+            a second pass through the network.
+    """
+
+    inside: Graph
+    descent: Graph
+    whole: Graph
+
+
+class Search(NamedTuple):
+    """All that a worker needs. The arrays are half widths: of the bounds, error and region."""
+
+    graphs: Graphs
+    network: Graph
+    outputs: int
+    widths: Float[np.ndarray, " s"]
+    error: Float[np.ndarray, " z"]
+    scales: Float[np.ndarray, " s"]
+
+    def first_boxes(self) -> Boxes:
+        """A grid over the bounds."""
+        whole = Boxes(-self.widths[None], self.widths[None], np.zeros(1, bool))
+        return whole.divided(self.sides(whole), np.array([_FIRST_HALVINGS]))
+
+    def sides(self, boxes: Boxes) -> Float[np.ndarray, "boxes s"]:
+        return (boxes.upper - boxes.lower) / self.scales
+
+    def enclose(self, graph: Graph, boxes: Boxes) -> Affine:
+        error = np.tile(self.error, (boxes.size, 1))
+        ends = np.hstack([boxes.lower, -error]), np.hstack([boxes.upper, error])
+        return enclose(graph, self.network, *ends, len(self.widths), self.outputs)
+
+
+class Found(NamedTuple):
+    """The boxes that are left, and states at which the claim fails or is too close to tell."""
+
+    left: Boxes
+    suspects: Float[np.ndarray, "states s"]
+    bounded: int
+
+    @property
+    def proved(self) -> bool:
+        return not self.left.size and not len(self.suspects)
+
+
+def explore(search: Search, boxes: Boxes, most_boxes: int, most_s: float) -> Found:
+    """Go on until no box is left, there is a suspect, or either allowance is spent."""
+    found, started, turn = Found(boxes, boxes.lower[:0], 0), time.monotonic(), 0
+    while found.left.size and not len(found.suspects):
+        boxes, turn = found.left, turn + 1
+        # A batch is of one kind. The commoner one has its turn, unless both can fill a batch.
+        counts = np.minimum(np.bincount(boxes.admissible, minlength=2), BOXES_AT_ONCE)
+        kind = counts.argmax() if counts[0] != counts[1] else turn % 2
+        order = np.argsort(search.sides(boxes).prod(axis=1), kind="stable")
+        order = order[boxes.admissible[order] == kind]
+        # The smallest boxes lead down to a narrow fault, and the largest cover the most.
+        now = np.roll(order, BOXES_AT_ONCE // 2)[:BOXES_AT_ONCE]
+        parts, suspects = _bound(search, boxes.picked(now))
+        left = Boxes.join(boxes.picked(np.delete(np.arange(boxes.size), now)), parts)
+        found = Found(left, suspects, found.bounded + len(now))
+        if found.bounded >= most_boxes or time.monotonic() - started > most_s:
+            break
+    return found
+
+
+def _bound(search: Search, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
+    """The parts of the boxes that are undecided, and the suspects among their middles."""
+    graphs, inside = search.graphs, len(search.graphs.inside.outputs)
+    margins = search.enclose(graphs.descent if boxes.admissible.all() else graphs.whole, boxes)
+    falls = slice(inside, inside + 2)
+    held = margins.lower > 0
+    within = held[:, :inside].all(axis=1)
+    held[:, :inside] = True
+    held[:, falls] = held[:, falls].any(axis=1, keepdims=True)
+    held[(margins.upper[:, :inside] < 0).any(axis=1)] = True
+
+    bends = abs(margins.slopes[len(search.widths) :]).sum(axis=0)
+    fails_in_middle = ~held & (margins.centre + bends + margins.radius < 0)
+    fails_in_middle[:, falls] = fails_in_middle[:, falls].all(axis=1, keepdims=True)
+    finest = ~held.all(axis=1) & (search.sides(boxes).max(axis=1) < _FINEST_SHARE)
+    suspects = boxes.middles[finest | (within & fails_in_middle.any(axis=1))]
+
+    boxes = boxes._replace(admissible=held[:, len(graphs.descent.outputs) :].all(axis=1))
+    parts = boxes.divided(*_division(search.sides(boxes), margins, held, falls))
+    if parts.size:
+        parts = parts.picked(~(search.enclose(graphs.inside, parts).upper < 0).any(axis=1))
+    return parts, suspects
+
+
+def _division(
+    sides: np.ndarray, margins: Affine, held: np.ndarray, falls: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """Halve long sides, and those along which a margin that is not yet proved changes much."""
+    with np.errstate(all="ignore"):
+        reach = abs(margins.slopes).sum(axis=0) + margins.radius
+        changes = np.nan_to_num(abs(margins.slopes[: sides.shape[1]]) / reach * ~held).max(axis=-1)
+        excess = np.where(held, 1.0, reach / abs(margins.centre))
+        excess[:, falls] = excess[:, falls].min(axis=1, keepdims=True)
+        halvings = np.ceil(np.log(excess.max(axis=1)) / np.log(_GAIN_OF_HALVING))
+    need = sides / sides.sum(axis=1, keepdims=True) + _SLOPE_WEIGHT * changes.T
+    return need, np.clip(np.nan_to_num(halvings), 1, _MOST_HALVINGS) * ~held.all(axis=1)
