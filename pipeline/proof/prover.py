@@ -16,7 +16,6 @@ from pipeline.proof.onnx_graph import network_of
 from pipeline.training.progress import note
 from pipeline.twin.comparison import RunTasks
 from robot.policy import OnnxPolicy
-from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.claim import Claim, search_for
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.graph import UnboundedError
@@ -59,9 +58,8 @@ class Prover:
 
     def warm_up(self, run_tasks: RunTasks) -> None:
         with suppress(UnboundedError):
-            rounds.warm_up(
-                search_for(self._step, blank_claim(self._step), self._network), run_tasks
-            )
+            blank = blank_claim(self._step)
+            rounds.warm_up(search_for(self._step, self._network, blank, blank), run_tasks)
 
     def prepare(self) -> None:
         with suppress(UnboundedError):
@@ -80,7 +78,7 @@ class Prover:
         for refits in range(_MOST_REFITS + 1):
             claim, (found, disturbed) = (
                 attempt.claim,
-                self._search_both(attempt, run_tasks, deadline),
+                self._search(attempt, run_tasks, deadline),
             )
             refuted = self._sampler.counterexample(claim, found.suspects)
             if not len(found.suspects) or refits == _MOST_REFITS or time.monotonic() > deadline:
@@ -106,40 +104,31 @@ class Prover:
         disturbed = under_error(sampler, claim, self._problem.model_error or system.region)
         return _Attempt(replace(claim, bounds=disturbed.bounds), share, disturbed)
 
-    def _search_both(
+    def _search(
         self, attempt: _Attempt, run_tasks: RunTasks, deadline: float
     ) -> tuple[Found, Claim]:
         """What the search found, and the claim under the error that it ended with.
 
-        What is proved under an error holds under any smaller one. So no box is bounded twice, and
-        with no error only the ball that the error leaves has yet to be searched.
+        What is proved under an error holds under any smaller one, so no box is bounded twice.
         """
-        claim, _, disturbed, _ = attempt
-        found = self._search(disturbed, None, run_tasks, deadline)
-        for cut in _ERROR_CUTS if disturbed.is_disturbed else ():
-            if not len(found.suspects) or self._sampler.counterexample(claim, found.suspects):
-                break
-            disturbed = replace(disturbed, error=disturbed.error.scaled(cut))
-            found = self._search(disturbed, found.left, run_tasks, deadline)
-        if found.proved and disturbed.floor > claim.floor:
-            found = self._search(replace(claim, level=disturbed.floor), None, run_tasks, deadline)
-        return found, disturbed
-
-    def _search(
-        self, claim: Claim, boxes: Boxes | None, run_tasks: RunTasks, deadline: float
-    ) -> Found:
-        what = "under an error" if claim.is_disturbed else "with no error"
+        claim, disturbed = attempt.claim, attempt.disturbed
 
         def tell(found: Found) -> None:
             if time.monotonic() > self._next_note:
                 self._next_note = time.monotonic() + _NOTE_EVERY_S
-                done = share_done(claim, found.left)
-                note(f"proving stability {what}: {done:.0%} of the set, {found.bounded:,} boxes")
+                done, boxes = share_done(claim, found.left), self._boxes + found.bounded
+                note(f"proving stability: {done:.0%} of the set, {boxes:,} boxes")
 
-        search = search_for(self._step, claim, self._network)
-        found = rounds.search_all(search, boxes, run_tasks, deadline, tell)
-        self._boxes += found.bounded
-        return found
+        left = None
+        for cut in (1.0, *_ERROR_CUTS):
+            disturbed = replace(disturbed, error=disturbed.error.scaled(cut))
+            search = search_for(self._step, self._network, claim, disturbed)
+            found = rounds.search_all(search, left, run_tasks, deadline, tell)
+            left, self._boxes = found.left, self._boxes + found.bounded
+            error_is_to_blame = disturbed.is_disturbed and len(found.suspects)
+            if not error_is_to_blame or self._sampler.counterexample(claim, found.suspects):
+                break
+        return found, disturbed
 
     def _conclusion(self, claim: Claim, found: Found, disturbed: Claim) -> Certificate:
         share, region = self._sampler.share_of(claim), self._problem.system.region

@@ -20,7 +20,8 @@ Array = Any
 # The roundings that any one operation is allowed, beside two for each term of a sum. That is also
 # the accuracy that is assumed of functions such as tanh.
 _ROUNDINGS = 24
-_SMALL_MATRIX_ROWS = 16
+# Wider values than this go without an interval, which costs more there than it gains.
+NARROW = 16
 
 
 class Affine(NamedTuple):
@@ -85,7 +86,7 @@ def matmul(x: Affine, matrix: Array) -> tuple[Affine, Array]:
     values = xp.concat([x.centre[None], x.slopes]) @ matrix
     radius, size = xp.stack([x.radius, x.size]) @ abs(matrix)
     own = error * size + _underflow(size)
-    if len(matrix) > _SMALL_MATRIX_ROWS:
+    if max(matrix.shape) > NARROW:
         return form(values[0], values[1:], radius + own), own
     # Only an interval shows that a sum of squares is not negative.
     low, high = _widened(x.lower, x.upper, len(matrix))

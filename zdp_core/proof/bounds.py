@@ -17,7 +17,7 @@ from zdp_core.proof.graph import Graph
 from zdp_core.proof.network_bounds import enclose_network
 from zdp_core.xla import compiler_options
 
-BOXES_AT_ONCE = 1024
+BOXES_AT_ONCE = 2048
 
 _SECOND_ORDER: dict[str, Callable[..., Linear]] = {
     "product": quadratic.product,
@@ -74,7 +74,7 @@ def _enclose(
             )
             forms[at] = _compiled(_applied)(Linear(weights, offset, error, *rule[3:5], added), xs)
         else:
-            forms[at] = _compiled(_operate, 0, 1)(node.operation, count, xs, constants)
+            forms[at] = _compiled(_operate, 0, 1)(node.operation, count, xs, np.array(constants))
         for i in set(node.operands):
             if last_use[i] == at and i not in graph.outputs:
                 del forms[i]
@@ -88,7 +88,8 @@ def _padded(values: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _compiled(function: Callable[..., Affine], *static: int) -> Callable[..., Affine]:
-    return jax.jit(function, static_argnums=static, compiler_options=compiler_options())
+    options = compiler_options() | {"xla_backend_optimization_level": 2}
+    return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 def _applied(rule: Linear, xs: Sequence[Affine]) -> Affine:

@@ -83,18 +83,19 @@ class Claim:
         return {cause: self.contains(states) & ~held for cause, held in holds.items()}
 
 
-def search_for(step: ClosedStep, claim: Claim, network: Graph) -> Search:
-    """The search that would prove this claim."""
+def search_for(step: ClosedStep, network: Graph, claim: Claim, disturbed: Claim) -> Search:
+    """The search that would prove both. They differ only in `error` and `floor`."""
     builder = Builder(np.float64)
     state, following, room, covered = step.traced(builder)
-    inside, (falls, stays) = trace(claim.inside, state), trace(claim.margins, state, following)
+    inside, (falls, _) = trace(claim.inside, state), trace(claim.margins, state, following)
+    still_falls, stays = trace(disturbed.margins, state, following)
     admissible = [*room, margin(covered.item())]
     # A bound that is infinite, or a model that holds everywhere, asks for nothing.
     admissible = [each for each in admissible if not _holds_everywhere(builder, each)]
     inside = [each.item() for each in inside]
-    descent = inside + [each.item() for each in (*falls, *stays)]
+    descent = inside + [each.item() for each in (*falls, *still_falls, *stays)]
     graphs = Graphs(*map(builder.graph, (inside, descent, descent + admissible)))
-    widths = (each.half_widths for each in (claim.bounds, claim.error, step.region))
+    widths = (each.half_widths for each in (claim.bounds, disturbed.error, step.region))
     return Search(graphs, network, len(step.system.actuated), *widths)
 
 

@@ -80,6 +80,8 @@ def _forward(nodes: Sequence[Node], all_constants: Any, z: Affine) -> list[_Step
             steps.append(_Step(node, *affine.matmul(xs[0], constants[0]), constants))
         else:
             rule = affine.rule_of(node.operation, xs, constants, node.number)
+            if xs[0].centre.shape[1] > affine.NARROW:
+                rule = rule._replace(lower=-np.inf, upper=np.inf)
             steps.append(_Step(node, *affine.apply(rule, xs, node.number), rule.weights))
     return steps
 

@@ -16,10 +16,11 @@ SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
 # An error is tolerable if the ball that it leaves is within this share of the region.
 WIDEST_BALL = 0.5
 _ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
+_ERROR_ROOM = 0.8
 _FEWEST_FITS, _MOST_FITS, _MOST_WIDENINGS = 2, 4, 16
 _SLOWEST = 0.998
 # The share of the samples' slowest fall that is claimed. More takes more boxes to prove.
-_CLAIMED = 0.3
+_CLAIMED = 0.2
 _LEAST_ROOM_SHARE = 0.005
 
 
@@ -114,7 +115,7 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
 
     def floored(claim: Claim, states: np.ndarray, following: np.ndarray) -> Claim:
         after = claim.following_value(following)
-        slow = after > (1 - 1.5 * (1 - claim.rate)) * claim.function(states)
+        slow = after > (1 - 2 * (1 - claim.rate)) * claim.function(states)
         return replace(claim, floor=max(claim.floor, ROOM**3 * float(after[slow].max(initial=0))))
 
     for share in _ERROR_SHARES:
@@ -122,5 +123,5 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
         if floored(disturbed, *steps).floor <= highest:
             disturbed, *own, closed = _widened(sampler, disturbed)
             if closed and (disturbed := floored(disturbed, *own)).floor <= highest:
-                return disturbed
+                return replace(disturbed, error=disturbed.error.scaled(_ERROR_ROOM))
     return claim

@@ -24,7 +24,8 @@ class Graphs(NamedTuple):
 
     Attributes:
         inside: `Claim.inside`.
-        descent: Those, and then `Claim.margins`.
+        descent: Those, then two pairs of which one margin each must be positive, and then margins
+            that keep the next state in bounds.
         whole: Those, and then that the input is within its bounds and the model holds. This takes
             a second pass through the network.
     """
@@ -94,35 +95,35 @@ def _bound(search: Search, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
     """The parts of the boxes that are undecided, and the suspects among their middles."""
     graphs, inside = search.graphs, len(search.graphs.inside.outputs)
     margins = search.enclose(graphs.descent if boxes.admissible.all() else graphs.whole, boxes)
-    falls = slice(inside, inside + 2)
+    pairs = np.arange(inside, inside + 4).reshape(2, 2)
     held = margins.lower > 0
     within = held[:, :inside].all(axis=1)
     held[:, :inside] = True
-    held[:, falls] = held[:, falls].any(axis=1, keepdims=True)
+    held[:, pairs] = held[:, pairs].any(axis=2, keepdims=True)
     held[(margins.upper[:, :inside] < 0).any(axis=1)] = True
 
     bends = abs(margins.slopes[len(search.widths) :]).sum(axis=0)
     fails_in_middle = ~held & (margins.centre + bends + margins.radius < 0)
-    fails_in_middle[:, falls] = fails_in_middle[:, falls].all(axis=1, keepdims=True)
+    fails_in_middle[:, pairs] = fails_in_middle[:, pairs].all(axis=2, keepdims=True)
     finest = ~held.all(axis=1) & (search.sides(boxes).max(axis=1) < _FINEST_SHARE)
     suspects = boxes.middles[finest | (within & fails_in_middle.any(axis=1))]
 
     boxes = boxes._replace(admissible=held[:, len(graphs.descent.outputs) :].all(axis=1))
-    parts = boxes.divided(*_division(search.sides(boxes), margins, held, falls))
+    parts = boxes.divided(*_division(search.sides(boxes), margins, held, pairs))
     if parts.size:
         parts = parts.picked(~(search.enclose(graphs.inside, parts).upper < 0).any(axis=1))
     return parts, suspects
 
 
 def _division(
-    sides: np.ndarray, margins: Affine, held: np.ndarray, falls: slice
+    sides: np.ndarray, margins: Affine, held: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Halve long sides, and those along which a margin that is not yet proved changes much."""
     with np.errstate(all="ignore"):
         reach = abs(margins.slopes).sum(axis=0) + margins.radius
         changes = np.nan_to_num(abs(margins.slopes[: sides.shape[1]]) / reach * ~held).max(axis=-1)
         excess = np.where(held, 1.0, reach / abs(margins.centre))
-        excess[:, falls] = excess[:, falls].min(axis=1, keepdims=True)
+        excess[:, pairs] = excess[:, pairs].min(axis=2, keepdims=True)
         halvings = np.ceil(np.log(excess.max(axis=1)) / np.log(_GAIN_OF_HALVING))
     need = sides / sides.sum(axis=1, keepdims=True) + _SLOPE_WEIGHT * changes.T
     return need, np.clip(np.nan_to_num(halvings), 1, _MOST_HALVINGS) * ~held.all(axis=1)
