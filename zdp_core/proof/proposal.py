@@ -16,7 +16,8 @@ SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
 # An error is tolerable if the ball that it leaves is within this share of the region.
 WIDEST_BALL = 0.5
 _ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
-_ERROR_ROOM = 0.8
+_FREE_ROOM = 1.12
+_ERROR_ROOM = 0.7
 _FEWEST_FITS, _MOST_FITS, _MOST_WIDENINGS = 2, 4, 16
 _SLOWEST = 0.998
 # The share of the samples' slowest fall that is claimed. More takes more boxes to prove.
@@ -63,7 +64,19 @@ def _settled(sampler: Sampler, claim: Claim, share: float) -> Proposal:
         fitted = lyapunov.fit(sampler.step, claim.function, states[moving], following[moving], rim)
         claim = replace(claim, function=fitted, bounds=sampler.step.region)
         claim = _levelled(sampler, claim, share)
-    return Proposal(min(likely, key=lambda each: each.rate, default=claim), share, bool(likely))
+    if not likely:
+        return Proposal(claim, share, False)
+    return Proposal(_with_free_room(min(likely, key=lambda each: each.rate)), share, True)
+
+
+def _with_free_room(claim: Claim) -> Claim:
+    """Where V alone nearly bounds the set, a wider ball adds little to it, and saves boxes."""
+    reach = claim.function.reach(claim.level, claim.bounds)
+    balls = [
+        (size, _FREE_ROOM * radius if 0 < far < _FREE_ROOM * radius else radius)
+        for (size, radius), far in zip(claim.bounds.balls, reach, strict=True)
+    ]
+    return replace(claim, bounds=Region(tuple(balls))) if not claim.function.commands else claim
 
 
 def _levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
