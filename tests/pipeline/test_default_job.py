@@ -5,17 +5,25 @@ import shlex
 import subprocess
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict
+from pipeline.evaluation import problem_of_run
+from pipeline.gates.model import model_gates
 from pipeline.gates.twin import twin_gates
+from pipeline.proof.prover import Prover
+from pipeline.registry import Registry
 from pipeline.robots import robot_of
 from pipeline.robots.archer.twin import courses
 from pipeline.robots.archer.twin.laws import RaibertLaw
+from pipeline.training import RunFolder, load_checkpoint
 from pipeline.twin import Conditions
 from pipeline.verdict import failed
 from robot.bundle import load_bundle
+from robot.policy import OnnxPolicy
 from tests.pipeline.commands import zdp
+from tests.pipeline.proof.faults import with_fault
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +42,47 @@ def test_the_printed_command_installs_the_file_that_flew_the_twin(job):
     gates = {gate["name"]: gate["passed"] for gate in installed.manifest["gates"]}
     assert all(gates.values())
     assert {
+        "certificate",
         "twin_survival",
         "twin_pushes",
         "twin_settling",
         "twin_parking",
         "twin_far_goal",
     } <= gates.keys()
+
+
+@pytest.mark.long
+def test_the_signed_bundle_and_the_report_have_the_proof_of_that_file(job):
+    folder, result, bundle = job
+    found = Registry(folder / "registry").manifest(1)["certificate"]
+    assert (found["verdict"], found["policy_sha256"]) == ("proved", bundle.sha256)
+    assert found["share"] >= 0.95 and found["claim"]["ball"][0]["radius"] <= 0.02
+    assert found["disturbed"]["error"][1]["radius"] > 0.01 < found["measured_error"][1]["radius"]
+    report = (folder / result["run"] / "report.html").read_text()
+    assert "The set of the certificate" in report and found["model_sha256"] in report
+
+
+@pytest.fixture(scope="module")
+def trained(job):
+    with RunFolder.read_only(job[0] / job[1]["run"]) as run:
+        problem = problem_of_run(run)
+        return problem, load_checkpoint(run, problem.network)[0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("seed", "share"), enumerate([0.02, 0.005, 0.001, 0.001]))
+def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share):
+    (problem, weights), rng = trained, np.random.default_rng(seed)
+    region, turn = problem.system.region, rng.uniform(0, 2 * np.pi)
+    centre = np.asarray(region.from_unit_cube(rng.random((2, 4))), float)
+    file = with_fault(problem, weights, centre, share, 0.3 * np.array([np.cos(turn), np.sin(turn)]))
+    assert failed(model_gates(problem, OnnxPolicy(file), None)) == []
+    found = Prover(problem, file).certify(lambda f, each: list(map(f, each)))
+    assert found.verdict == "refuted"
+    state = np.array(found.counterexample["state"])
+    assert (abs(state - centre) / region.half_widths).sum() < share or (
+        abs(found.counterexample["next_state"] - centre) / region.half_widths
+    ).sum() < share
 
 
 @pytest.mark.long
@@ -83,6 +126,7 @@ def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
         (["train", "--set", "train.stpes=1"], "Did you mean train.steps?"),
         (["train", "--channel", "../up"], "channel"),
         (["promote", "nowhere"], "not a run folder"),
+        (["certify", "nowhere"], "no run, bundle or ONNX file"),
         (["evaluate", "nowhere"], "no run, bundle or file"),
     ],
 )

@@ -15,7 +15,7 @@ from tests.pipeline.stored.test_stored_files import FORMAT_1
 from tests.robot.bundles import PASSED_GATE
 from tests.robot.delivery.lab import Lab
 
-FLOWN = [PASSED_GATE, {**PASSED_GATE, "name": "twin_survival"}]
+FLOWN = [PASSED_GATE, *({**PASSED_GATE, "name": n} for n in ("twin_survival", "certificate"))]
 LAX = "gates.twin.max_survival_loss=0.5"
 LOOSER_VALUES = [
     *("samples=16", "steps=400", "max_jax_error=0.1", "max_invariance_error=1"),
@@ -25,6 +25,7 @@ LOOSER_VALUES = [
     *("twin.max_settling_s=11", "twin.max_parking_m=1", "twin.max_survival_loss=0.9"),
     *("mix_run_seed=false", "twin.randomise=false", "twin.drop_speed_m_s=0.5", "twin.pushes=0"),
     *("twin.push_n_s=1", "twin.min_push_survival=0.1"),
+    *("certificate.enabled=false", "certificate.min_share=0.5", "certificate.max_ball=0.1"),
 ]
 
 
@@ -43,7 +44,8 @@ def test_every_key_of_the_gates_has_a_direction():
     fields = every_key(type(load_config()))
     keys = {key for key, field in fields if not isinstance(field.default, Section)}
     tried = {f"gates.{each.partition('=')[0]}" for each in LOOSER_VALUES}
-    assert {key for key in keys if key.startswith("gates.")} == {*tried, "gates.seed"}
+    neither = {"gates.seed", "gates.certificate.time_limit_s"}
+    assert {key for key in keys if key.startswith("gates.")} == tried | neither
 
 
 @pytest.mark.parametrize("change", LOOSER_VALUES)

@@ -1,5 +1,6 @@
 """Files as a released zdp wrote them. They are never edited: a new format gets a new folder."""
 
+import json
 import shutil
 import tomllib
 from contextlib import closing
@@ -10,6 +11,8 @@ import pytest
 
 from pipeline.config import config_from_dict, load_config
 from pipeline.evaluation import problem_of_run
+from pipeline.proof.certificate import Certificate
+from pipeline.proof.records import as_claim
 from pipeline.registry import Registry
 from pipeline.robots.archer.calibration import calibrated
 from pipeline.robots.archer.flight_logs import read_flight
@@ -40,7 +43,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
@@ -72,6 +75,20 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
         assert (settings.saturation, settings.stance) == ("scaled", "spin_down")
         assert settings.spin_down_yaw_share == 1
         assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
+
+
+def test_only_configs_from_format_5_on_ask_for_a_proof():
+    names = "format_1", "format_4", "format_4/rabbit", "format_5"
+    configs = [load_config(FORMAT_1.parent / name / "config.toml") for name in names]
+    assert [each.gates.certificate.enabled for each in configs] == [False, False, False, True]
+
+
+def test_a_stored_certificate_gives_its_set():
+    record = json.loads((FORMAT_1.with_name("format_5") / "certificate.json").read_text())
+    certificate = Certificate.from_json(record)
+    assert certificate.as_json() == record and "proved over 100 %" in repr(certificate)
+    states = np.array([[1.0, 0, 1.3, 0], [1.4, 0, 1.3, 0], [0, 0, 1.31, 0]])
+    assert as_claim(certificate.claim).contains(states).tolist() == [True, False, False]
 
 
 def test_a_stored_hop_map_is_used_as_it_is(tmp_path):

@@ -40,6 +40,7 @@ def test_it_is_promoted_through_the_twin_and_reported(lab):
     manifest = load_bundle(lab / "run/bundle").manifest
     names = {gate["name"] for gate in manifest["gates"] if gate["passed"]}
     assert names >= {
+        "certificate",
         "convergence",
         "twin_survival",
         "twin_pushes",

@@ -1,0 +1,148 @@
+"""No point of a box lies outside its bounds. JAX's own float64 gives the values."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from zdp_core.proof import arithmetic
+from zdp_core.proof.bounds import enclose
+from zdp_core.proof.graph import Builder, UnboundedError
+from zdp_core.proof.tracing import inputs, trace
+
+BOXES, POINTS = 512, 24
+seeds = st.integers(0, 2**32 - 1)
+
+OPERATIONS = {
+    "add": lambda x, y: x + y,
+    "add_any": lambda x, y: jax.grad(lambda x: x * y + jnp.sin(x))(x),
+    "sub": lambda x, y: x - 3 * y,
+    "mul": lambda x, y: x * y,
+    "neg": lambda x, y: -x,
+    "div": lambda x, y: x / y,
+    "max": jnp.maximum,
+    "min": jnp.minimum,
+    "clamp": lambda x, y: jax.lax.clamp(-0.5, x, 1.0),
+    "relu": lambda x, y: jax.nn.relu(x),
+    "reciprocal": lambda x, y: x**-1,
+    "pow": lambda x, y: x**1.5 + x**0.3 + x**y,
+    "integer_pow": lambda x, y: x**5 - y**-2,
+    "rsqrt": lambda x, y: jax.lax.rsqrt(x),
+    "logistic": lambda x, y: jax.nn.sigmoid(x),
+    **{
+        name: lambda x, y, name=name: getattr(jnp, name)(x)
+        for name in "abs square sqrt exp log log1p tanh asin atan sin cos tan sign".split()  # noqa: SIM905
+    },
+    **{
+        name: lambda x, y, name=name: jnp.where(getattr(jax.lax, name)(x, y), x, 1 - y)
+        for name in ("gt", "ge", "lt", "le", "ne", "eq")
+    },
+    "select_n": lambda x, y: jnp.where(x > 0, y, 2.0),
+    "and": lambda x, y: jnp.where((x > 0) & (y < 1), x, y),
+    "or": lambda x, y: jnp.where((x > 0) | (y < 0), x, y),
+    "not": lambda x, y: (~(x > y)).astype(x.dtype),
+    "is_finite": lambda x, y: jnp.where(jnp.isfinite(x), y, 0.0),
+    "norm": lambda x, y: jnp.linalg.norm(jnp.stack([x, y])),
+    "reductions": lambda x, y: sum(f(jnp.stack([x, y, x * y])) for f in (jnp.max, jnp.prod)),
+    "matrices": lambda x, y: (jnp.array([[x, 1], [y, x]]) @ jnp.array([y, 2.0]))[::-1][0],
+    "updates": lambda x, y: jnp.pad(jnp.zeros(2).at[1].set(x), 1)[np.array([2, 0])].sum() * y,
+    "cond": lambda x, y: jax.lax.cond(x > y, lambda: x * y, lambda: x + 1),
+    "scan": lambda x, y: jax.lax.scan(lambda c, k: (c * y + k, c), x, jnp.arange(3.0))[0],
+    "cancelling": lambda x, y: (x + y) ** 3 - x**3 - y**3 - 3 * x * y * (x + y),
+}
+
+
+def after_other_operations(operation):
+    """So that the operands have slopes, bends and a radius. The last input is a disturbance."""
+    return lambda z: operation(z[0] + 0.3 * z[1] ** 2 + 0.1 * z[2], z[1] - 0.2 * jnp.sin(z[0]))
+
+
+def graph_of(function):
+    builder = Builder(np.float64)
+    return builder.graph([trace(function, inputs(builder, 0, 3)).item()])
+
+
+def boxes_and_points(seed):
+    """Half widths from 1e-12 to 3, and some of 0. Many boxes are at or across a kink."""
+    rng = np.random.default_rng(seed)
+    half = 10 ** rng.uniform(-12, 0.5, (BOXES, 1)) * rng.random((BOXES, 3))
+    half[: BOXES // 2] = rng.random((BOXES // 2, 3)) ** 2
+    half[-8:] = 0
+    middle = np.where(rng.random((BOXES, 1)) < 0.3, half, 1.5) * rng.uniform(-1.5, 1.5, (BOXES, 3))
+    e = rng.uniform(-1, 1, (POINTS, BOXES, 3))
+    e[:8] = np.array(list(itertools.product((-1, 1), repeat=3)))[:, None]
+    return middle - half, middle + half, e, middle + e * half
+
+
+def values_of(function):
+    compiled = jax.jit(jax.vmap(jax.vmap(function)))
+
+    def values(points):
+        with jax.enable_x64(True):
+            return np.asarray(compiled(points))
+
+    return values
+
+
+def test_every_operation_that_is_bounded_is_tested():
+    assert arithmetic.ELEMENTWISE.keys() <= OPERATIONS.keys()
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_no_point_of_a_box_is_outside_its_bounds(name):
+    function = after_other_operations(OPERATIONS[name])
+    graph, values_at = graph_of(function), values_of(function)
+
+    @settings(max_examples=4)
+    @given(seeds)
+    def check(seed):
+        lower, upper, e, points = boxes_and_points(seed)
+        found, values = enclose(graph, None, lower, upper, split=2), values_at(points)
+        centre, slopes, radius, least, most, size = (each[..., 0] for each in found)
+        known = np.isfinite(least) & np.isfinite(most)
+        assert ((least <= values) & (values <= most))[:, known].all()
+
+        a, b = e[..., 0], e[..., 1]
+        terms = np.stack([a, b, a * b, 2 * a * a - 1, 2 * b * b - 1])
+        formed = centre + (terms * slopes[:, None]).sum(axis=0)
+        # The points were rounded, and so are not quite at e.
+        large = (upper - lower).min(axis=1) > 1e-4
+        assert (abs(values - formed) <= radius + 1e-11 * size)[:, known & large].all()
+
+        tiny = (upper - lower).max(axis=1) < 1e-6
+        assert np.median((most - least)[known & tiny]) < 1e-6 and known.mean() > 0.15
+
+    with np.errstate(all="ignore"):
+        check()
+
+
+def test_a_value_that_is_undefined_somewhere_in_a_box_has_no_bounds():
+    across_zero = np.array([[-0.1, 1.0, 0.0]]), np.array([[0.2, 1.1, 0.0]])
+    for function in (jnp.sqrt, jnp.log, lambda x: 1 / x, lambda x: jnp.maximum(jnp.sqrt(x), 1)):
+        found = enclose(graph_of(lambda z, f=function: f(z[0])), None, *across_zero, split=2)
+        assert np.isnan(found.lower).all() and np.isnan(found.upper).all()
+
+
+def test_the_error_shrinks_with_the_cube_of_the_box_where_terms_cancel():
+    graph, half = graph_of(lambda z: OPERATIONS["cancelling"](*z[:2])), np.array([[0.1], [0.01]])
+    found = enclose(graph, None, np.ones(3) - half, np.ones(3) + half, split=2)
+    coarse, fine = found.upper[:, 0]
+    assert 0 < fine < coarse / 800
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda z: jnp.floor(z[0]), "'floor'"),
+        (lambda z: jax.lax.while_loop(lambda x: x < 1, lambda x: 2 * x, z[0]), "'while'"),
+        (lambda z: z[(z[0] > 0).astype(int)], "no bound"),
+        (lambda z: z[0].astype(int) * 1.0, "turning a number into int"),
+    ],
+)
+def test_what_cannot_be_bounded_is_named(function, message):
+    with pytest.raises(UnboundedError, match=message):
+        graph_of(function)
