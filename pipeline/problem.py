@@ -70,6 +70,8 @@ def build_problem(
     network = PolicyNetwork.for_system(system, **config.policy.model_dump())
     solver = SolverOptions(**config.solver.model_dump())
     error = robot.model_error(run_path) if run_path else None
+    if error and [size for size, _ in error.balls] != [size for size, _ in system.region.balls]:
+        raise BadInputError(f"model_error is {error}, but must have the balls of {system.region}")
     problem = Problem(config, system, network, solver, error)
     vars(problem)["robot"] = robot  # so that a user's file is not read a second time
     return problem

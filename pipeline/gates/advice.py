@@ -75,7 +75,7 @@ def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
     if found is None or found.claim is None:
         cause = "No proof can be given for this file on this model."
         return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
-    if found.verdict == "undecided":
+    if found.verdict == "undecided" and found.reason.startswith("the time limit"):
         longer = {
             "gates.certificate.time_limit_s": min(
                 4 * problem.config.gates.certificate.time_limit_s, 1e6

@@ -16,6 +16,7 @@ from pipeline.proof.onnx_graph import network_of
 from pipeline.training.progress import note
 from pipeline.twin.comparison import RunTasks
 from robot.policy import OnnxPolicy
+from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.claim import Claim, search_for
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.graph import UnboundedError
@@ -23,7 +24,7 @@ from zdp_core.proof.proposal import SHARES, blank_claim, propose, under_error
 from zdp_core.proof.samples import Counterexample, Sampler, share_done
 from zdp_core.proof.search import Found
 
-_MOST_REFITS = 3
+_MOST_REFITS, _SINGLE_STATES = 3, 1024
 # An error that is too large for the proof is made this much smaller, again and again.
 _ERROR_CUTS = (0.85, 0.85, 0.7, 0.7, 0.5, 0.5, 0.0)
 _NOTE_EVERY_S = 2.0
@@ -41,7 +42,7 @@ class _Attempt(NamedTuple):
 class Prover:
     """Raises UnknownGraphError for a file that cannot be bounded.
 
-    `prepare` and `warm_up` are optional. They let the work that needs no cluster run beside other.
+    `prepare` and `warm_up` are optional. They can run beside each other, or beside other work.
     """
 
     def __init__(self, problem: Problem, onnx: bytes) -> None:
@@ -76,10 +77,8 @@ class Prover:
         if attempt.refuted:
             return self._refutation(attempt.claim, attempt.refuted)
         for refits in range(_MOST_REFITS + 1):
-            claim, (found, disturbed) = (
-                attempt.claim,
-                self._search(attempt, run_tasks, deadline),
-            )
+            claim = attempt.claim
+            found, disturbed = self._search(attempt, run_tasks, deadline)
             refuted = self._sampler.counterexample(claim, found.suspects)
             if not len(found.suspects) or refits == _MOST_REFITS or time.monotonic() > deadline:
                 break
@@ -89,8 +88,7 @@ class Prover:
             self._sampler = replace(self._sampler, hard=(*self._sampler.hard, hard))
             attempt = self._attempt([s for s in self._shares if lowest <= s <= attempt.share])
             if attempt.refuted:
-                claim, refuted = attempt.claim, attempt.refuted
-                break
+                return self._refutation(attempt.claim, attempt.refuted)
         if refuted:
             return self._refutation(claim, refuted)
         return self._conclusion(claim, found, disturbed)
@@ -119,10 +117,14 @@ class Prover:
                 done, boxes = share_done(claim, found.left), self._boxes + found.bounded
                 note(f"proving stability: {done:.0%} of the set, {boxes:,} boxes")
 
-        left = None
+        # Single states go first. If rounding alone hides the margin, they show it at once.
+        states = self._sampler.draw(claim, 0)[0][:_SINGLE_STATES]
+        states = states[claim.contains(states)]
+        left = Boxes(states, states, np.zeros(len(states), bool))
         for cut in (1.0, *_ERROR_CUTS):
             disturbed = replace(disturbed, error=disturbed.error.scaled(cut))
             search = search_for(self._step, self._network, claim, disturbed)
+            left = Boxes.join(left, search.first_boxes()) if cut == 1 else left
             found = rounds.search_all(search, left, run_tasks, deadline, tell)
             left, self._boxes = found.left, self._boxes + found.bounded
             error_is_to_blame = disturbed.is_disturbed and len(found.suspects)

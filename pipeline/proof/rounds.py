@@ -23,13 +23,12 @@ _BOXES_FOR_TWO_TASKS = 16_384
 
 def search_all(
     search: Search,
-    boxes: Boxes | None,
+    boxes: Boxes,
     run_tasks: RunTasks,
     deadline: float,
     on_round: Callable[[Found], None],
 ) -> Found:
     """Until no box is left, there is a suspect, or `time.monotonic` has passed the deadline."""
-    boxes = search.first_boxes() if boxes is None else boxes
     found = Found(boxes, boxes.lower[:0], 0)
     while found.left.size and not len(found.suspects):
         if (left_s := deadline - time.monotonic()) <= 0:

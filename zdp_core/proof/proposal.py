@@ -121,8 +121,11 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
     """
     region = sampler.step.system.region
     highest = min(claim.function.level_within(region.scaled(WIDEST_BALL)), claim.level)
-    moving = claim.moving_balls
-    shape = Region(tuple((size, r * (i in moving)) for i, (size, r) in enumerate(shape.balls)))
+    # A command has no error: the goal would move with it.
+    exact = [any(at.start <= i < at.stop for i in claim.function.commands) for at, _ in shape.parts]
+    shape = Region(tuple((n, r * (not e)) for (n, r), e in zip(shape.balls, exact, strict=True)))
+    if not shape.half_widths.any():
+        return claim
     unit = shape.scaled(1 / (shape.half_widths / region.half_widths).max())
     _, *steps, _ = _widened(sampler, claim)
 

@@ -125,5 +125,5 @@ def _division(
         excess = np.where(held, 1.0, reach / abs(margins.centre))
         excess[:, pairs] = excess[:, pairs].min(axis=2, keepdims=True)
         halvings = np.ceil(np.log(excess.max(axis=1)) / np.log(_GAIN_OF_HALVING))
-    need = sides / sides.sum(axis=1, keepdims=True) + _SLOPE_WEIGHT * changes.T
+        need = sides / sides.sum(axis=1, keepdims=True) + _SLOPE_WEIGHT * changes.T
     return need, np.clip(np.nan_to_num(halvings), 1, _MOST_HALVINGS) * ~held.all(axis=1)
