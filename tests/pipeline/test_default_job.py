@@ -79,10 +79,7 @@ def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share):
     assert failed(model_gates(problem, OnnxPolicy(file), None)) == []
     found = Prover(problem, file).certify(lambda f, each: list(map(f, each)))
     assert found.verdict == "refuted"
-    state = np.array(found.counterexample["state"])
-    assert (abs(state - centre) / region.half_widths).sum() < share or (
-        abs(found.counterexample["next_state"] - centre) / region.half_widths
-    ).sum() < share
+    assert (abs(found.counterexample["state"] - centre) / region.half_widths).sum() < share
 
 
 @pytest.mark.long
