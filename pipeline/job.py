@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,20 +12,23 @@ from typing import TYPE_CHECKING, Any
 
 import cluster
 from pipeline import training
+from pipeline.changes import Changes, changes_between
 from pipeline.config import BaseConfig, config_from_dict
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
 from pipeline.registry import Registry, limits
 from pipeline.registry.permissions import NOTHING_UNUSUAL, Permissions
 from pipeline.resuming import FREE_KEYS, RunPlan
-from pipeline.run_outputs import check_replaceable
+from pipeline.run_outputs import BUNDLE_FOLDER, check_replaceable
 from pipeline.timing import timed
 from pipeline.training.run_config import check_same_run
 from pipeline.verdict import as_table
+from robot.bundle import MANIFEST_FILE
 from robot.errors import BadInputError, ZdpError
 
 if TYPE_CHECKING:
     from pipeline.problem import Problem
     from pipeline.promotion import Promotion
+    from pipeline.stored_policy import Policy
     from zdp_core import Weights
 
 
@@ -37,6 +41,7 @@ class JobResult:
     promotion: Promotion | None = None
     timings_s: dict[str, float] = field(default_factory=dict)
     report_error: str = ""
+    changes: Changes | None = None
 
 
 def run_job(
@@ -67,11 +72,9 @@ def run_job(
             from pipeline.promotion import export
             from pipeline.training.health import UnsolvedError
             from pipeline.training.watch import make_watch
-            from zdp_core import pretrain
 
         pool.load(problem.gradient_task)
-        seed, steps = config.train.seed, config.train.pretrain_steps
-        first_weights = partial(pretrain, problem.system, problem.network, seed, steps)
+        first_weights = partial(_first_weights, problem, plan.start)
         watch = make_watch(problem.config, problem.system, problem.network)
         try:
             trained = training.train(run, config.train, problem.network, pool, first_weights, watch)
@@ -87,7 +90,31 @@ def run_job(
             )
         else:
             export(run, problem, trained.weights, trained.step)
+        if plan.start and (manifest := run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists():
+            result.changes = changes_between(plan.start.manifest, json.loads(manifest.read_bytes()))
     return result
+
+
+def _first_weights(problem: Problem, start: Policy | None) -> Weights:
+    from pipeline.export.weights import weights_of
+    from zdp_core import pretrain
+
+    train, name = problem.config.train, problem.system.name
+    if start is None and train.start_sha256:
+        raise BadInputError(
+            f"this config starts from the policy {train.start_sha256[:12]}. Name its run with "
+            "--from, or start afresh with --set train.start_sha256= and another --run-dir."
+        )
+    if start is None:
+        return pretrain(problem.system, problem.network, train.seed, train.pretrain_steps)
+    try:
+        if start.manifest["system"] != name:
+            raise BadInputError(
+                f"it is a policy for {start.manifest['system']}, and not for {name}"
+            )
+        return weights_of(start.onnx, problem.network)
+    except BadInputError as error:
+        raise BadInputError(f"cannot start from {start.location}: {error}") from error
 
 
 def promote_run(

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pipeline.config import BaseConfig, load_config
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY, added_since
@@ -15,17 +15,24 @@ from pipeline.training.run_config import CONFIG, FREE_ON_RESUME
 from robot.errors import BadInputError
 from robot.text import read_toml
 
+if TYPE_CHECKING:
+    from pipeline.stored_policy import Policy
+
 # The weights do not depend on these, so a run may be resumed or promoted with others.
 FREE_KEYS = (*FREE_ON_RESUME, "gates", "twin.learn_trim")
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    """Where to train, with which config, and which format's presets went into that config."""
+    """Where to train, with which config, and which format's presets went into that config.
+
+    `start` is the policy that it starts from, if any.
+    """
 
     location: str
     config: BaseConfig
     presets_of_format: int = FORMAT_VERSION
+    start: "Policy | None" = None
 
     def tables(self) -> dict[str, Any]:
         """What the run's config.toml is to hold."""

@@ -3,6 +3,8 @@
 Each imports its stage inside `borrowed_process`, since importing Ray and JAX sets variables.
 """
 
+from collections.abc import Sequence
+
 from pipeline.api.arguments import (
     Location,
     Overrides,
@@ -18,14 +20,14 @@ from pipeline.api.results import Evaluation, Run, check_ended_well, run_of
 from pipeline.proof.certificate import Certificate
 from pipeline.registry import Registry
 from pipeline.registry.permissions import Permissions
-from pipeline.resuming import plan_run
+from pipeline.retraining import plan_training
 from pipeline.stored_policy import Policy
 from pipeline.training.progress import note
 from pipeline.training.stopping import interruptible
 
 
 def train(
-    config: Location = "archer",
+    config: Location | None = None,
     *,
     run_dir: Location | None = None,
     overrides: Overrides = None,
@@ -35,13 +37,16 @@ def train(
     workers: int | None = None,
     address: str | None = None,
     loosen_gates: bool = False,
+    from_run: Location | None = None,
+    logs: Sequence[Location] = (),
 ) -> Run:
     """Train a policy, gate it and publish it, as `zdp train` does. Progress goes to stderr.
 
     Calls of `train`, `promote`, `evaluate` and `certify` from several threads take turns.
 
     Args:
-        config: A preset ("archer", "paper", "cartpole" or "rabbit") or a TOML file.
+        config: A preset ("archer", "paper", "cartpole" or "rabbit") or a TOML file. By default it
+            is "archer", or else the config of `from_run`.
         run_dir: The run's folder or URL. A run that is there resumes. By default it is a folder
             under runs/ that is named after the config.
         overrides: Config keys to change, such as `{"train.steps": 200}`. Nested dicts work too,
@@ -54,6 +59,8 @@ def train(
         address: A Ray cluster, as HOST:PORT or "auto". By default it is the Ray that this process
             has joined, which is left running, or else a private one that ends with the call.
         loosen_gates: Allow looser limits than the channel has now.
+        from_run: A run whose policy to start from. Training stops when the held-out loss levels.
+        logs: With `from_run`, flight logs to fit the model to first.
 
     Returns:
         The run, which the other functions take in place of a path.
@@ -68,14 +75,18 @@ def train(
     """
     check_strings(channel=channel, address=address or "")
     check_switches(promote=promote, loosen_gates=loosen_gates)
-    source, folder = as_location(config, "config"), location_or_none(run_dir, "run_dir")
+    source, folder = location_or_none(config, "config"), location_or_none(run_dir, "run_dir")
+    earlier = location_or_none(from_run, "from_run")
+    files = [
+        as_location(log, "logs") for log in (logs if isinstance(logs, list | tuple) else [logs])
+    ]
     if workers is not None:
         check_number(workers, "workers", 1, 4096)
     target, allowed = Registry(as_location(registry, "registry")), Permissions(loosen_gates)
     with borrowed_process(), interruptible():
         from pipeline.job import is_temporary, run_job
 
-        plan = plan_run(source, as_settings(overrides), folder, workers)
+        plan = plan_training(source, as_settings(overrides), folder, workers, earlier, files)
         result = run_job(plan, target if promote else None, channel, address, note, allowed)
         return check_ended_well(run_of(result, target, channel, is_temporary(__file__)))
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pipeline.advice import Advice
+from pipeline.changes import Changes
 from pipeline.notebook import as_html
 from pipeline.registry import Registry
 from pipeline.registry.limits import Loosening, loosened_text
@@ -37,6 +38,8 @@ class Run:
         timings_s: The seconds that each stage of the call took.
         report_error: Why report.html could not be written, or "".
         advice: After a refusal, each likely `cause`, with the `changes` to the config to try.
+        changes: With `from_run`, what differs from that run. `model` and `gates` each list a
+            `key` with what it `was` and is `now`.
     """
 
     location: str
@@ -50,6 +53,7 @@ class Run:
     timings_s: dict[str, float]
     report_error: str
     advice: list[Advice] = field(default_factory=list)
+    changes: Changes | None = None
 
     def metrics(self) -> dict[str, np.ndarray]:
         """Read the run's metrics.jsonl.
@@ -76,6 +80,7 @@ class Run:
             "pull_command": self.pull_command,
             "timings_s": self.timings_s,
             "advice": [each.as_json() for each in self.advice],
+            "changes": self.changes,
         }
 
     def __fspath__(self) -> str:
@@ -175,6 +180,7 @@ def run_of(result: JobResult, registry: Registry, channel: str, in_checkout: boo
         timings_s=result.timings_s,
         report_error=result.report_error,
         advice=promotion.advice if promotion else [],
+        changes=result.changes,
     )
 
 

@@ -40,10 +40,13 @@ def calibrate(
     _check_can_write(output, force)
     config = archers(load_config(source, overrides or []), source)
 
+    from pipeline.robots.archer.calibration.from_logs import from_logs
     from pipeline.robots.archer.calibration.output import as_text, config_file
     from pipeline.storage import Store
 
-    calibration, config, notes = _from_logs(config, logs) if logs else _from_twin(config)
+    calibration, config, notes = (
+        from_logs(config, logs, options.say) if logs else _from_twin(config)
+    )
     notes += _reasons_not_to_train(config)
     store = Store(output.absolute().parent)
     try:
@@ -65,34 +68,6 @@ def _from_twin(config: ArcherConfig) -> tuple[Calibration, ArcherConfig, list[st
     options.say("Calibrating on the twin")
     calibration = calibrate_twin(config)
     return calibration, calibration.applied_to(config), []
-
-
-def _from_logs(
-    config: ArcherConfig, logs: list[Path]
-) -> tuple[Calibration, ArcherConfig, list[str]]:
-    from pipeline.robots.archer.calibration.balance import balanced
-    from pipeline.robots.archer.calibration.logged_hops import FEWEST_FOR_A_TRIM
-    from pipeline.robots.archer.calibration.sources import fit_logs
-    from pipeline.robots.archer.flight_logs import read_flight
-
-    traces = []
-    for log in logs:
-        options.say(f"Reading {log}")
-        flight = read_flight(log)
-        traces.append(flight.trace)
-        for note in flight.notes:
-            options.say(f"  {note}")
-    calibration, trim_fitted = fit_logs(config, traces)
-    if not trim_fitted:
-        whose = "the twin's measured one" if config.hopper.model.calibrate else "the config's"
-        kept = (
-            f"The trim was not fitted: it is {whose}, and the twin is unchanged. Fitting it needs "
-            f"{FEWEST_FOR_A_TRIM} steady hops from logs that give it: those of `python -m robot "
-            "run`, or the lab's of 2024."
-        )
-        return calibration, calibration.applied_to(config), [kept]
-    config, remark = balanced(calibration.applied_to(config))
-    return calibration, config, [remark] if remark else []
 
 
 def _reasons_not_to_train(config: ArcherConfig) -> list[str]:

@@ -3,6 +3,7 @@
 import shlex
 
 from pipeline.api.results import check_ended_well, run_of
+from pipeline.changes import changes_text
 from pipeline.cli.options import DEFAULT_CHANNEL, DEFAULT_REGISTRY, print_json
 from pipeline.job import JobResult, is_temporary
 from pipeline.registry import Registry
@@ -14,6 +15,8 @@ def finish(result: JobResult, registry: Registry, channel: str, as_json: bool) -
     if as_json:
         print_json(run.as_json())
     else:
+        if run.changes:
+            print(f"\n{changes_text(run.changes)}")
         print(f"\n{run!r}")
         if run.pull_command:
             print(f"\nPull it with:\n  {run.pull_command}")

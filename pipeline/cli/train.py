@@ -9,9 +9,12 @@ from pipeline.cli import options
 
 def train(
     source: Annotated[
-        str,
-        typer.Argument(metavar="[PRESET or FILE.toml]", help="archer, paper, cartpole, or a file."),
-    ] = "archer",
+        str | None,
+        typer.Argument(
+            metavar="[PRESET or FILE.toml]",
+            help="archer, paper, cartpole, rabbit, or a file. By default archer, or --from's.",
+        ),
+    ] = None,
     run_dir: Annotated[
         str | None,
         typer.Option(help="A folder or URL; a run that is there resumes. By default, under runs/."),
@@ -28,12 +31,28 @@ def train(
     ] = False,
     loosen_gates: options.LoosenGates = False,
     as_json: options.Json = False,
+    from_run: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="RUN",
+            help="Start from this run's policy, and stop when the loss levels.",
+        ),
+    ] = None,
+    logs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--log",
+            metavar="FILE",
+            help="With --from: fit the model to this flight log. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Train a policy, gate it, and promote it into the registry."""
     options.keep_gpus_for_workers()
-    from pipeline.resuming import plan_run
+    from pipeline.retraining import plan_training
 
-    plan = plan_run(source, overrides or [], run_dir, workers)
+    plan = plan_training(source, overrides or [], run_dir, workers, from_run, logs or [])
 
     from pipeline.cli.summary import finish
     from pipeline.job import run_job

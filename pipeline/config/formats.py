@@ -40,7 +40,12 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("policy", "hold_slope"): False,
         ("train", "price_error"): False,
     },
-    4: {("gates.certificate", "enabled"): False},
+    4: {
+        ("gates.certificate", "enabled"): False,
+        ("train", "start_sha256"): "",
+        ("train", "cycle_steps"): 200,
+        ("train", "min_gain"): 0.15,
+    },
 }
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {

@@ -43,6 +43,20 @@ class TrainConfig(Section):
     pretrain_steps: int = Field(
         500, ge=0, le=1_000_000, description="Steps of fitting the first-guess law beforehand."
     )
+    start_sha256: str = Field(
+        "",
+        pattern="^([0-9a-f]{64})?$",
+        description="The policy that the run starts from. `zdp train --from` sets it.",
+    )
+    cycle_steps: int = Field(
+        200, ge=1, le=1_000_000, description="With `--from`: steps in each decay of the step size."
+    )
+    min_gain: float = Field(
+        0.15,
+        gt=0,
+        lt=1,
+        description="With `--from`: stop when a cycle takes less than this off the held-out loss.",
+    )
     max_unsolved_share: float = Field(
         0.25,
         ge=0,

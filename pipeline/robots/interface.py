@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pipeline.config.robots import robot_class, robot_name
 from pipeline.config.schema import BaseConfig, RobotConfig
+from robot.errors import BadInputError
 
 if TYPE_CHECKING:
     from pipeline.pages.page import Html
@@ -65,6 +67,10 @@ class Robot(ABC):
     def calibrated(self, run_path: Path | None) -> Self:
         """The robot with its model fitted. A run's folder may keep the fit, for a resume."""
         return self
+
+    def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> Any:
+        """The config with its model fitted to these flight logs. `say` prints progress."""
+        raise BadInputError("this robot's model cannot be fitted to flight logs")
 
     def checked_system(self, run_path: Path | None) -> System:
         """`system`, checked for the usual mistakes, and against the one that the run began with."""

@@ -43,15 +43,15 @@ class Trained:
 def learn(
     state: LearnerState, config: TrainConfig, pool: "GradientPool", record: Record
 ) -> LearnerState:
-    """The steps from `state` to `config.steps`."""
+    """The steps from `state` to the end."""
     update = make_update(config)
-    while state.step < config.steps:
+    while not record.is_done(state):
         # On the workers: sample z, put eta = psi(z), solve for the optimal input, take one step,
         # and differentiate |eta' - psi(z')|^2 with respect to the weights.
         sums = pool.sum_batch(state.weights, state.step + 1)
         # Here: descend the mean gradient over the samples that were solved.
         state, outcome = update(state, sums.gradient, int(sums.status_counts[0]))
-        record.step(state, sums, outcome, pool.workers)
+        record.step(state, sums, outcome, pool)
     return state
 
 
@@ -79,7 +79,7 @@ def train(
     try:
         with Record(run, config, like, state, bool(found), watch) as record:
             with timed(timings_s, "wait for workers"):
-                if state.step < config.steps:
+                if not record.is_done(state):
                     pool.wait_for_workers()
             with timed(timings_s, "train"):
                 record.begin()

@@ -13,7 +13,15 @@ from robot import atomic
 METRICS = "metrics.jsonl"
 EVENTS = "tensorboard"
 _HELD_OUT = ("held_out_converged", "held_out_cost")
-_PLOTTED = ("loss", "unsolved_share", "gradient_norm", "learning_rate", "workers", *_HELD_OUT)
+_PLOTTED = (
+    "loss",
+    "held_out_loss",
+    "unsolved_share",
+    "gradient_norm",
+    "learning_rate",
+    "workers",
+    *_HELD_OUT,
+)
 _EVENTS_FLUSH_S = 5.0
 # Other writers add their host's name after the time.
 _OUR_EVENTS = re.compile(r"events\.out\.tfevents\.[0-9]+")
@@ -22,7 +30,8 @@ _OUR_EVENTS = re.compile(r"events\.out\.tfevents\.[0-9]+")
 class StepMetrics(NamedTuple):
     """One line. Loss and gradient norm are None where they are not finite.
 
-    Only the steps at which the held-out states were run have those two keys.
+    Only the steps at which the held-out states were run have those two keys. `held_out_loss` is
+    there at the end of each cycle of a retraining.
     """
 
     step: int
@@ -36,6 +45,7 @@ class StepMetrics(NamedTuple):
     skipped: bool
     held_out_converged: float | None = None
     held_out_cost: float | None = None
+    held_out_loss: float | None = None
 
 
 def read_metrics(folder: Path) -> list[StepMetrics]:
@@ -57,7 +67,8 @@ def read_metrics(folder: Path) -> list[StepMetrics]:
 
 
 def _line(metrics: StepMetrics) -> bytes:
-    absent = _HELD_OUT if metrics.held_out_converged is None else ()
+    absent: tuple[str, ...] = _HELD_OUT if metrics.held_out_converged is None else ()
+    absent += ("held_out_loss",) if metrics.held_out_loss is None else ()
     values = {key: value for key, value in metrics._asdict().items() if key not in absent}
     return json.dumps(values, allow_nan=False).encode() + b"\n"
 

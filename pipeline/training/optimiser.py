@@ -56,14 +56,24 @@ def from_tree(step: int, tree: dict[str, Any]) -> LearnerState:
     return LearnerState(step, weights, optax.ScaleByAdamState(adam["count"], mu, nu))
 
 
+def _schedule(config: TrainConfig) -> optax.Schedule:
+    """One decay. Or else cycles, each of which starts at half the step size of the last."""
+    first, last = config.learning_rate, config.final_learning_rate
+    if not config.start_sha256:
+        return optax.cosine_decay_schedule(first, config.decay_steps, last / first)
+    decay, length = (
+        optax.cosine_decay_schedule(first - last, config.cycle_steps),
+        config.cycle_steps,
+    )
+    return lambda step: last + 0.5 ** (1 + step // length) * decay(step % length)
+
+
 def make_update(
     config: TrainConfig,
 ) -> Callable[[LearnerState, np.ndarray, int], tuple[LearnerState, Update]]:
     """A function of the state, the gradient's sum and the number of samples in that sum."""
     clip, adam = optax.clip_by_global_norm(config.clip_norm), optax.scale_by_adam()
-    schedule = optax.cosine_decay_schedule(
-        config.learning_rate, config.decay_steps, config.final_learning_rate / config.learning_rate
-    )
+    schedule = _schedule(config)
 
     @jax.jit
     def compiled(state: LearnerState, gradient_sum: jax.Array, solved: int) -> Any:

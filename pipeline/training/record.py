@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 from pipeline.config.training import TrainConfig
 from pipeline.training.checkpoints import BackgroundSaver
+from pipeline.training.cycles import ends_cycle, has_levelled, held_out_loss
 from pipeline.training.health import Health
 from pipeline.training.metrics import METRICS, MetricsLog, StepMetrics
 from pipeline.training.optimiser import LearnerState, Update, named, to_tree
@@ -17,6 +18,7 @@ from pipeline.training.watch import Performance, Watch
 from zdp_core import Weights
 
 if TYPE_CHECKING:
+    from cluster import GradientPool
     from cluster.shards import Sums
 
 
@@ -44,26 +46,32 @@ class Record:
             for row in self._log.kept
             if row.held_out_converged is not None
         ]
+        self._measured = [row for row in self._log.kept if row.held_out_loss is not None]
         self._saver = self._open.enter_context(BackgroundSaver(run, self._log.make_durable))
         self._open.callback(self._save)
 
     def __enter__(self) -> Self:
         self._save()
-        if self._state.step < self._config.steps:
+        if not self.is_done(self._state):
             self._watched(self._state)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._open.close()
 
+    def is_done(self, state: LearnerState) -> bool:
+        """At the last step, or once the held-out loss has levelled."""
+        levelled = has_levelled(self._config, self._measured, state.step)
+        return levelled or state.step >= self._config.steps
+
     def begin(self) -> None:
         """Start the clock and the bar, once there are workers."""
         self._zero_s = time.monotonic() - self._log.elapsed_s
         self._progress = TrainingProgress(self._config.steps)
-        if self._state.step < self._config.steps:
+        if not self.is_done(self._state):
             self._open.enter_context(self._progress)
 
-    def step(self, state: LearnerState, sums: "Sums", update: Update, workers: int) -> None:
+    def step(self, state: LearnerState, sums: "Sums", update: Update, pool: "GradientPool") -> None:
         solved, batch_size = int(sums.status_counts[0]), self._config.batch_size
         metrics = StepMetrics(
             step=state.step,
@@ -73,11 +81,23 @@ class Record:
             unsolved_share=(batch_size - solved) / batch_size,
             gradient_norm=_if_finite(update.gradient_norm),
             learning_rate=update.learning_rate,
-            workers=workers,
+            workers=pool.workers,
             skipped=update.skipped,
         )
+        if ends_cycle(self._config, state.step):
+            metrics = metrics._replace(
+                held_out_loss=held_out_loss(self._config, pool, state.weights)
+            )
+        if metrics.held_out_loss is not None:
+            self._measured.append(metrics)
+            levelled = (
+                ", and has levelled"
+                if self.is_done(state) and state.step < self._config.steps
+                else ""
+            )
+            note(f"at step {state.step} the held-out loss is {metrics.held_out_loss:.2e}{levelled}")
         is_due = state.step % self._config.checkpoint_every == 0
-        if (is_due or state.step == self._config.steps) and (found := self._watched(state)):
+        if (is_due or self.is_done(state)) and (found := self._watched(state)):
             metrics = metrics._replace(held_out_converged=found.converged, held_out_cost=found.cost)
         self._log.append(metrics)
         self._progress.show(metrics)

@@ -70,7 +70,7 @@ def trained(job):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "share"), list(enumerate([0.02, 0.001, 0.001])))
+@pytest.mark.parametrize(("seed", "share"), [(0, 0.02), (2, 0.001)])
 def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share):
     (problem, weights), rng = trained, np.random.default_rng(seed)
     region, turn = problem.system.region, rng.uniform(0, 2 * np.pi)

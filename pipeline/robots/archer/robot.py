@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -24,6 +25,14 @@ class Archer(Robot):
         from pipeline.robots.archer.wheel_limits import ready_to_train
 
         return type(self)(ready_to_train(self.config, run_path))
+
+    def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> ArcherConfig:
+        from pipeline.robots.archer.calibration.from_logs import from_logs
+        from pipeline.robots.archer.calibration.output import coverage
+
+        calibration, config, notes = from_logs(self.config, logs, say)
+        say("\n".join([coverage(calibration), *notes]))
+        return config
 
     def system(self) -> System:
         from pipeline.robots.archer.hop_system import hop_system

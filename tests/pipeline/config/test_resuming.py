@@ -21,7 +21,7 @@ FOLDERS = {
     2: ["archer-4a9146ec", "paper-7e24a1c5", "cartpole-4a32bda8"],
     3: ["archer-46435f18", "paper-71f2a7dc", "cartpole-a6ac15b8"],
     4: ["archer-97593655", "paper-653f4de8", "cartpole-063b833a"],
-    5: ["archer-97593655", "paper-653f4de8", "cartpole-063b833a"],
+    5: ["archer-2a50421a", "paper-96a6e76e", "cartpole-b4916b7c"],
 }
 
 

@@ -118,6 +118,11 @@ def test_a_model_that_cannot_be_bounded_says_so():
     assert "cannot be bounded" in repr(found) and "'round'" in found.reason
 
 
+def test_a_file_for_another_system_is_bad_input():
+    with pytest.raises(zdp.BadInputError, match="maps 2 inputs to 2"):
+        certified(file_of(node("Tanh", "z")))
+
+
 def test_an_unknown_operator_fails_the_gate():
     file = file_of(node("MatMul", "z", "w", to="a"), node("Sin", "a"), outputs=1, w=[[0.25], [0]])
     gate = prepared_gate(problem_of(), OnnxPolicy(file))(here)
@@ -125,19 +130,12 @@ def test_an_unknown_operator_fails_the_gate():
 
 
 @pytest.mark.long
-def test_the_command_exits_with_0_only_for_a_proof_and_python_says_the_same(tmp_path):
-    files = {"stable": law(0.5), "unstable": law(1.02), "unknown": file_of(node("Sin", "z"))}
-    for name, file in files.items():
-        (tmp_path / f"{name}.onnx").write_bytes(file)
-    flags = [word for each in config_of() for word in ("--set", each)]
-    done = commands.zdp("certify", "stable.onnx", *flags, "--json", cwd=tmp_path)
-    assert "proving stability" in done.stderr
+def test_python_proves_over_ray_and_the_command_exits_with_3_for_a_refutation(tmp_path, capsys):
+    for name, factor in ("stable", 0.5), ("unstable", 1.02):
+        (tmp_path / f"{name}.onnx").write_bytes(law(factor))
     found = zdp.certify(tmp_path / "stable.onnx", overrides=config_of())
-    assert found and found.as_json() == json.loads(done.stdout)
+    assert found and "proving stability" in capsys.readouterr().err
+    flags = [word for each in config_of() for word in ("--set", each)]
     text = commands.zdp("certify", "unstable.onnx", *flags, cwd=tmp_path, expect=3).stdout
     assert "refuted: at velocity = " in text and "not a proof about the robot" in text
-    assert (
-        "maps 2 inputs to 2"
-        in commands.zdp("certify", "unknown.onnx", *flags, cwd=tmp_path, expect=2).stderr
-    )
-    assert {path.stem for path in tmp_path.iterdir()} == files.keys()
+    assert {path.stem for path in tmp_path.iterdir()} == {"stable", "unstable"}

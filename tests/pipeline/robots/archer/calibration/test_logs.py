@@ -9,6 +9,7 @@ import pytest
 
 from pipeline.cli.calibrate import calibrate
 from pipeline.config import load_config
+from pipeline.robots import robot_of
 from pipeline.robots.archer.calibration import calibrate_logs, calibrate_twin
 from pipeline.robots.archer.calibration.output import config_file
 from pipeline.robots.archer.flight_logs import read_flight_log
@@ -81,6 +82,7 @@ def test_a_log_with_the_pd_on_in_stance_gives_the_trim_and_corrects_the_map(
     )
     assert hopper.model.trim_rad == pytest.approx(settings.trim_rad, abs=2.5e-3)
     assert result["map"]["logged_hops"] > 24 and not result["notes"][1:]
+    assert robot_of(load_config()).fitted_to_logs([log], print).hopper == hopper
     # The robot is the twin but for its balance, so the correction is there and is small.
     twins = calibrate_twin(load_config()).map.terms
     assert hopper.map.terms[0] != twins[0] and hopper.map.terms[1:] == twins[1:]

@@ -1,0 +1,112 @@
+"""`zdp train --from`."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pipeline.changes import changes_between, changes_text
+from pipeline.config import load_config
+from pipeline.evaluation import problem_of_run
+from pipeline.export import to_onnx
+from pipeline.export.weights import weights_of
+from pipeline.retraining import plan_training
+from pipeline.training import RunFolder, load_checkpoint
+from robot.bundle import load_bundle
+from robot.errors import BadInputError
+from robot.policy import OnnxPolicy
+from tests.pipeline.commands import files_of, zdp
+from tests.pipeline.stored.test_stored_files import FORMAT_1
+from tests.problems import problem
+from zdp_core import PolicyNetwork
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FORMAT_1 / "run", "old")
+    return tmp_path / "old"
+
+
+@pytest.mark.parametrize(("activation", "hold_slope"), [("relu", False), ("tanh", True)])
+def test_a_files_policy_is_kept_under_other_scales(activation, hold_slope):
+    system = problem("archer").system
+    network = PolicyNetwork.for_system(system, (8, 6, 5), activation, hold_slope)
+    file = to_onnx(system, network, network.init(3))
+    other = replace(network, input_scale=(2.0, 3.0, 0.5, 1.0), output_scale=(0.3, 0.01))
+    z = np.random.default_rng(0).uniform(-0.3, 0.3, (64, 4)).astype(np.float32)
+    expected = OnnxPolicy(file)(z)
+    assert np.abs(expected).mean() > 1e-3
+    np.testing.assert_allclose(other.apply(weights_of(file, other), z), expected, atol=1e-6)
+    with pytest.raises(BadInputError, match="widths"):
+        weights_of(file, replace(network, hidden=(8, 6)))
+
+
+def test_the_config_is_the_earlier_runs_unless_one_is_named(released):
+    own = plan_training(None, ["train.steps=50"], None, from_run="old")
+    assert (own.config.policy.hidden, own.config.train.steps) == ((4,), 50)
+    assert own.location == plan_training(None, [], None, from_run="old").location
+    named = plan_training("cartpole", ["policy.hidden=[4]"], None, from_run="old")
+    assert named.config.train.steps == 2000
+    assert named.config.train.start_sha256 == load_bundle(released / "bundle").sha256
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"source": "cartpole"}, r"another network.*policy\.hidden=\[4\]"),
+        ({"from_run": "old/bundle"}, "not a run folder"),
+        ({"run_dir": "./old/"}, "needs its own"),
+        ({"logs": ["flight.mcap"]}, "cannot be fitted to flight logs"),
+        ({"logs": ["flight.mcap"], "from_run": None}, "--log needs --from"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_made(released, arguments, message):
+    usual = {"source": None, "overrides": [], "run_dir": None, "from_run": "old"}
+    with pytest.raises(BadInputError, match=message):
+        plan_training(**usual | arguments)
+    assert [path.name for path in released.parent.iterdir()] == ["old"]
+
+
+def test_changes_name_the_models_keys_and_every_gate():
+    def manifest(gates, *changes):
+        config = {"format_version": 5, **load_config("archer", changes).model_dump(mode="json")}
+        return {"config": config, "gates": [{"name": k, "value": v} for k, v in gates.items()]}
+
+    earlier = manifest({"convergence": 1.0, "twin_pushes": 0.9})
+    later = manifest({"convergence": 0.995}, "twin.torque_limit_nm=1.2", "train.seed=4")
+    for each, term in (earlier, 1.0), (later, 1.25):
+        each["config"]["hopper"]["map"]["terms"] = [[term, 2.0]]
+    lines = [line.split() for line in changes_text(changes_between(earlier, later)).splitlines()]
+    assert [" ".join(line) for line in lines] == [
+        "in the model was now",
+        "hopper.map.terms 2 numbers changed by up to 0.25",
+        "twin.torque_limit_nm 1 1.2",
+        "",
+        "gate was now",
+        "convergence 1 0.995",
+        "twin_pushes 0.9 -",
+    ]
+
+
+@pytest.mark.long
+def test_a_released_run_is_retrained_for_another_model_and_left_as_it_was(released):
+    before, folder = files_of(released), released.parent
+    sets = "train.steps=2000", "train.cycle_steps=20", "system.options.max_force_n=12"
+    flags = "--run-dir", "new", "--no-promote", *(w for each in sets for w in ("--set", each))
+    done = zdp("train", "--from", "old", *flags, "--json", cwd=folder)
+    result = json.loads(done.stdout)
+    assert 40 <= result["step"] < 2000 and "has levelled" in done.stderr
+    changed = {"key": "system.options.max_force_n", "was": None, "now": 12}
+    assert result["changes"] == {"model": [changed], "gates": []}
+    assert files_of(released) == before
+
+    with RunFolder.read_only(folder / "new") as run:
+        network = problem_of_run(run).network
+        first = load_checkpoint(run, network, 0)[0]
+    z = np.array([[0.05, -0.01], [-0.02, 0.03]], np.float32)
+    np.testing.assert_allclose(
+        network.apply(first, z), load_bundle("old/bundle").policy(z), atol=1e-5
+    )
