@@ -55,6 +55,10 @@ def _too_wide(problem: Problem) -> Advice:
 
 def _for_the_fit(problem: Problem) -> Advice:
     """A law with many sharp bends, as a slow robot has, needs depth more than it needs time."""
+    if (train := problem.config.train).start_sha256:
+        cycle = min(4 * train.cycle_steps, 250_000)
+        longer = {"train.cycle_steps": cycle, "train.steps": max(train.steps, 4 * cycle)}
+        return Advice("The retraining stopped before the network had learned the law.", longer)
     done, hidden = problem.config.train.steps, problem.config.policy.hidden
     steps = min(max(2 * done, _USUAL_STEPS), 1_000_000)
     changes: dict[str, Any] = {"train.steps": steps, "train.decay_steps": steps}
@@ -76,11 +80,8 @@ def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
         cause = "No proof can be given for this file on this model."
         return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
     if found.verdict == "undecided" and found.reason.startswith("the time limit"):
-        longer = {
-            "gates.certificate.time_limit_s": min(
-                4 * problem.config.gates.certificate.time_limit_s, 1e6
-            )
-        }
+        limit_s = problem.config.gates.certificate.time_limit_s
+        longer = {"gates.certificate.time_limit_s": min(4 * limit_s, 1e6)}
         return Advice("The proof did not come to an end.", longer, same_run=True)
     return _too_wide(problem) if found.reason in BEYOND_THE_MODEL else _for_the_fit(problem)
 

@@ -1,7 +1,7 @@
 """Retraining goes in short cycles of the step size, until one hardly lowers the held-out loss."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,8 @@ from pipeline.training.metrics import StepMetrics
 
 if TYPE_CHECKING:
     from cluster import GradientPool
+
+HeldOutLoss = Callable[[np.ndarray], float | None]
 
 _HELD_OUT_STATES = 2048
 # No run gets this far, so training never draws these steps' states.

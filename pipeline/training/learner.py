@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,6 +12,7 @@ from pipeline.config.training import TrainConfig
 from pipeline.storage import StorageError
 from pipeline.timing import timed
 from pipeline.training import checkpoints, stopping
+from pipeline.training.cycles import held_out_loss
 from pipeline.training.optimiser import (
     LearnerState,
     first_state,
@@ -51,7 +53,7 @@ def learn(
         sums = pool.sum_batch(state.weights, state.step + 1)
         # Here: descend the mean gradient over the samples that were solved.
         state, outcome = update(state, sums.gradient, int(sums.status_counts[0]))
-        record.step(state, sums, outcome, pool)
+        record.step(state, sums, outcome, pool.workers)
     return state
 
 
@@ -76,8 +78,9 @@ def train(
         note(f"resuming from step {state.step}")
     elif not np.isfinite(state.weights).all():
         raise BadInputError("pretraining gave weights that are not finite: check the first guess")
+    loss = partial(held_out_loss, config, pool)
     try:
-        with Record(run, config, like, state, bool(found), watch) as record:
+        with Record(run, config, like, state, bool(found), watch, loss) as record:
             with timed(timings_s, "wait for workers"):
                 if not record.is_done(state):
                     pool.wait_for_workers()

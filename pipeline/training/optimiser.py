@@ -61,10 +61,8 @@ def _schedule(config: TrainConfig) -> optax.Schedule:
     first, last = config.learning_rate, config.final_learning_rate
     if not config.start_sha256:
         return optax.cosine_decay_schedule(first, config.decay_steps, last / first)
-    decay, length = (
-        optax.cosine_decay_schedule(first - last, config.cycle_steps),
-        config.cycle_steps,
-    )
+    length = config.cycle_steps
+    decay = optax.cosine_decay_schedule(first - last, length)
     return lambda step: last + 0.5 ** (1 + step // length) * decay(step % length)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 from pipeline.config.training import TrainConfig
 from pipeline.training.checkpoints import BackgroundSaver
-from pipeline.training.cycles import ends_cycle, has_levelled, held_out_loss
+from pipeline.training.cycles import HeldOutLoss, ends_cycle, has_levelled
 from pipeline.training.health import Health
 from pipeline.training.metrics import METRICS, MetricsLog, StepMetrics
 from pipeline.training.optimiser import LearnerState, Update, named, to_tree
@@ -18,7 +18,6 @@ from pipeline.training.watch import Performance, Watch
 from zdp_core import Weights
 
 if TYPE_CHECKING:
-    from cluster import GradientPool
     from cluster.shards import Sums
 
 
@@ -33,10 +32,11 @@ class Record:
         state: LearnerState,
         is_saved: bool,
         watch: Watch | None = None,
+        held_out_loss: HeldOutLoss = lambda _: None,
     ) -> None:
         self._config, self._like, self._state = config, like, state
         self._saved_step = state.step if is_saved else None
-        self._health, self._watch = Health(config), watch
+        self._health, self._watch, self._held_out_loss = Health(config), watch, held_out_loss
         self._open = ExitStack()
         self._log = self._open.enter_context(MetricsLog(run.path, state.step))
         if self._log.lost_lines:
@@ -71,7 +71,7 @@ class Record:
         if not self.is_done(self._state):
             self._open.enter_context(self._progress)
 
-    def step(self, state: LearnerState, sums: "Sums", update: Update, pool: "GradientPool") -> None:
+    def step(self, state: LearnerState, sums: "Sums", update: Update, workers: int) -> None:
         solved, batch_size = int(sums.status_counts[0]), self._config.batch_size
         metrics = StepMetrics(
             step=state.step,
@@ -81,21 +81,11 @@ class Record:
             unsolved_share=(batch_size - solved) / batch_size,
             gradient_norm=_if_finite(update.gradient_norm),
             learning_rate=update.learning_rate,
-            workers=pool.workers,
+            workers=workers,
             skipped=update.skipped,
         )
         if ends_cycle(self._config, state.step):
-            metrics = metrics._replace(
-                held_out_loss=held_out_loss(self._config, pool, state.weights)
-            )
-        if metrics.held_out_loss is not None:
-            self._measured.append(metrics)
-            levelled = (
-                ", and has levelled"
-                if self.is_done(state) and state.step < self._config.steps
-                else ""
-            )
-            note(f"at step {state.step} the held-out loss is {metrics.held_out_loss:.2e}{levelled}")
+            metrics = self._with_held_out_loss(metrics, state)
         is_due = state.step % self._config.checkpoint_every == 0
         if (is_due or self.is_done(state)) and (found := self._watched(state)):
             metrics = metrics._replace(held_out_converged=found.converged, held_out_cost=found.cost)
@@ -108,6 +98,14 @@ class Record:
         if is_due:
             self._save()
         raise_if_stopped()
+
+    def _with_held_out_loss(self, metrics: StepMetrics, state: LearnerState) -> StepMetrics:
+        if (loss := self._held_out_loss(state.weights)) is None:
+            return metrics
+        self._measured.append(metrics := metrics._replace(held_out_loss=loss))
+        end = ", and has levelled" if has_levelled(self._config, self._measured, state.step) else ""
+        note(f"at step {state.step} the held-out loss is {loss:.2e}{end}")
+        return metrics
 
     def _watched(self, state: LearnerState) -> Performance | None:
         """Run the held-out states, and warn if an earlier step did clearly better."""

@@ -114,6 +114,8 @@ def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
     assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
     (later,) = for_refusal(problem("archer"), law, gates, here)
     assert (later.changes["train.steps"], later.changes["policy.hidden"]) == (6000, [128] * 4)
+    (again,) = for_refusal(problem("archer", f"train.start_sha256={'a' * 64}"), law, gates, here)
+    assert again.changes == {"train.cycle_steps": 800, "train.steps": 3200}
     assert not for_refusal(case, law, [replace(gates[0], value=0.0)], here)
 
 
