@@ -13,7 +13,7 @@ FORMAT_VERSION = 5
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 # Formats 2 and 3 changed nothing for a config that names a `robot`, and later ones only these.
-_EVERY_ROBOTS_TABLES = ("train", "policy", "solver", "gates", "gates.certificate")
+_EVERY_ROBOTS_TABLES = ("train", "policy", "solver", "gates")
 # By format: the keys that it lacked, as (table, key), with the values that keep its behaviour.
 ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
     1: {("twin", "learn_trim"): False},
@@ -103,7 +103,7 @@ def migrated(tables: dict[str, Any], version: int) -> dict[str, Any]:
     for earlier in range(max(version, 3) if own_robot else version, FORMAT_VERSION):
         implied = ADDED_AFTER.get(earlier, {}) | DEFAULTS_UP_TO.get(earlier, {})
         for (table, key), value in implied.items():
-            if not own_robot or table in _EVERY_ROBOTS_TABLES:
+            if not own_robot or table.partition(".")[0] in _EVERY_ROBOTS_TABLES:
                 tables = merged(nested(f"{table}.{key}", value), tables)
     return tables
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch
 
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
@@ -33,8 +33,7 @@ def attraction_section(runs: Sequence[NamedRun]) -> list[Html]:
         plane = Plane.of(run.results.problem.system)
         kinds = attraction.policy + 2 * attraction.lqr
         plane.draw(panel, kinds, ATTRACTION_REACH, interpolation="none", **colours)
-        width, height = plane.half_widths
-        panel.add_patch(Rectangle((-width, -height), 2 * width, 2 * height, fill=False, ls="--"))
+        plane.outline(panel)
         title = f"{run.name}, from " if len(runs) > 1 else "From "
         title += page.printable(attraction.start)
         panel.set_title(title)

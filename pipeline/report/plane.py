@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
+from matplotlib.patches import Rectangle
 
 from pipeline.pages.drawing import label
 from zdp_core import Coordinate, System
@@ -53,6 +54,11 @@ class Plane:
         panel.set(xlabel=across, ylabel=up)
         panel.grid(False)
         return image
+
+    def outline(self, panel: Axes) -> None:
+        """Mark the trained region with a dashed line."""
+        width, height = self.half_widths
+        panel.add_patch(Rectangle((-width, -height), 2 * width, 2 * height, fill=False, ls="--"))
 
     def grid(self, side: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """z and the offset of eta at the centres of side x side cells, the bottom row first."""

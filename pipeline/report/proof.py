@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch
 
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
@@ -53,6 +53,5 @@ def _draw(panel: Axes, plane: Plane, certificate: Certificate) -> list[Patch]:
     plane.draw(
         panel, cells, reach, cmap=colours, vmin=-0.5, vmax=len(layers) + 0.5, interpolation="none"
     )
-    width, height = plane.half_widths
-    panel.add_patch(Rectangle((-width, -height), 2 * width, 2 * height, fill=False, ls="--"))
+    plane.outline(panel)
     return [Patch(facecolor=colour, label=label) for label, (_, colour) in layers.items()]

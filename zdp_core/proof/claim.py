@@ -91,13 +91,9 @@ def search_for(step: ClosedStep, network: Graph, claim: Claim, disturbed: Claim)
     still_falls, stays = trace(disturbed.margins, state, following)
     admissible = [*room, margin(covered.item())]
     # A bound that is infinite, or a model that holds everywhere, asks for nothing.
-    admissible = [each for each in admissible if not _holds_everywhere(builder, each)]
+    admissible = [each for each in admissible if isinstance(each, Term) or not each > 0]
     inside = [each.item() for each in inside]
     descent = inside + [each.item() for each in (*falls, *still_falls, *stays)]
     graphs = Graphs(*map(builder.graph, (inside, descent, descent + admissible)))
     widths = (each.half_widths for each in (claim.bounds, disturbed.error, step.region))
     return Search(graphs, network, len(step.system.actuated), *widths)
-
-
-def _holds_everywhere(builder: Builder, value: Any) -> bool:
-    return not isinstance(value, Term) and value > 0

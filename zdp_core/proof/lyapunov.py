@@ -114,17 +114,12 @@ def first_guess(step: ClosedStep) -> Lyapunov:
     slope = np.delete(lqr.slope, lqr.commands, axis=1)
     to_state = np.block([[0 * slope.T, np.eye(len(slope.T))], [np.eye(actuated), -slope]])
     linear = to_state @ lqr.about_goal(lqr.closed_loop) @ np.linalg.inv(to_state)
-    linear = linear[: len(moving), : len(moving)] / np.sqrt((1 + _slowest(step)) / 2)
+    linear = linear[: len(moving), : len(moving)] / np.sqrt((1 + lqr.modes[0]) / 2)
     cost = scipy.linalg.solve_discrete_lyapunov(linear.T, np.diag(widths[moving] ** -2.0))
     root = scipy.linalg.cholesky(cost / np.trace(cost * widths[moving] ** 2))
     matrices = np.zeros((len(POWERS), len(moving), len(widths)))
     matrices[..., moving] = root * np.array([1.0, 0.3, 0.3])[:, None, None]
     return Lyapunov(matrices, lqr.commands, _goal_polynomial(step))
-
-
-def _slowest(step: ClosedStep) -> float:
-    lqr = step.system.lqr
-    return float(np.abs(np.linalg.eigvals(lqr.about_goal(lqr.closed_loop))).max())
 
 
 def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
@@ -157,7 +152,7 @@ def fit(
     beyond = np.resize(beyond if len(beyond) else rim, (_FIT_SAMPLES // 4, len(states.T)))
     groups = states[picked], following[picked], rim, beyond
     data = [np.float32(start.from_goal(each)[:, moving] / widths) for each in groups]
-    data = jax.device_put([*data, np.float32(1 - _slowest(step))])
+    data = jax.device_put([*data, np.float32(1 - step.system.lqr.modes[0])])
     first = start.matrices[..., moving] * widths
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:

@@ -14,7 +14,7 @@ from zdp_core.region import Region
 
 SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
 # An error is tolerable if the ball that it leaves is within this share of the region.
-WIDEST_BALL = 0.5
+_WIDEST_BALL = 0.5
 _ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
 _FREE_ROOM = 1.12
 _ERROR_ROOM = 0.7
@@ -120,7 +120,7 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
     It keeps its rate. Its floor rises, and its bounds may widen.
     """
     region = sampler.step.system.region
-    highest = min(claim.function.level_within(region.scaled(WIDEST_BALL)), claim.level)
+    highest = min(claim.function.level_within(region.scaled(_WIDEST_BALL)), claim.level)
     # A command has no error: the goal would move with it.
     exact = [any(at.start <= i < at.stop for i in claim.function.commands) for at, _ in shape.parts]
     shape = Region(tuple((n, r * (not e)) for (n, r), e in zip(shape.balls, exact, strict=True)))
