@@ -16,7 +16,7 @@ import numpy as np
 from zdp_core.proof import affine
 from zdp_core.proof.affine import Affine, Array, Linear, form, rounding
 from zdp_core.proof.graph import Graph, Node
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiler_options, once
 
 _BOXES_AT_ONCE = 256
 _SMALLEST_HALF_WIDTH = 1e-12
@@ -82,6 +82,10 @@ def _forward(nodes: Sequence[Node], all_constants: Any, z: Affine) -> list[_Step
             rule = affine.rule_of(node.operation, xs, constants, node.number)
             if xs[0].centre.shape[1] > affine.NARROW:
                 rule = rule._replace(lower=-np.inf, upper=np.inf)
+                if node.operation in affine.CURVES:
+                    # XLA would work these out again for each of their uses.
+                    weights, offset, error = once(lambda each: each, rule[:3])
+                    rule = rule._replace(weights=weights, offset=offset, error=error)
             steps.append(_Step(node, *affine.apply(rule, xs, node.number), rule.weights))
     return steps
 
