@@ -7,9 +7,10 @@ configs then keep their meaning, and a run resumes under the presets that it was
 from typing import Any
 
 from pipeline.config.dotted_keys import merged, nested
+from pipeline.config.robots import robot_name
 from robot.errors import BadInputError
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 # Formats 2 and 3 changed nothing for a config that names a `robot`, and later ones only these.
@@ -46,6 +47,7 @@ ADDED_AFTER: dict[int, dict[tuple[str, str], Any]] = {
         ("train", "cycle_steps"): 200,
         ("train", "min_gain"): 0.15,
     },
+    5: {("train", "warmup_steps"): 0, ("train", "adam_beta2"): 0.999, ("solver", "tries"): 1},
 }
 # By format: the defaults that the next format changed, as they were.
 DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
@@ -66,7 +68,7 @@ DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
         ("hopper.region", "velocity_m_s"): 1.3,
         ("hopper.region", "lean_error_rad"): 0.07,
     },
-    # ARCHER still has these.
+    # Format 4 changed these for all but ARCHER.
     3: {
         ("train", "steps"): 3000,
         ("train", "decay_steps"): 3000,
@@ -83,6 +85,16 @@ DEFAULTS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
         ("gates", "max_jax_error"): 1e-5,
         ("gates", "max_invariance_error"): 0.005,
         ("gates", "max_unsolved_share"): 0.05,
+    },
+    5: {("train", "pretrain_steps"): 500, ("solver", "lanes"): 32},
+}
+# The same, for defaults in which other robots did not follow ARCHER.
+_ARCHERS_UP_TO: dict[int, dict[tuple[str, str], Any]] = {
+    5: {
+        ("train", "steps"): 3000,
+        ("train", "decay_steps"): 3000,
+        ("train", "learning_rate"): 2e-3,
+        ("solver", "horizon"): 10,
     },
 }
 # By format and preset: the values of that preset's own that the next format changed, as they were.
@@ -102,6 +114,8 @@ def migrated(tables: dict[str, Any], version: int) -> dict[str, Any]:
     own_robot = "robot" in tables
     for earlier in range(max(version, 3) if own_robot else version, FORMAT_VERSION):
         implied = ADDED_AFTER.get(earlier, {}) | DEFAULTS_UP_TO.get(earlier, {})
+        if robot_name(tables) == "archer":
+            implied |= _ARCHERS_UP_TO.get(earlier, {})
         for (table, key), value in implied.items():
             if not own_robot or table.partition(".")[0] in _EVERY_ROBOTS_TABLES:
                 tables = merged(nested(f"{table}.{key}", value), tables)

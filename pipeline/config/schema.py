@@ -32,7 +32,7 @@ class SystemConfig(Section):
 class SolverConfig(Section):
     """iLQR."""
 
-    horizon: int = Field(10, ge=0, le=1000, description="Inputs in a plan. 0: derived.")
+    horizon: int = Field(6, ge=0, le=1000, description="Inputs in a plan. 0: derived.")
     max_iterations: int = Field(30, ge=1, le=1000, description="For each sample.")
     tolerance: float = Field(
         2e-4,
@@ -44,8 +44,9 @@ class SolverConfig(Section):
         "feedback", description="With the curvature of dynamics and bounds, or iLQR's own gain."
     )
     lanes: int = Field(
-        32, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
+        16, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
     )
+    tries: int = Field(3, ge=1, le=8, description="Lengths of a step that are tried at once.")
 
 
 class PolicyConfig(Section):

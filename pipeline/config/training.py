@@ -13,7 +13,7 @@ class TrainConfig(Section):
     """The learner: Algorithm 1 with Adam."""
 
     steps: int = Field(
-        3000, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
+        1200, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
     )
     batch_size: int = Field(256, ge=1, le=4_194_304, description="States sampled in each step.")
     shard_size: int = Field(
@@ -23,15 +23,21 @@ class TrainConfig(Section):
     checkpoint_every: int = Field(
         250, ge=1, description="Steps between checkpoints, and between held-out runs."
     )
-    learning_rate: float = Field(2e-3, gt=0, le=1, description="Adam's step size at the start.")
+    learning_rate: float = Field(8e-3, gt=0, le=1, description="Adam's step size at the start.")
     final_learning_rate: float = Field(
         1e-5, ge=0, le=1, description="Adam's step size from `decay_steps` on."
     )
     decay_steps: int = Field(
-        3000,
+        1200,
         ge=1,
         le=1_000_000,
         description="Steps of cosine decay from the first step size to the final one.",
+    )
+    warmup_steps: int = Field(
+        100, ge=0, le=1_000_000, description="The step size rises from 0 over so many first steps."
+    )
+    adam_beta2: float = Field(
+        0.95, ge=0, lt=1, description="The share of Adam's mean squared gradient that a step keeps."
     )
     clip_norm: float = Field(
         1.0, gt=0, le=1e30, description="A longer mean gradient is scaled down to this length."
@@ -41,7 +47,7 @@ class TrainConfig(Section):
         description="Weigh the invariance error by what it costs under LQR, here and in its gate.",
     )
     pretrain_steps: int = Field(
-        500, ge=0, le=1_000_000, description="Steps of fitting the first-guess law beforehand."
+        100, ge=0, le=1_000_000, description="Steps of fitting the first-guess law beforehand."
     )
     start_sha256: str = Field(
         "",

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pipeline.advice import Advice
-from pipeline.config.training import TrainConfig
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.proof import certificate_in
 from pipeline.gates.twin import survives
@@ -23,7 +22,7 @@ from zdp_core.stability import on_manifold
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
 _OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
 _OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
-_USUAL_STEPS = TrainConfig().steps
+_MANY_STEPS = 3000
 _DEEP = 4
 
 
@@ -60,9 +59,9 @@ def _for_the_fit(problem: Problem) -> Advice:
         longer = {"train.cycle_steps": cycle, "train.steps": max(train.steps, 4 * cycle)}
         return Advice("The retraining stopped before the network had learned the law.", longer)
     done, hidden = problem.config.train.steps, problem.config.policy.hidden
-    steps = min(max(2 * done, _USUAL_STEPS), 1_000_000)
+    steps = min(max(2 * done, _MANY_STEPS), 1_000_000)
     changes: dict[str, Any] = {"train.steps": steps, "train.decay_steps": steps}
-    if done >= _USUAL_STEPS and len(hidden) < _DEEP:
+    if done >= _MANY_STEPS and len(hidden) < _DEEP:
         changes["policy.hidden"] = [min(max(hidden), 128)] * _DEEP
     return Advice("The network has not yet learned the optimal law.", changes)
 

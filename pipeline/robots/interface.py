@@ -37,11 +37,21 @@ class Robot(ABC):
             "batch_size": 128,
             "shard_size": 64,
             "learning_rate": 5e-3,
+            "warmup_steps": 0,
+            "adam_beta2": 0.999,
+            "pretrain_steps": 500,
             "price_error": True,
         },
         # Every kink of a ReLU would be a jump in the input.
         "policy": {"hidden": [64, 64], "activation": "tanh", "hold_slope": True},
-        "solver": {"horizon": 0, "tolerance": 0, "max_iterations": 100, "gradient": "exact"},
+        "solver": {
+            "horizon": 0,
+            "tolerance": 0,
+            "max_iterations": 100,
+            "gradient": "exact",
+            "lanes": 32,
+            "tries": 1,
+        },
         "gates": {
             "steps": 0,
             "max_jax_error": 0,

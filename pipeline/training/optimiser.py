@@ -70,13 +70,15 @@ def make_update(
     config: TrainConfig,
 ) -> Callable[[LearnerState, np.ndarray, int], tuple[LearnerState, Update]]:
     """A function of the state, the gradient's sum and the number of samples in that sum."""
-    clip, adam = optax.clip_by_global_norm(config.clip_norm), optax.scale_by_adam()
-    schedule = _schedule(config)
+    clip = optax.clip_by_global_norm(config.clip_norm)
+    adam, schedule = optax.scale_by_adam(b2=config.adam_beta2), _schedule(config)
 
     @jax.jit
     def compiled(state: LearnerState, gradient_sum: jax.Array, solved: int) -> Any:
         gradient = gradient_sum / solved
-        norm, rate = jnp.linalg.norm(gradient), schedule(state.step)
+        # Adam's first steps move every weight by the whole step size, which can kill many ReLUs.
+        warmed = jnp.minimum((state.step + 1) / max(config.warmup_steps, 1), 1)
+        norm, rate = jnp.linalg.norm(gradient), warmed * schedule(state.step)
         direction, moments = adam.update(clip.update(gradient, optax.EmptyState())[0], state.adam)
         return state.weights - rate * direction, moments, jnp.stack([norm, rate])
 

@@ -1,5 +1,6 @@
 """The float32, tabulated solver against IPOPT on the independent statement in pipeline/bench."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -61,3 +62,14 @@ def test_nearly_all_that_ipopt_solves_is_solved(rule):
     solved = ours.status[theirs.solved] == Status.SOLVED
     print(f"{solved.sum()} of {len(solved)}", np.bincount(ours.status[theirs.solved]))
     assert solved.mean() >= 0.99
+
+
+def test_a_long_plain_search_finds_the_default_plan_in_more_iterations():
+    case, (ours, _) = build_problem(load_config()), both("fitted")
+    plain = dataclasses.replace(case, solver=dataclasses.replace(case.solver, horizon=20, tries=1))
+    theirs = plans(plain, states(case.system))
+    solved = theirs.status == Status.SOLVED
+    assert (ours.status[solved] == Status.SOLVED).mean() >= 0.99
+    solved &= ours.status == Status.SOLVED
+    assert np.abs(ours.first_input - theirs.first_input)[solved].max() <= 1e-3
+    assert ours.iterations[solved].mean() < 0.85 * theirs.iterations[solved].mean()

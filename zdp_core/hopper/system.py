@@ -43,7 +43,9 @@ def _lean_and_rate(leg: Array, leg_rate: Array) -> tuple[Array, Array]:
         [leg_rate[0], (leg_rate[1] + leg[1] * leg[0] * leg_rate[0] / cos_a**2) / cos_a]
     )
     sines = jnp.clip(sines, -0.9999, 0.9999)
-    return jnp.arcsin(sines), sine_rates / jnp.sqrt(1 - sines**2)
+    cosines = jnp.sqrt(1 - sines**2)
+    # XLA vectorises the arctangent, and not the arcsine.
+    return jnp.arctan(sines / cosines), sine_rates / cosines
 
 
 @dataclass(frozen=True, eq=False)

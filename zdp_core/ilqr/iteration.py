@@ -1,11 +1,14 @@
-"""One iLQR iteration: try a plan, keep it if it is better, and find the next step from it.
+"""One iLQR iteration: try plans, keep the best if it is better, and find the next step from it.
 
-A step that fails is shortened in the next iteration, not in a loop of its own, so that no sample
-waits for another's line search.
+A step that fails at every length is shortened in the next iteration, not in a loop of its own, so
+that no sample waits for another's line search.
 """
 
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -67,19 +70,40 @@ def _stopping_gain(system: System) -> Float[np.ndarray, "m n"]:
     return system.lqr.gain * (np.abs(drift).max(axis=0) > 1e-9)
 
 
-def _try(system: System, x0: Array, progress: Progress, guessing: Bool[Array, " batch"]) -> Plan:
-    """Roll out the step, or a first guess. Each guess that fails is blended toward stopping."""
+def _try(
+    system: System, x0: Array, progress: Progress, guessing: Array, length: Array, guess: Array
+) -> Plan:
+    """Roll out this share of the step, or a first guess. Later guesses tend toward stopping."""
     plan, update = progress.plan, progress.direction.update
     stopping = jnp.asarray(-_stopping_gain(system), x0.dtype)[..., None]
-    caution = (progress.iterations / (_GUESSES - 1)).astype(x0.dtype)
+    caution = jnp.minimum(guess / (_GUESSES - 1), 1).astype(x0.dtype)
 
     def law(x: Array, knot: tuple[Array, ...]) -> Array:
         state, u, step, gain = knot
         first = batched(system, system.first_guess)(x)
-        guess = first + caution * (apply(stopping, x) - first)
-        return jnp.where(guessing, guess, u + progress.length * step + apply(gain, x - state))
+        guessed = first + caution * (apply(stopping, x) - first)
+        return jnp.where(guessing, guessed, u + length * step + apply(gain, x - state))
 
     return roll_out(system, x0, law, (plan.states, plan.inputs, update.step, update.gain))
+
+
+def _best_try(
+    system: System, x0: Array, progress: Progress, guessing: Bool[Array, " batch"], tries: int
+) -> tuple[Plan, Float[Array, " batch"]]:
+    """The cheapest of ever shorter steps, with its length, or the first guess that is covered."""
+    ranks = np.arange(tries, dtype=np.int32)[:, None]
+    lengths = (_BACKTRACK**ranks).astype(x0.dtype) * progress.length
+    guesses = tries * progress.iterations + ranks
+    plans = jax.vmap(partial(_try, system, x0, progress, guessing))(lengths, guesses)
+    best, *others = (jax.tree.map(itemgetter(i), (plans, lengths)) for i in range(tries))
+
+    def beats(new: Plan, old: Plan) -> Array:
+        cheaper = ~guessing & (new.cost < old.cost - _rounding(system, progress.plan))
+        return new.covered & (cheaper | ~old.covered)
+
+    for other in others:
+        best = choose(once(beats, other[0], best[0]), other, best)
+    return best
 
 
 def _rounding(system: System, plan: Plan) -> Float[Array, " batch"]:
@@ -101,20 +125,20 @@ def iterate(
     """One more iteration. Idle samples, which are not `busy`, cause no extra backward pass."""
     old, last, length, damping, iterations, _ = progress
     guessing = (iterations == 0) | ~old.covered
-    trial = _try(system, x0, progress, guessing)
-    needed = _SUFFICIENT_DECREASE * length * jnp.maximum(last.update.decrease, 0) - _rounding(
-        system, old
-    )
+    trial, tried = _best_try(system, x0, progress, guessing, options.tries)
+    needed = _SUFFICIENT_DECREASE * tried * jnp.maximum(last.update.decrease, 0)
+    needed -= _rounding(system, old)
     better = last.update.convex & trial.covered & (trial.cost <= old.cost - needed)
     accepted = once(jnp.logical_or, guessing, better)
     plan = choose(accepted, trial, old)
 
-    exhausted = ~accepted & (~last.update.convex | (length * _BACKTRACK < _SHORTEST_STEP))
+    shorter = length * _BACKTRACK**options.tries
+    exhausted = ~accepted & (~last.update.convex | (shorter < _SHORTEST_STEP))
     raised = jnp.maximum(damping * _DAMPING_FACTOR, _LEAST_DAMPING)
     lowered = jnp.where(~guessing & (damping > 2 * _LEAST_DAMPING), damping / _DAMPING_FACTOR, 0)
     damping = jnp.where(accepted, lowered, jnp.where(exhausted, raised, damping))
     found = find_direction(system, plan, damping, options.tolerance, plan.covered & busy)
-    length = jnp.where(accepted | exhausted, found.length, length * _BACKTRACK)
+    length = jnp.where(accepted | exhausted, found.length, shorter)
 
     # A decrease below the rounding of the cost cannot be checked. Such steps are taken on trust,
     # until they stop shrinking.
@@ -134,7 +158,7 @@ def iterate(
     broken = plan.covered & ~jnp.isfinite(found.decrease + plan.cost)
     verdicts = {
         Status.NON_FINITE: broken | ~jnp.isfinite(x0).all(axis=0),
-        Status.BEYOND_RECOVERY: ~plan.covered & (spent | (iterations >= _GUESSES)),
+        Status.BEYOND_RECOVERY: ~plan.covered & (spent | (options.tries * iterations >= _GUESSES)),
         Status.EMPTY_BOUNDS: ~plan.feasible & (converged | stalled | spent),
         Status.SOLVED: converged,
         Status.STALLED: stalled,

@@ -27,12 +27,12 @@ class Status(enum.IntEnum):
 class SolverOptions:
     """Settings of `solve`.
 
-    A run passes all five from its `[solver]` table. The defaults are for direct calls: the paper's
-    horizon and the true derivative, where that table has a shorter and a cheaper one.
+    A run passes them all from its `[solver]` table. The defaults are for direct calls: the paper's
+    horizon and the true derivative, where that table has what trains ARCHER soonest.
 
     Attributes:
         horizon: The number of inputs in a plan.
-        max_iterations: Each is one rollout and one backward pass, so guesses and rejected
+        max_iterations: Each is `tries` rollouts and one backward pass, so guesses and rejected
             steps count too.
         tolerance: A plan is solved when no input would change by more than this, and the cost
             by no more than a tenth of this share.
@@ -41,6 +41,8 @@ class SolverOptions:
         lanes: How many samples are worked on at once. A batch takes as many
             iterations as its samples need in sum, not as its worst one needs. Few lanes suit a
             CPU's cache; on a GPU, use the whole batch.
+        tries: How many lengths of a step are rolled out at once. More than one pays where whole
+            steps often fail, as they do against a steep penalty.
     """
 
     horizon: int = 25
@@ -48,9 +50,10 @@ class SolverOptions:
     tolerance: float = 2e-4
     gradient: Literal["exact", "feedback"] = "exact"
     lanes: int = 32
+    tries: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("horizon", "max_iterations", "tolerance", "lanes"):
+        for name in ("horizon", "max_iterations", "tolerance", "lanes", "tries"):
             if not getattr(self, name) > 0:
                 raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
         if self.gradient not in ("exact", "feedback"):

@@ -22,6 +22,7 @@ FOLDERS = {
     3: ["archer-46435f18", "paper-71f2a7dc", "cartpole-a6ac15b8"],
     4: ["archer-97593655", "paper-653f4de8", "cartpole-063b833a"],
     5: ["archer-2a50421a", "paper-96a6e76e", "cartpole-b4916b7c"],
+    6: ["archer-58f6ab21", "paper-074f181c", "cartpole-8753cf88"],
 }
 
 

@@ -112,7 +112,7 @@ def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
     gates = [Gate("invariance_error", 0.1, "<=", 0.005), Gate("twin_survival", 0.1, ">=", 0.88)]
     (advice,) = for_refusal(case, law, gates, here)
     assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
-    (later,) = for_refusal(problem("archer"), law, gates, here)
+    (later,) = for_refusal(problem("archer", *sets_of(advice)), law, gates, here)
     assert (later.changes["train.steps"], later.changes["policy.hidden"]) == (6000, [128] * 4)
     (again,) = for_refusal(problem("archer", f"train.start_sha256={'a' * 64}"), law, gates, here)
     assert again.changes == {"train.cycle_steps": 800, "train.steps": 3200}

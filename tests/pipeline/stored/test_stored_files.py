@@ -43,7 +43,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
@@ -81,6 +81,19 @@ def test_only_configs_from_format_5_on_ask_for_a_proof():
     names = "format_1", "format_4", "format_4/rabbit", "format_5"
     configs = [load_config(FORMAT_1.parent / name / "config.toml") for name in names]
     assert [each.gates.certificate.enabled for each in configs] == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("robot", "steps", "horizon"),
+    [("", 3000, 10), ('robot = "rabbit"', 2000, 6), ('system.source = "my.py:Own"', 2000, 0)],
+)
+def test_a_partial_config_of_format_5_trains_as_it_did(tmp_path, robot, steps, horizon):
+    path = tmp_path / "own.toml"
+    path.write_text(f"format_version = 5\n{robot}\n")
+    train, solver = (config := load_config(path)).train, config.solver
+    assert (train.steps, train.pretrain_steps) == (steps, 500)
+    assert (train.warmup_steps, train.adam_beta2) == (0, 0.999)
+    assert (solver.horizon, solver.lanes, solver.tries) == (horizon, 32, 1)
 
 
 def test_a_stored_certificate_gives_its_set():

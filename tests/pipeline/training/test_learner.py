@@ -15,6 +15,7 @@ from tensorboardX.proto.event_pb2 import Event
 
 from cluster import Batch
 from pipeline.training import ClusterConfig, RunFolder, TrainConfig, load_checkpoint
+from pipeline.training.metrics import read_metrics
 from robot import atomic
 from robot.errors import BadInputError, ZdpError
 from tests.cluster.nodes import REPO
@@ -54,7 +55,7 @@ def test_the_steps_are_those_of_plain_optax_on_the_mean_over_solved_samples(tmp_
 
     trained = train_toy(tmp_path, half_unsolved, clip_norm=15, max_unsolved_share=0.5)
     schedule = optax.cosine_decay_schedule(0.05, 100, alpha=1e-5 / 0.05)
-    optimiser = optax.chain(optax.clip_by_global_norm(15), optax.adam(schedule))
+    optimiser = optax.chain(optax.clip_by_global_norm(15), optax.adam(schedule, b2=0.95))
     flat, unravel = jax.flatten_util.ravel_pytree(Network().init(0))
     state = optimiser.init(flat)
     for step in range(1, 31):
@@ -207,3 +208,9 @@ def test_the_config_loads_neither_jax_nor_ray_and_the_cluster_no_jax():
         "assert 'jax' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=REPO).returncode == 0
+
+
+def test_the_step_size_rises_over_the_first_steps(tmp_path):
+    train_toy(tmp_path, steps=6, warmup_steps=4, learning_rate=0.4, decay_steps=1_000_000)
+    rates = [row.learning_rate for row in read_metrics(tmp_path)]
+    assert rates == pytest.approx([0.1, 0.2, 0.3, 0.4, 0.4, 0.4])

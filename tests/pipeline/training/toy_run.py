@@ -38,7 +38,8 @@ class Pool:
 
 def toy_config(**changes):
     settings = {"steps": 30, "batch_size": 10, "shard_size": 4, "checkpoint_every": 10}
-    return TrainConfig(**{**settings, "learning_rate": 0.05, "decay_steps": 100, **changes})
+    settings |= {"learning_rate": 0.05, "decay_steps": 100, "warmup_steps": 0}
+    return TrainConfig(**settings | changes)
 
 
 def train_toy(location, meddle=None, pretrain=lambda: Network().init(0), **changes):
