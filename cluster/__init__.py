@@ -5,7 +5,7 @@ from cluster.errors import AddressError, ClusterError
 from cluster.placement import WorkerRequest
 from cluster.pool import GradientPool
 from cluster.shards import Batch
-from cluster.tasks import run_tasks
+from cluster.tasks import run_before_training, run_tasks
 
 __all__ = [
     "AddressError",
@@ -15,5 +15,6 @@ __all__ = [
     "GradientPool",
     "WorkerRequest",
     "connect",
+    "run_before_training",
     "run_tasks",
 ]

@@ -4,9 +4,10 @@ import hashlib
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import filelock
 import platformdirs
 
 _FOLDER_SETTING = "jax_compilation_cache_dir"
@@ -15,6 +16,7 @@ _SETTINGS = {
     "jax_compilation_cache_max_size": 256 * 2**20,
     "jax_persistent_cache_min_compile_time_secs": 0.1,
 }
+_LONGEST_WAIT_S = 60.0
 
 
 def cache_folder() -> Path:
@@ -45,6 +47,27 @@ def use_compile_cache() -> None:
     if status.st_uid != os.getuid() or status.st_mode & 0o022:
         return
     _configure({_FOLDER_SETTING: str(folder), **_SETTINGS})
+
+
+@contextmanager
+def after_the_first() -> Iterator[None]:
+    """Around a compilation that all of a node's workers make.
+
+    The first to come does it. The others wait for that one, and then find the program in the cache.
+    """
+    import jax
+
+    with ExitStack() as held:
+        if folder := getattr(jax.config, _FOLDER_SETTING):
+            lock = filelock.FileLock(Path(folder).parent / "compiling.lock")
+            # Without the lock, or after too long a wait, the work is only done twice.
+            with suppress(OSError, NotImplementedError):
+                try:
+                    held.enter_context(lock.acquire(blocking=False))
+                except filelock.Timeout:
+                    lock.acquire(_LONGEST_WAIT_S)
+                    lock.release()
+        yield
 
 
 @contextmanager

@@ -57,6 +57,10 @@ class Connection:
 _open: list[Connection] = []
 
 
+def is_connected() -> bool:
+    return bool(_open)
+
+
 def current_connection() -> Connection:
     if not _open:
         raise RuntimeError("there is no cluster outside `with cluster.connect(...)`")

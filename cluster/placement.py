@@ -1,6 +1,7 @@
 """What each worker asks of Ray, and the devices and threads that it then sees."""
 
 import math
+import os
 from collections import Counter
 from collections.abc import Iterable, Set
 from dataclasses import dataclass
@@ -15,6 +16,9 @@ WORKER_MEMORY_BYTES = 2**30
 
 # Workers that share a GPU each hold a CUDA context outside XLA's own allocations.
 _USABLE_GPU_MEMORY = 0.9
+# XLA then makes one function of a loop, in place of a call for each of iLQR's hundreds of small
+# operations. That takes a fifth off a step. It cannot be given as an option of one compilation.
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,15 @@ class Shape:
         """The nodes in `avoid` are ruled out, unless the cluster has no other for this shape."""
         # A runtime environment of its own gets the worker a new process, so that these variables
         # are in place before JAX reads them.
-        environment = {"env_vars": self._environment(), **install_settings()}
+        environment = {"env_vars": self.environment(), **install_settings()}
         options = {"num_cpus": self.cpus, "num_gpus": self.gpus, "runtime_env": environment}
         if avoid and self.nodes() - avoid:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(sorted(avoid))})"}
         return options
 
-    def _environment(self) -> dict[str, str]:
-        threads = str(math.ceil(self.cpus))
+    def environment(self) -> dict[str, str]:
+        """The variables that a worker's libraries read."""
+        threads = str(max(math.ceil(self.cpus), 1))
         common = {
             "PJRT_NPROC": threads,  # XLA ignores OMP_NUM_THREADS
             "OMP_NUM_THREADS": threads,
@@ -58,7 +63,10 @@ class Shape:
         }
         if not self.gpus:
             # Asking Ray for no GPU does not hide the node's GPUs.
-            return common | {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+            hidden = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+            # XLA takes the last of two values, so the user's own flags win.
+            flags = f"{_WHOLE_LOOPS} {os.environ.get('XLA_FLAGS', '')}".strip()
+            return common | hidden | {"XLA_FLAGS": flags}
         return common | {
             "JAX_PLATFORMS": "cuda,cpu",
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import ray
 from ray.exceptions import RayError
 
-from cluster.connection import current_connection
+from cluster.connection import current_connection, is_connected
 from cluster.errors import ClusterError, cause_of
 from cluster.placement import Shape, describe_wait, install_allowance_s
 
@@ -28,8 +28,9 @@ def run_tasks(
     timeout_s: float = 600.0,
     at_once: int | None = None,
     on_done: Callable[[int], None] = lambda _: None,
+    cpus: float = 1.0,
 ) -> list[Result]:
-    """`function(argument)` for each argument, in order, on one CPU each, inside `connect`.
+    """`function(argument)` for each argument, in order, on `cpus` each, inside `connect`.
 
     A task whose process or node dies is run again. When none has finished for half of
     `timeout_s`, all that are left are started afresh, once; after the whole of it, ClusterError.
@@ -37,7 +38,7 @@ def run_tasks(
     No more than `at_once` run together, and `on_done` is told how many have finished.
     """
     current_connection().wait()
-    shape = Shape(cpus=1.0)
+    shape = Shape(cpus)
     task: Any = ray.remote(max_retries=_RETRIES, **shape.ray_options())(_call)
     shared = ray.put(function)
     results: dict[int, Result] = {}
@@ -70,6 +71,16 @@ def run_tasks(
     finally:
         _cancel(running)
     return [results[i] for i in range(len(arguments))]
+
+
+def run_before_training(
+    function: Callable[[Argument], Result], arguments: Sequence[Argument]
+) -> list[Result]:
+    """For a few tasks that the gradient workers wait for. Outside `connect`, they run here.
+
+    They reserve no CPU, since those workers hold them all, idle as they are.
+    """
+    return run_tasks(function, arguments, cpus=0) if is_connected() else [*map(function, arguments)]
 
 
 def _result_of(answer: ray.ObjectRef, name: str) -> Any:

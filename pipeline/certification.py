@@ -1,5 +1,6 @@
 """A proof of stability for a run, a bundle or a bare file, with nothing written."""
 
+import operator
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +31,7 @@ def certify_policy(
         prover = Prover(_problem_of(policy, source, overrides), policy.onnx)
         with ThreadPoolExecutor(1, thread_name_prefix="proof") as thread:
             prepared = thread.submit(prover.prepare)
-            prover.warm_up(cluster.run_tasks)
+            cluster.run_tasks(operator.call, prover.warm_ups())
             prepared.result()
         return prover.certify(cluster.run_tasks)
 

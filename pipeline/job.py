@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import cluster
+from cluster.compile_cache import after_the_first, use_compile_cache
 from pipeline import training
 from pipeline.changes import Changes, changes_between
 from pipeline.config import BaseConfig, config_from_dict
@@ -28,7 +29,9 @@ from robot.errors import BadInputError, ZdpError
 if TYPE_CHECKING:
     from pipeline.problem import Problem
     from pipeline.promotion import Promotion
+    from pipeline.report.measurements import Measured
     from pipeline.stored_policy import Policy
+    from robot.policy import OnnxPolicy
     from zdp_core import Weights
 
 
@@ -73,7 +76,7 @@ def run_job(
             from pipeline.training.health import UnsolvedError
             from pipeline.training.watch import make_watch
 
-        pool.load(problem.gradient_task)
+        pool.load(replace(problem.gradient_task, compiling=after_the_first))
         first_weights = partial(_first_weights, problem, plan.start)
         watch = make_watch(problem.config, problem.system, problem.network)
         try:
@@ -179,7 +182,6 @@ def _problem_of(
     say: Callable[[str], None],
     allowed: Permissions,
 ) -> Problem:
-    from cluster.compile_cache import use_compile_cache
     from pipeline.problem import build_problem
 
     use_compile_cache()
@@ -205,10 +207,25 @@ def _promote_and_report(
 ) -> None:
     from pipeline.promotion import promote
 
+    ahead: list[Measured] = []
+
+    def measure_ahead(policy: OnnxPolicy) -> None:
+        from pipeline.report.measurements import measure
+
+        ahead.append(measure(problem, policy))
+
     say("Running the gates on the exported file")
     with timed(result.timings_s, "gates and promotion"):
         promotion = promote(
-            run, problem, weights, result.step, registry, channel, cluster.run_tasks, allowed
+            run,
+            problem,
+            weights,
+            result.step,
+            registry,
+            channel,
+            cluster.run_tasks,
+            allowed,
+            measure_ahead,
         )
     result.promotion = promotion
     say(as_table(promotion.gates))
@@ -218,6 +235,6 @@ def _promote_and_report(
         from pipeline.report import write_run_report
 
         try:
-            write_run_report(run, problem)
+            write_run_report(run, problem, *ahead)
         except Exception as error:  # the verdict stands by now, and must still be told
             result.report_error = str(error) or repr(error)

@@ -2,6 +2,7 @@
 
 import hashlib
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -70,8 +71,12 @@ def promote(
     channel: str,
     run_tasks: RunTasks,
     allowed: Permissions = NOTHING_UNUSUAL,
+    meanwhile: Callable[[OnnxPolicy], None] = lambda _: None,
 ) -> Promotion:
-    """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone."""
+    """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone.
+
+    `meanwhile` is as for `run_gates`.
+    """
     onnx = export_policy(problem, weights)
     onnx = _gated_file(run, onnx) or onnx
     policy, sha256 = OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest()
@@ -80,7 +85,9 @@ def promote(
     if not allowed.reinstate:
         behaviour = Behaviour(policy, sha256, manifest["controller"])
         registry.check_may_return(channel, behaviour, allowed.superseded)
-    gates = run_gates(problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates)
+    gates = run_gates(
+        problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates, meanwhile
+    )
     looser = loosened(incumbent.manifest, manifest["config"]) if incumbent else []
     added: dict[str, Any] = {"loosened": looser}
     if (certificate := certificate_in(gates)) is not None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class GradientTask:
     """All that a worker needs in order to compute any shard of any step.
 
     With `price_error`, the error is weighed by `error_metric`, in units of `tolerable_error`.
+    XLA compiles inside `compiling()`, so that workers can take turns.
     """
 
     system: System
@@ -41,6 +43,7 @@ class GradientTask:
     seed: int
     shard_size: int
     price_error: bool = False
+    compiling: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def compile(self) -> Callable[[np.ndarray, int, int, int], ShardSum]:
         """A function of (flat weights, step, first sample, count), for counts up to a shard.
@@ -58,7 +61,8 @@ class GradientTask:
         # The seed is an argument, so that one cached compilation serves every seed.
         with jax.default_matmul_precision("highest"):
             lowered = jax.jit(shard_sum).lower(flat, np.zeros(4, np.uint32))
-        compiled = lowered.compile(compiler_options(runs_often=True))
+        with self.compiling():
+            compiled = lowered.compile(compiler_options(runs_often=True))
 
         def run(weights: np.ndarray, step: int, first_sample: int, count: int) -> ShardSum:
             if not 0 <= count <= self.shard_size:

@@ -66,7 +66,7 @@ class PolicyNetwork:
         inputs, outputs = system.region.half_widths, system.output_region.half_widths
         return cls(tuple(inputs.tolist()), tuple((outputs / 4).tolist()), hidden, activation, slope)
 
-    def init(self, seed: int) -> Weights:
+    def init(self, seed: int | Array) -> Weights:
         """Random weights."""
         return jax.jit(lambda key: nnx.to_pure_dict(nnx.state(self._module(key))))(
             jax.random.key(seed)

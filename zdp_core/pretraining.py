@@ -8,6 +8,7 @@ from jaxtyping import Array
 from zdp_core.policy import PolicyNetwork, Weights
 from zdp_core.sampling import Stream, draw
 from zdp_core.system import System
+from zdp_core.xla import compiler_options
 
 _BATCH_SIZE = 256
 _LEARNING_RATE = 3e-3
@@ -18,8 +19,7 @@ def pretrain(system: System, network: PolicyNetwork, seed: int, steps: int) -> W
     optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1)))
     scale = jnp.asarray(network.output_scale)
 
-    @jax.jit
-    def fit(weights: Weights, seed: Array) -> Weights:
+    def fit(seed: Array) -> Weights:
         def update(step: Array, carry: tuple[Weights, optax.OptState]) -> tuple:
             weights, state = carry
             z, _ = draw(system, seed, Stream.PRETRAINING, step, jnp.arange(_BATCH_SIZE))
@@ -28,6 +28,7 @@ def pretrain(system: System, network: PolicyNetwork, seed: int, steps: int) -> W
             change, state = optimizer.update(gradient(weights), state)
             return optax.apply_updates(weights, change), state
 
+        weights = network.init(seed)
         return jax.lax.fori_loop(0, steps, update, (weights, optimizer.init(weights)))[0]
 
-    return fit(network.init(seed), jnp.uint32(seed))
+    return jax.jit(fit, compiler_options=compiler_options())(jnp.uint32(seed))

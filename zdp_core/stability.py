@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from zdp_core.goal import from_goal
 from zdp_core.ilqr.knots import admissible
 from zdp_core.system import System
+from zdp_core.xla import compiler_options
 
 Law = Callable[[Float[np.ndarray, "batch z"]], Float[np.ndarray, "batch eta"]]
 """Any batched function of NumPy arrays, such as an exported file."""
@@ -75,7 +76,8 @@ def run_saturated_lqr(system: System, x0: Float[np.ndarray, "batch n"], steps: i
 def _run_feedback(
     system: System, feedback: Callable[[Array], Array], x0: np.ndarray, steps: int
 ) -> ClosedLoop:
-    return jax.device_get(jax.jit(lambda x0: close_loop(system, feedback, x0, steps))(x0))
+    run = functools.partial(close_loop, system, feedback, steps=steps)
+    return jax.device_get(jax.jit(run, compiler_options=compiler_options())(x0))
 
 
 def close_loop(

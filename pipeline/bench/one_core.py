@@ -18,16 +18,18 @@ Result = TypeVar("Result")
 _LEAST_ROUNDS = 3
 
 
-def _pin() -> None:
+def _pin(environment: dict[str, str]) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    os.environ.update(JAX_PLATFORMS="cpu", PJRT_NPROC="1", JAX_ENABLE_COMPILATION_CACHE="false")
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    os.environ.update(environment, JAX_ENABLE_COMPILATION_CACHE="false")
 
 
 def on_one_core(function: Callable[..., Result], *arguments: Any) -> Result:
-    """Call in a new process, which has compiled nothing and whose peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin) as pool:
+    """Call in a new process, set up as a worker is. It has compiled nothing."""
+    from cluster.placement import Shape  # the new process need not hold Ray in its memory
+
+    context, environment = multiprocessing.get_context("spawn"), Shape(cpus=1).environment()
+    with ProcessPoolExecutor(1, context, _pin, (environment,)) as pool:
         try:
             return pool.submit(function, *arguments).result()
         except BrokenProcessPool as error:

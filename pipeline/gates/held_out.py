@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -9,19 +10,23 @@ import numpy as np
 from pipeline.problem import Problem
 from zdp_core import Solution, System, solve
 from zdp_core.sampling import Stream, draw
+from zdp_core.xla import compiler_options
 
 _CHUNK = 256
 
 
-@functools.partial(jax.jit, static_argnames=("system", "count"))
-def _draw(system: System, seed: int, count: int) -> jax.Array:
-    return draw(system, seed, Stream.HELD_OUT, 0, jax.numpy.arange(count))[0]
+@functools.lru_cache(maxsize=4)
+def _drawing(system: System, count: int) -> Callable[[int], jax.Array]:
+    return jax.jit(
+        lambda seed: draw(system, seed, Stream.HELD_OUT, 0, jax.numpy.arange(count))[0],
+        compiler_options=compiler_options(),
+    )
 
 
 def held_out(problem: Problem) -> np.ndarray:
     """The gates' values of z."""
     gates = problem.config.seeded_gates
-    return np.asarray(_draw(problem.system, gates.seed, gates.samples))
+    return np.asarray(_drawing(problem.system, gates.samples)(gates.seed))
 
 
 def plans_from(problem: Problem, states: np.ndarray) -> Solution:

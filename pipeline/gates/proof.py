@@ -21,11 +21,24 @@ class _CertificateGate(Gate):
     certificate: Certificate | None = field(default=None, repr=False)
 
 
+def _prover(problem: Problem, policy: OnnxPolicy) -> Prover:
+    file = policy.model
+    return Prover(problem, read_onnx(file) if isinstance(file, Path) else file)
+
+
+def warm_ups(problem: Problem, policy: OnnxPolicy) -> list[Callable[[], None]]:
+    """Tasks that have the workers ready for the gate sooner."""
+    try:
+        return _prover(problem, policy).warm_ups()
+    except UnknownGraphError:
+        return []
+
+
 def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[[RunTasks], Gate]:
     """Do what needs no cluster, and return the rest. The gate's value is the share proved."""
-    limit, file = problem.config.gates.certificate.min_share, policy.model
+    limit = problem.config.gates.certificate.min_share
     try:
-        prover = Prover(problem, read_onnx(file) if isinstance(file, Path) else file)
+        prover = _prover(problem, policy)
     except UnknownGraphError as error:
         refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error))
         return lambda _: refusal

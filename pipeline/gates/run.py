@@ -1,9 +1,13 @@
 """Every gate that a config asks for, on one exported file."""
 
-from concurrent.futures import ThreadPoolExecutor
+import operator
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any
 
 from pipeline.gates.model import jax_agreement, model_gates
-from pipeline.gates.proof import prepared_gate
+from pipeline.gates.proof import prepared_gate, warm_ups
 from pipeline.gates.twin import twin_gates
 from pipeline.problem import Problem
 from pipeline.registry.limits import loosened, loosened_text
@@ -21,10 +25,13 @@ def run_gates(
     weights: Weights | None = None,
     incumbent: Bundle | None = None,
     loosen_gates: bool = False,
+    meanwhile: Callable[[OnnxPolicy], None] = lambda _: None,
 ) -> list[Gate]:
     """`weights` adds the comparison with JAX, and `incumbent` those with the channel's bundle.
 
     With `loosen_gates`, the config may ask less than the channel's bundle had to show.
+    `meanwhile` is other work with the file, for when this process would only wait for tasks. Its
+    errors are dropped.
     """
     config = problem.config
     problem.check_fits(policy)
@@ -32,28 +39,37 @@ def run_gates(
         problem.check_fits(incumbent.policy, "the channel's bundle")
 
     gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
+    proves, rival = config.gates.certificate.enabled, incumbent.policy if incumbent else None
+    twin = problem.robot.twin() if config.gates.twin.enabled else None
     # The model's gates spend most of their time compiling on one core, so the twin flies meanwhile.
-    with ThreadPoolExecutor(1, thread_name_prefix="gates") as thread:
-        on_model = thread.submit(
-            model_gates, problem, policy, incumbent.policy if incumbent else None
-        )
-        proof = (
-            thread.submit(prepared_gate, problem, policy)
-            if config.gates.certificate.enabled
-            else None
-        )
-        twin = problem.robot.twin() if config.gates.twin.enabled else None
-        on_twin = (
-            twin_gates(twin, config.seeded_gates, policy, incumbent, run_tasks) if twin else []
-        )
-        gates += on_model.result() + on_twin
-    if proof:
-        gates.append(proof.result()(run_tasks))
+    thread = ThreadPoolExecutor(1, thread_name_prefix="gates")
+    try:
+        on_model = thread.submit(model_gates, problem, policy, rival)
+        proof = thread.submit(prepared_gate, problem, policy) if proves else None
+        other_work = thread.submit(meanwhile, policy)
+        on_twin = []
+        if twin:
+            run = _preceded_by(warm_ups(problem, policy) if proves else [], run_tasks)
+            on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
+        gates += on_model.result() + on_twin + ([proof.result()(run_tasks)] if proof else [])
+        wait([other_work])
+    finally:
+        thread.shutdown(cancel_futures=True)
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.model_dump(mode="json"))
         gates.append(_gates_kept(gates, incumbent))
         gates.append(Gate("loosened_limits", len(looser), "<=", 0, detail=loosened_text(looser)))
     return gates
+
+
+def _preceded_by(chores: Sequence[Callable[[], Any]], run_tasks: RunTasks) -> RunTasks:
+    """The chores join the head of the queue, and no task waits for them all to end."""
+
+    def run(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        tasks = [partial(function, each) for each in arguments]
+        return run_tasks(operator.call, [*chores, *tasks])[len(chores) :]
+
+    return run
 
 
 def _gates_kept(gates: list[Gate], incumbent: Bundle) -> Gate:

@@ -11,32 +11,38 @@ from pipeline.twin.survival import Survival
 from pipeline.verdict import Gate
 from robot.bundle import Bundle
 
-_TRIALS_IN_A_TASK = 40
-
 
 class _Task(NamedTuple):
     twin: Twin
     law: Law
     trials: Sequence[Any]
     conditions: Conditions
-    for_own_gates: bool = False
+    own_trials: Sequence[Any] | None = None
 
 
-def _run(task: _Task) -> list[Any]:
-    """One Ray task. It gives the twin's own gates, or else whether each trial ended upright."""
-    outcomes = task.twin.run(task.law, task.trials, task.conditions) if task.trials else []
-    if task.for_own_gates:
-        return task.twin.gates(outcomes)
-    return [bool(each.upright) for each in outcomes]
+class _Result(NamedTuple):
+    """Whether each trial ended upright, and the twin's own gates if the task had their trials."""
+
+    upright: list[bool]
+    gates: list[Gate]
+
+
+def _run(task: _Task) -> _Result:
+    """One Ray task."""
+    count, own = len(task.trials), task.own_trials
+    outcomes = task.twin.run_for_gates(task.law, task.trials, task.conditions, own or [])
+    upright = [bool(each.upright) for each in outcomes[:count]]
+    return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]))
 
 
 def _tasks(twin: Twin, config: GatesConfig, law: Law, trials: Sequence[Any]) -> list[_Task]:
-    conditions, size = Conditions(randomise=config.twin.randomise), _TRIALS_IN_A_TASK
+    conditions, size = Conditions(randomise=config.twin.randomise), twin.trials_at_once
     return [_Task(twin, law, trials[i : i + size], conditions) for i in range(0, len(trials), size)]
 
 
-def _survival(tasks: Sequence[Sequence[bool]]) -> Survival:
-    return Survival(sum(map(sum, tasks)), sum(map(len, tasks)))
+def _survival(results: Sequence[_Result]) -> Survival:
+    upright = [each for result in results for each in result.upright]
+    return Survival(sum(upright), len(upright))
 
 
 def survives(twin: Twin, config: GatesConfig, law: Law, trials: TrialSet, run: RunTasks) -> bool:
@@ -48,26 +54,37 @@ def survives(twin: Twin, config: GatesConfig, law: Law, trials: TrialSet, run: R
 def twin_gates(
     twin: Twin, config: GatesConfig, law: Law, incumbent: Bundle | None, run: RunTasks
 ) -> list[Gate]:
-    """Survival and the robot's own gates. The channel's bundle gets the same drops."""
+    """Survival and the robot's own gates, and the survival lost against the channel's bundle."""
     sets, own_trials = twin.survival_gates(config), twin.gate_trials()
     twin = twin.portable([*own_trials, *(trial for each in sets.values() for trial in each.trials)])
     groups = {name: _tasks(twin, config, law, each.trials) for name, each in sets.items()}
-    if incumbent:
-        rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
-        groups["incumbent"] = _tasks(rival, config, incumbent.policy, drops)
     tasks = [task for group in groups.values() for task in group]
-    results = iter(run(_run, [_Task(twin, law, own_trials, Conditions(), True), *tasks]))
-    own = next(results)
-    found = {name: _survival([next(results) for _ in group]) for name, group in groups.items()}
+    if len(tasks[-1].trials) + len(own_trials) > twin.trials_at_once:
+        tasks.append(_Task(twin, law, [], Conditions()))
+    tasks[-1] = tasks[-1]._replace(own_trials=own_trials)
+    # That task has the longest trials, so it starts first.
+    results = run(_run, tasks[::-1])[::-1]
+    in_turn = iter(results)
+    found = {name: _survival([next(in_turn) for _ in group]) for name, group in groups.items()}
 
     gates = []
     for name, each in sets.items():
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
         gates.append(Gate(name, found[name].share, ">=", each.least_share, detail=interval))
-    gates += own
+    gates += results[-1].gates
     if incumbent:
-        ours, theirs = found["twin_survival"], found["incumbent"]
-        loss, limit = (theirs.survived - ours.survived) / ours.total, config.twin.max_survival_loss
-        detail = f"survival lost; the channel's is {theirs}"
-        gates.append(Gate("twin_regression", loss, "<=", limit, detail=detail))
+        rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
+        theirs = _tasks(rival, config, incumbent.policy, drops)
+        limit = config.twin.max_survival_loss
+        gates.append(_regression(found["twin_survival"], theirs, limit, run))
     return gates
+
+
+def _regression(ours: Survival, tasks: Sequence[_Task], limit: float, run: RunTasks) -> Gate:
+    """The channel's bundle gets the same drops, unless the gate would pass whatever it did."""
+    loss, detail = (ours.total - ours.survived) / ours.total, "survival lost, at the very most"
+    if loss > limit:
+        theirs = _survival(run(_run, tasks))
+        loss = (theirs.survived - ours.survived) / ours.total
+        detail = f"survival lost; the channel's is {theirs}"
+    return Gate("twin_regression", loss, "<=", limit, detail=detail)

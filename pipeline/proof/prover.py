@@ -2,9 +2,10 @@
 
 import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class _Attempt(NamedTuple):
 class Prover:
     """Raises UnknownGraphError for a file that cannot be bounded.
 
-    `prepare` and `warm_up` are optional. They can run beside each other, or beside other work.
+    `prepare` and the `warm_ups` are optional. They can run beside each other, or beside other work.
     """
 
     def __init__(self, problem: Problem, onnx: bytes) -> None:
@@ -57,10 +58,14 @@ class Prover:
         self._first: _Attempt | None = None
         self._boxes, self._next_note = 0, 0.0
 
-    def warm_up(self, run_tasks: RunTasks) -> None:
+    def warm_ups(self) -> list[Callable[[], None]]:
+        """Tasks for two workers."""
         with suppress(UnboundedError):
             blank = blank_claim(self._step)
-            rounds.warm_up(search_for(self._step, self._network, blank, blank), run_tasks)
+            return [
+                partial(rounds.warm_up, search_for(self._step, self._network, blank, blank))
+            ] * 2
+        return []
 
     def prepare(self) -> None:
         with suppress(UnboundedError):

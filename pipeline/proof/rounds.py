@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cluster.compile_cache import use_compile_cache
+from cluster.compile_cache import after_the_first, use_compile_cache
 from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.search import Found, Search, explore
 
@@ -43,9 +43,11 @@ def search_all(
     return found
 
 
-def warm_up(search: Search, run_tasks: RunTasks) -> None:
-    """Have two workers import JAX and compile the bounds, which serve any claim about the file."""
-    run_tasks(partial(_explore, search, 1, 0.0), [search.first_boxes().picked(slice(1))] * 2)
+def warm_up(search: Search) -> None:
+    """Compile the bounds, which serve any claim about the file."""
+    use_compile_cache()
+    with after_the_first():
+        explore(search, search.first_boxes().picked(slice(1)), 1, 0.0)
 
 
 def _explore(search: Search, most_boxes: int, most_s: float, boxes: Boxes) -> Found:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pipeline.problem import Problem
+    from pipeline.report.measurements import Measured
     from pipeline.training import RunFolder
 
 __all__ = ["write_run_report"]
 
 
-def write_run_report(run: RunFolder, problem: Problem) -> None:
+def write_run_report(run: RunFolder, problem: Problem, measured: Measured | None = None) -> None:
     """Write the run's report.html, however its gates ended."""
     # Imported here, since the report of a flight log needs no JAX.
     from pipeline.promotion import REPORT_FILE
@@ -19,4 +20,4 @@ def write_run_report(run: RunFolder, problem: Problem) -> None:
     from pipeline.report.run_results import results_of
     from pipeline.storage import Store
 
-    Store(run.path).write(REPORT_FILE, run_page([results_of(run, problem)]))
+    Store(run.path).write(REPORT_FILE, run_page([results_of(run, problem, measured)]))

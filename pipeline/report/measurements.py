@@ -1,6 +1,7 @@
-"""What the report measures of a policy on the system's model."""
+"""What the report measures of a policy on the system's model and on the twin."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.model import invariance_errors
 from pipeline.problem import Problem
 from pipeline.report.plane import Plane
+from pipeline.twin.interface import Showcase, Twin
+from robot.errors import BadInputError
 from zdp_core import Status
 from zdp_core.evidence import Evidence, gather_evidence, off_manifold_samples
 from zdp_core.stability import (
@@ -42,6 +45,32 @@ class OnModel:
     invariance_held_out: np.ndarray
     attraction: list[Attraction]
     evidence: Evidence
+
+
+class Measured(NamedTuple):
+    """A part that could not be measured is None, and `notes` say why."""
+
+    on_model: OnModel | None = None
+    twin: Twin | None = None
+    on_twin: Showcase | None = None
+    notes: tuple[str, ...] = ()
+
+
+def measure(problem: Problem, law: Law) -> Measured:
+    if not np.isfinite(law(held_out(problem))).all():
+        return Measured(
+            notes=("The policy's output is not finite, so nothing was measured of it.",)
+        )
+    # A diverging run overflows, and is counted as lost.
+    with np.errstate(all="ignore"):
+        on_model = measure_on_model(problem, law)
+    try:
+        twin = problem.robot.twin()
+        return Measured(
+            on_model, twin, twin.showcase(law, lqr_law(problem.system)) if twin else None
+        )
+    except BadInputError as error:  # such as an MJCF file that is on another machine
+        return Measured(on_model, notes=(f"The twin was not flown: {error}",))
 
 
 def measure_on_model(problem: Problem, law: Law) -> OnModel:

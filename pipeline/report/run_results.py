@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pipeline.export import export_policy, policy_identity
-from pipeline.gates.held_out import held_out
 from pipeline.pages.drawing import RUN_COLOURS
 from pipeline.pages.page import Html
 from pipeline.problem import Problem
 from pipeline.promotion import BUNDLE_FOLDER
-from pipeline.report.measurements import OnModel, measure_on_model
+from pipeline.report.measurements import Measured, OnModel, measure
 from pipeline.training import RunFolder, load_checkpoint
 from pipeline.training.metrics import StepMetrics, read_metrics
 from pipeline.twin.interface import Showcase, Twin
@@ -21,7 +18,6 @@ from pipeline.verdict import read_record
 from robot.bundle import MANIFEST_FILE, load_bundle
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
-from zdp_core.stability import lqr_law
 
 
 @dataclass(frozen=True)
@@ -65,8 +61,11 @@ def named(all_results: Sequence[RunResults]) -> list[NamedRun]:
     return [NamedRun(*each) for each in zip(names, RUN_COLOURS, all_results, strict=False)]
 
 
-def results_of(run: RunFolder, problem: Problem) -> RunResults:
-    """Writes nothing. A policy that is missing, not finite or falling still gives results."""
+def results_of(run: RunFolder, problem: Problem, measured: Measured | None = None) -> RunResults:
+    """Writes nothing. A policy that is missing, not finite or falling still gives results.
+
+    `measured` is of the run's policy, if that has been done already.
+    """
     notes: list[str] = []
     metrics, record, policy = read_metrics(run.path), read_record(run.path), None
     try:
@@ -82,19 +81,10 @@ def results_of(run: RunFolder, problem: Problem) -> RunResults:
             f"step {policy.step}."
         )
 
-    on_model = twin = on_twin = None
-    if policy and not np.isfinite(policy.law(held_out(problem))).all():
-        notes.append("The policy's output is not finite, so nothing was measured of it.")
-    elif policy:
-        # A diverging run overflows, and is counted as lost.
-        with np.errstate(all="ignore"):
-            on_model = measure_on_model(problem, policy.law)
-        try:
-            if twin := problem.robot.twin():
-                on_twin = twin.showcase(policy.law, lqr_law(problem.system))
-        except BadInputError as error:  # such as an MJCF file that is on another machine
-            notes.append(f"The twin was not flown: {error}")
-
+    on_model, twin, on_twin, missing = (
+        measured or measure(problem, policy.law) if policy else Measured()
+    )
+    notes += missing
     calibration = problem.robot.calibration_section(run.path)
     return RunResults(
         run.location, problem, metrics, calibration, record, policy, on_model, twin, on_twin, notes

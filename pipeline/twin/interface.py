@@ -57,9 +57,11 @@ class Twin(ABC):
 
     Attributes:
         usual_baseline: The baseline that `zdp simulate` runs when it is given no law.
+        trials_at_once: How many of a gate's trials are run together, on one CPU.
     """
 
     usual_baseline: ClassVar[str | None] = None
+    trials_at_once: ClassVar[int] = 40
 
     @abstractmethod
     def run(self, law: Law, trials: Sequence[Any], conditions: Conditions) -> Sequence[Outcome]:
@@ -72,6 +74,13 @@ class Twin(ABC):
     @abstractmethod
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         """The experiments of `zdp simulate`, by name."""
+
+    def run_for_gates(
+        self, law: Law, trials: Sequence[Any], conditions: Conditions, own: Sequence[Any]
+    ) -> list[Any]:
+        """The outcomes of `trials`, and then those of `own`, which have the usual conditions."""
+        parts = (trials, conditions), (own, Conditions())
+        return [outcome for part in parts if part[0] for outcome in self.run(law, *part)]
 
     def survival_gates(self, gates: GatesConfig) -> dict[str, TrialSet]:
         """By name, `twin_survival` and any more gates that count falls. Draw from `gates.seed`."""

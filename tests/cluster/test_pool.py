@@ -1,6 +1,7 @@
 """The pool and plain tasks on a real cluster: a head with 4 CPUs and one logical GPU."""
 
 import ast
+import operator
 import os
 import socket
 from contextlib import contextmanager, suppress
@@ -11,7 +12,15 @@ import psutil
 import pytest
 import ray
 
-from cluster import Batch, ClusterError, GradientPool, WorkerRequest, connect, run_tasks
+from cluster import (
+    Batch,
+    ClusterError,
+    GradientPool,
+    WorkerRequest,
+    connect,
+    run_before_training,
+    run_tasks,
+)
 from tests.cluster.nodes import REPO, LoopbackCluster, wait_until
 from tests.cluster.toy import (
     Reporter,
@@ -256,3 +265,10 @@ def test_a_node_that_arrives_is_taken_on_and_its_silence_stalls_nothing(nodes, p
         for step in range(3, 20):
             check_step(pool, step)
         assert all(node["Alive"] for node in ray.nodes())
+
+
+@pytest.mark.long
+def test_tasks_before_training_run_although_the_workers_hold_every_cpu(pool_of):
+    with pool_of(workers=4) as pool:
+        pool.wait_for_workers(4)
+        assert os.getpid() not in run_before_training(operator.call, [os.getpid] * 2)

@@ -12,6 +12,7 @@ from pipeline.robots.archer import gates as own_gates
 from pipeline.robots.archer.baselines import named, search
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin import Outcome, Trial, fly, measures, scenarios
+from pipeline.robots.archer.twin.flight import LARGEST_BATCH
 from pipeline.robots.archer.twin.model import packed
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
@@ -28,9 +29,18 @@ class ArcherTwin(Twin):
     config: ArcherConfig
     settings: ControllerSettings
     usual_baseline = "round"
+    trials_at_once = LARGEST_BATCH
 
     def run(self, law: Law, trials: Sequence[Trial], conditions: Conditions) -> list[Outcome]:
         return fly(self.config.twin, self.settings, law, trials, **_options(conditions))
+
+    def run_for_gates(
+        self, law: Law, trials: Sequence[Trial], conditions: Conditions, own: Sequence[Trial]
+    ) -> list[Outcome]:
+        """In one batch, since a tick of the controller costs much the same for any number."""
+        randomise = [conditions.randomise] * len(trials) + [False] * len(own)
+        twin, both = self.config.twin, [*trials, *own]
+        return fly(twin, self.settings, law, both, estimator=True, randomise=randomise)
 
     def drops(self, count: int, seed: int) -> list[Trial]:
         return measures.drops(count, seed)

@@ -2,16 +2,19 @@
 
 import cmath
 import math
+from functools import partial
 
 import numpy as np
 
+import cluster
 from pipeline.robots.archer.calibration.fit import linearised, measured, trimmed_leg
 from pipeline.robots.archer.calibration.record import MapFit
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.hopper import MAP_DEGREE, ModelConfig, hop_map_of
-from pipeline.robots.archer.twin import Hops, Outcome, Trial, fly, hops_of
+from pipeline.robots.archer.twin import Hops, Trial
+from pipeline.robots.archer.twin.flight import fly_for_hops
 from pipeline.robots.archer.twin.laws import RoundLaw
-from pipeline.robots.archer.twin.model import geometry_of
+from pipeline.robots.archer.twin.model import geometry_of, packed
 from pipeline.robots.archer.twin.trial import Push
 from pipeline.twin.step_fit import StepFit, Steps, fit_steps
 from robot import archer, wheels
@@ -75,9 +78,8 @@ def steps_of(hops: Hops, trims: np.ndarray) -> Steps:
     )
 
 
-def _usable_steps(outcome: Outcome, trim_rad: tuple[float, float]) -> Steps:
+def _usable_steps(trial: Trial, hops: Hops, trim_rad: tuple[float, float]) -> Steps:
     """The tracked hops that no push disturbed, each with the momentum that it hands on."""
-    hops = hops_of(outcome.trace)
     steps = steps_of(hops, np.array(trim_rad)[:, None])
     handed_on = np.roll(steps.hidden["momentum_n_m_s"], -1, axis=1)
     usable = (
@@ -87,7 +89,7 @@ def _usable_steps(outcome: Outcome, trim_rad: tuple[float, float]) -> Steps:
         & (np.arange(len(hops)) < len(hops) - 1)
     )
     ends_s = hops.time_s + hops.stance_s + hops.flight_s
-    for push in outcome.trial.pushes:
+    for push in trial.pushes:
         usable &= (ends_s < push.time_s) | (hops.time_s > push.time_s + push.duration_s)
     return steps._replace(after={**steps.after, "momentum_n_m_s": handed_on}).picked(usable)
 
@@ -99,8 +101,10 @@ def twin_map(config: ArcherConfig, model: ModelConfig, slow: Hops) -> MapFit:
     """
     twin, trials = config.twin.with_fixed_trim(), exploring_trials(config.hopper.map.trials)
     settings = config.controller.settings(model.trim_rad, twin.torque_limit_nm, geometry_of(twin))
-    outcomes = fly(twin, settings, _exploring_law(model), trials, record_every=2)
-    each = [_usable_steps(outcome, model.trim_rad) for outcome in outcomes]
+    fly = partial(fly_for_hops, packed(twin), settings, _exploring_law(model))
+    half = len(trials) // 2
+    first, second = cluster.run_before_training(fly, [trials[:half], trials[half:]])
+    each = [_usable_steps(*one, model.trim_rad) for one in zip(trials, first + second, strict=True)]
     steps = Steps.join(each)
     unseen = np.repeat(np.arange(len(each)) % 4 == 3, [part.size for part in each])
     fit, held_out = fit_steps(steps, MAP_DEGREE), steps.picked(unseen)

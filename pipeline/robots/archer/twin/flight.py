@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.robots.archer.config.twin import TwinConfig
-from pipeline.robots.archer.twin.hops import stances_of
+from pipeline.robots.archer.twin.hops import Hops, hops_of, stances_of
 from pipeline.robots.archer.twin.loop import Loop
 from pipeline.robots.archer.twin.model import build_model, randomised
 from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
@@ -22,9 +22,9 @@ from robot.lead import lead_s
 
 SETTLED_M = 0.1
 PARKING_WINDOW_S = 3.0
-# Smaller batches run quicker one robot at a time, and larger ones overflow the CPU's cache.
+# Smaller batches run quicker one robot at a time, and larger ones gain no more.
 _SMALLEST_BATCH = 12
-_LARGEST_BATCH = 100
+LARGEST_BATCH = 120
 
 # Is given a plant after each tick, and ends the flight early by returning True.
 Watch = Callable[[Plant], bool]
@@ -78,25 +78,25 @@ def fly(
     trials: Sequence[Trial],
     *,
     estimator: bool = False,
-    randomise: bool = False,
+    randomise: bool | Sequence[bool] = False,
     record_every: int = 10,
     watch: Watch | None = None,
 ) -> list[Outcome]:
     """One outcome for each trial, in order, and the same whatever is flown beside it.
 
     With `estimator` the controller sees noisy, late sensors through the Kalman filter, and without
-    it the true state. With `randomise` each trial gets its own robot from `twin.spread`. Traces
-    keep every `record_every`-th millisecond. `watch` needs a single trial.
+    it the true state. With `randomise`, for all trials or for each, a trial gets its own robot from
+    `twin.spread`. Traces keep every `record_every`-th millisecond. `watch` needs a single trial.
     """
     if watch is not None and len(trials) != 1:
         raise ValueError(f"one trial can be watched, not {len(trials)}")
     models = {ground: build_model(twin, ground) for ground in {trial.ground for trial in trials}}
 
-    def plant_for(trial: Trial) -> Plant:
-        model = models[trial.ground]
-        return Plant(
-            twin, trial, randomised(model, twin.spread, trial.seed) if randomise else model
-        )
+    def plant_for(index: int) -> Plant:
+        trial, model = trials[index], models[trials[index].ground]
+        if np.broadcast_to(randomise, len(trials))[index]:
+            model = randomised(model, twin.spread, trial.seed)
+        return Plant(twin, trial, model)
 
     lead = 0.0
     if any(trial.glide for trial in trials):
@@ -105,7 +105,7 @@ def fly(
     outcomes: dict[int, Outcome] = {}
     for indices in _batches(trials):
         batch = [trials[index] for index in indices]
-        plants = [plant_for(trial) for trial in batch]
+        plants = [plant_for(index) for index in indices]
         size = len(batch) if len(batch) >= _SMALLEST_BATCH else 1
         loops = [
             Loop(batch[at : at + size], plants[at : at + size], settings, *options)
@@ -122,15 +122,22 @@ def fly(
     return [outcomes[index] for index in range(len(trials))]
 
 
+def fly_for_hops(
+    twin: TwinConfig, settings: ControllerSettings, law: Law, trials: Sequence[Trial]
+) -> list[Hops]:
+    """Each trial's hops, with exact state. They are far less to send than its trace."""
+    return [hops_of(each.trace) for each in fly(twin, settings, law, trials, record_every=2)]
+
+
 def _batches(trials: Sequence[Trial]) -> list[list[int]]:
     """Indices of the trials that can run in lockstep."""
     alike = defaultdict(list)
-    for index, trial in enumerate(trials):
-        alike[trial.duration_s, trial.ground].append(index)
+    for index, trial in sorted(enumerate(trials), key=lambda each: each[1].duration_s):
+        alike[trial.ground].append(index)
     return [
         batch.tolist()
         for indices in alike.values()
-        for batch in np.array_split(indices, -(-len(indices) // _LARGEST_BATCH))
+        for batch in np.array_split(indices, -(-len(indices) // LARGEST_BATCH))
     ]
 
 

@@ -31,7 +31,7 @@ def _goals(trial: Trial, lead_s: float) -> Iterator[np.ndarray]:
 
 
 class Loop:
-    """Trials of one duration. One runs on floats; several run on arrays through the same code.
+    """Trials on one ground. One runs on floats; several run on arrays through the same code.
 
     A tick is `sense`, then `act` with the law's answer. Without `noise` the controller sees the
     true state, and its torques act at once.
@@ -66,10 +66,10 @@ class Loop:
             self._sensors = Sensors(noise, seeds if batched else seeds[0])
             self._in_transit += [(0.0, 0.0, 0.0)] * round(noise.torque_delay_s / archer.TICK_S)
             self._warm_up(self._sensors)
-        self._tick, self._last_tick = 0, round(trials[0].duration_s / archer.TICK_S)
-        self._record_every, self._recorded_tick = record_every, 0
-        self._end_ticks = np.full(len(trials), self._last_tick)
-        self._rows = np.zeros((self._last_tick // record_every + 1, ROW_LENGTH, len(trials)))
+        self._tick, self._record_every, self._recorded_tick = 0, record_every, 0
+        self._end_ticks = np.array([round(trial.duration_s / archer.TICK_S) for trial in trials])
+        self._ends, self._flying = set(self._end_ticks.tolist()), self.upright.copy()
+        self._rows = np.zeros((max(self._ends) // record_every + 1, ROW_LENGTH, len(trials)))
         self._record = self._rows if batched else self._rows[:, :, 0]
 
     def _warm_up(self, sensors: Sensors) -> None:
@@ -102,7 +102,8 @@ class Loop:
             standing = standing & (self.plant.sunk() ^ True)
             if self.ops.any(standing ^ True):
                 self.fail(np.logical_not(standing))
-        self.running = self.running and tick < self._last_tick
+        if tick in self._ends:
+            self._end(self._end_ticks == tick)
         if self.running:
             self._in_transit.append(command.torques_nm)
             self.plant.step(self._in_transit.popleft())
@@ -110,12 +111,16 @@ class Loop:
 
     def fail(self, which: np.ndarray) -> None:
         """End these robots' trials here, as falls."""
-        for index in np.flatnonzero(which & self.upright).tolist():
-            self.upright[index] = False
+        self.upright &= ~(which & self._flying)
+        self._end(which)
+
+    def _end(self, which: np.ndarray) -> None:
+        for index in np.flatnonzero(which & self._flying).tolist():
+            self._flying[index] = False
             self._end_ticks[index] = self._tick
             if isinstance(self.plant, Fleet):
                 self.plant.stop(index)
-        self.running = bool(self.upright.any())
+        self.running = bool(self._flying.any())
 
     def trace(self, index: int) -> Trace:
         """One robot's true flight, up to its end or its fall."""

@@ -134,7 +134,7 @@ class Fleet:
         self._model = plants[0].model
         self._moving = list(range(len(plants)))
         self._limits_nm = np.array([plant.model.torque_limit_nm for plant in plants])
-        self._views = [view for plant in plants for view in (plant.qpos, plant.qvel)]
+        self._views = [array.data for plant in plants for array in (plant.qpos, plant.qvel)]
         offset = self._model.mj.nq
         self._rows = np.array([*self._model.qpos_index, *np.add(self._model.qvel_index, offset)])
         self._ctrl = np.zeros((len(plants), self._model.mj.nu))
@@ -166,5 +166,7 @@ class Fleet:
         return self.state
 
     def _read(self) -> RobotState:
-        rows = list(np.concatenate(self._views).reshape(len(self._plants), -1).T[self._rows])
+        # Joining bytes takes a third of the time of joining as many small arrays.
+        values = np.frombuffer(b"".join(self._views)).reshape(len(self._plants), -1)
+        rows = list(values.T[self._rows])
         return _state(self._model, self._tick, np.array(self._contacts), rows[:8], rows[8:])

@@ -35,6 +35,25 @@ def test_a_trial_flies_the_same_alone_and_in_a_batch(changes, law, noisy):
     np.testing.assert_allclose(together[6].trace.torques_nm, alone.trace.torques_nm, atol=1e-4)
 
 
+def test_trials_in_one_batch_keep_their_own_duration_and_robot():
+    trials = [replace(drop, duration_s=0.4 + 0.1 * (i % 3)) for i, drop in enumerate(SHORT_DROPS)]
+    own_robot = [i % 2 == 1 for i in range(len(trials))]
+    together = fly(TWIN, SETTINGS, RoundLaw(), trials, randomise=own_robot)
+    for i in range(4):
+        (alone,) = fly(TWIN, SETTINGS, RoundLaw(), [trials[i]], randomise=own_robot[i])
+        assert together[i].trace.time_s[-1] == pytest.approx(trials[i].duration_s)
+        np.testing.assert_allclose(together[i].trace.position_m, alone.trace.position_m, atol=1e-6)
+
+
+def test_what_follows_the_end_of_a_trial_is_no_fall():
+    ticks = iter(range(1000))
+    trials = [Trial(0.1 if index else 0.3) for index in range(12)]
+    outcomes = fly(
+        TWIN, SETTINGS, lambda z: z[:, :2] * (np.nan if next(ticks) > 200 else 0), trials
+    )
+    assert [outcome.upright for outcome in outcomes] == [False] + [True] * 11
+
+
 @pytest.mark.parametrize("count", [3, 12])
 def test_a_lean_that_is_not_finite_fells_that_robot_alone(count):
     trials = [Trial(0.3, (float(index == 1), 0.0)) for index in range(count)]
