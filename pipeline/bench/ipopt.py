@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from pipeline.bench.ipopt_hop import hop_function
+from pipeline.bench.ipopt_hop import Table, hop_function
 from pipeline.bench.peer_cost import running_cost
 from pipeline.robots.archer.config.hopper import HopperConfig
 
@@ -52,10 +52,16 @@ def _cost_to_go(hop: ca.Function, cost: ca.Function) -> tuple[np.ndarray, float]
 class IpoptSolver:
     """Each knot has seven unknowns: the next state, whose lean is the input, and the duration."""
 
-    def __init__(self, config: HopperConfig, horizon: int, tolerance: float = 1e-7) -> None:
+    def __init__(
+        self,
+        config: HopperConfig,
+        horizon: int,
+        tolerance: float = 1e-7,
+        table: Table | None = None,
+    ) -> None:
         x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 2)
         cost = ca.Function("cost", [x, u], [running_cost(config.model_dump(), x, u, ca.fmax)])
-        hop = hop_function(config)
+        hop = hop_function(config, table)
         value, self._duration = _cost_to_go(hop, cost)
 
         start, knots = ca.MX.sym("start", 6), ca.MX.sym("knots", 7, horizon)

@@ -2,16 +2,23 @@
 
 The body moves in Cartesian coordinates about the foot, integrated by Dormand and Prince's rule.
 The stance's duration is an unknown, fixed by the leg being back at its rest length. Where the
-config has a map that was fitted to the twin, that is evaluated instead.
+config has a map that was fitted to the twin, or a table is given, that is evaluated instead.
 """
+
+import math
+from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
 from scipy.integrate import RK45
 
-from pipeline.bench.peer_cost import GRAVITY_M_S2
+from pipeline.bench.peer_cost import GRAVITY_M_S2, running_cost
 from pipeline.robots.archer.config.hopper import HopperConfig, ModelConfig
 
+Table = Mapping[tuple[int, ...], np.ndarray]
+"""Nine coefficients for each power of |leg|^2, leg.velocity and |velocity|^2."""
+
+_MAP_POWERS = (0, 0, 0), (0, 0, 1), (0, 1, 0), (1, 0, 0)
 _STANCE_STEPS = 8
 # Travel, next velocity, the body's place and velocity at lift-off, flight time, the leg's stretch.
 _Hop = tuple[ca.SX, ca.SX, ca.SX, ca.SX, ca.SX, ca.SX]
@@ -57,18 +64,19 @@ def _integrated(model: ModelConfig, leg: ca.SX, velocity: ca.SX, duration: ca.SX
     return (p - touchdown + flight * v)[:2], v[:2], p, v, flight, ca.norm_2(p) / length - 1
 
 
-def _fitted(terms: np.ndarray, leg: ca.SX, velocity: ca.SX, duration: ca.SX) -> _Hop:
-    """The map of `[hopper.map]`. It has no use for the duration, which is held at 1."""
+def _tabulated(table: Table, leg: ca.SX, velocity: ca.SX, duration: ca.SX) -> _Hop:
+    """A table has no use for the duration, which is held at 1."""
     level = leg[:2]
-    products = ca.vertcat(1, ca.sumsqr(velocity), ca.dot(level, velocity), ca.sumsqr(level))
-    weights = terms.T @ products
+    products = ca.sumsqr(level), ca.dot(level, velocity), ca.sumsqr(velocity)
+    monomials = (math.prod(map(pow, products, powers)) for powers in table)
+    weights = np.transpose([*table.values()]) @ ca.vertcat(*monomials)
     travel, following, p, v = (weights[i] * level + weights[4 + i] * velocity for i in range(4))
     height = ca.sqrt(1 - ca.sumsqr(p))
     liftoff = ca.vertcat(p, height), ca.vertcat(v, -ca.dot(p, v) / height)
     return travel, following, *liftoff, weights[8], duration - 1
 
 
-def hop_function(config: HopperConfig) -> ca.Function:
+def hop_function(config: HopperConfig, table: Table | None = None) -> ca.Function:
     """(x, duration) -> (next z, leg's stretch at lift-off, lowest lean, highest lean).
 
     The duration is in half periods of the spring. `max_lean_rad` is left to the caller.
@@ -77,10 +85,10 @@ def hop_function(config: HopperConfig) -> ca.Function:
     x, duration = ca.SX.sym("x", 6), ca.SX.sym("duration")
     a, b = x[0], x[1]
     leg = ca.vertcat(ca.sin(a), ca.cos(a) * ca.sin(b), ca.cos(a) * ca.cos(b))
-    if config.map.terms and config.table.degree:
-        hop = _fitted(np.array(config.map.terms), leg, x[4:], duration)
-    else:
-        hop = _integrated(model, leg, x[4:], duration)
+    if table is None and config.map.terms and config.table.degree:
+        table = dict(zip(_MAP_POWERS, np.array(config.map.terms), strict=True))
+    start = leg, x[4:], duration
+    hop = _tabulated(table, *start) if table else _integrated(model, *start)
     travel, velocity, p, v, flight, stretch = hop
     following = ca.vertcat(x[2:4] + travel, velocity)
 
@@ -97,3 +105,13 @@ def hop_function(config: HopperConfig) -> ca.Function:
             switch = (flight - rate / push) / 2
             ends.append(angle + rate * switch + push * (switch**2 + (flight - switch) ** 2) / 2)
     return ca.Function("hop", [x, duration], [following, stretch, *ends])
+
+
+def knot_functions(config: HopperConfig, table: Table) -> dict[str, ca.Function]:
+    """Of (x, u): the next state and the cost, and their derivatives as dense matrices."""
+    x, u = ca.SX.sym("x", 6), ca.SX.sym("u", 2)
+    following = ca.vertcat(u, hop_function(config, table)(x, 1)[0])
+    cost, w = running_cost(config.model_dump(), x, u, ca.fmax), ca.vertcat(x, u)
+    derivatives = ca.jacobian(following, w), *reversed(ca.hessian(cost, w))
+    results = {"step": (following, cost), "derivatives": derivatives}
+    return {name: ca.Function(name, [x, u], [*map(ca.densify, results[name])]) for name in results}

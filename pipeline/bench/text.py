@@ -23,6 +23,8 @@ def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         speed = f"{peer['solves_per_s']:,.1f} a second, {peer['times_slower']:,.0f} times slower"
         agreement = f"{peer['agreeing_share']:.0%} of {peer['states']} first inputs agree with ours"
         rows += [(f"  {name}", f"{speed}; {agreement}"), ("", f"({peer['note']})")]
+        if bare := peer.get("times_slower_but_for_model"):
+            rows.append(("", f"{bare:.1f} times slower if its model, in Python, took no time"))
     for name, scaled in result.get("scaling", {}).items():
         time, memory = (scaled[key] / step[key] for key in ("step_s", "peak_memory_mb"))
         rows.append(

@@ -19,9 +19,14 @@ def bench(
     ] = "archer",
     overrides: options.Overrides = None,
     seconds: Annotated[float, typer.Option(help="CPU time to spend on each figure.")] = 3.0,
-    peers: Annotated[bool, typer.Option(help="Time IPOPT and mpc.pytorch, if installed.")] = True,
+    peers: Annotated[
+        bool, typer.Option(help="Time IPOPT, Crocoddyl and mpc.pytorch, if installed.")
+    ] = True,
     peer_python: Annotated[
-        str | None, typer.Option(help="A Python that has torch and mpc. By default, this one.")
+        str | None,
+        typer.Option(
+            help="A Python that has crocoddyl and casadi, or torch and mpc. By default, this."
+        ),
     ] = None,
     scaling: Annotated[
         bool, typer.Option("--scaling", help="Also at 10 times the batch, and the horizon.")

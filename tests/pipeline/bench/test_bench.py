@@ -3,12 +3,17 @@ import os
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 
 from pipeline.bench import cold_start
+from pipeline.bench.ipopt_hop import knot_functions
 from pipeline.bench.one_core import median_seconds, on_one_core
 from pipeline.bench.text import as_text
 from robot.errors import ZdpError
+from tests.problems import problem
+from tests.zdp_core.solver_cases import in_float64, states
 
 
 def zdp_bench(*arguments):
@@ -31,13 +36,30 @@ def test_one_run_gives_the_step_the_floor_and_the_peers():
     assert step["compile_s"] > 0 and step["peak_memory_mb"] > 50
     assert ipopt["agreeing_share"] >= 0.75
     assert ipopt["times_slower"] == pytest.approx(step["solves_per_s"] / ipopt["solves_per_s"])
-    assert {"skipped", "solves_per_s"} & set(result["peers"]["mpc.pytorch"])
+    assert ipopt["note"].startswith("same table")
+    for name in "mpc.pytorch", "crocoddyl":
+        assert {"skipped", "solves_per_s"} & set(result["peers"][name])
 
     cold = {"promoted": False, "total_s": 9, "stages_s": {"train": 4}, "cores": 2}
     more = {"scaling": {"batch": step}, "cold_start": cold | {"peak_memory_mb": 1}}
     text = as_text(result | more)
     for words in ("step over floor", "ipopt", "1.0 times the time", "a refusal", "4.0 s"):
         assert words in text
+
+
+def test_the_peers_step_through_the_very_table_that_we_do():
+    case = problem("archer")
+    x, u = states(case.system, 1)[0], np.array([0.05, -0.2])
+    functions = knot_functions(case.config.hopper, case.system.table.scalars.terms)
+
+    def ours(w):
+        return case.system.step(w[:6], w[6:]), case.system.cost(w[:6], w[6:])
+
+    w = np.concatenate([x, u])
+    values, slopes = in_float64(lambda w: (ours(w), jax.jacfwd(ours)(w)))(w)
+    theirs = *functions["step"](x, u), *functions["derivatives"](x, u)[:2]
+    for one, other in zip((*values, *slopes), theirs, strict=True):
+        np.testing.assert_allclose(other.full().squeeze(), one, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
