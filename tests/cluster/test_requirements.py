@@ -25,7 +25,8 @@ def test_no_ray_is_allowed_beyond_the_minor_version_that_is_tested():
 
 
 def test_the_pinned_versions_are_allowed():
-    pins = map(Requirement, (REPO / "constraints.txt").read_text().splitlines()[1:])
+    lines = (REPO / "constraints.txt").read_text().splitlines()
+    pins = [Requirement(line) for line in lines if not line.startswith("#")]
     pinned = [(pin.name, next(iter(pin.specifier)).version) for pin in pins if pin.name in ALLOWED]
     assert {name for name, _ in pinned} == set(ALLOWED)
     assert [(name, number) for name, number in pinned if number not in ALLOWED[name]] == []
