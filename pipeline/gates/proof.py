@@ -29,7 +29,7 @@ def _prover(problem: Problem, policy: OnnxPolicy) -> Prover:
 def warm_ups(problem: Problem, policy: OnnxPolicy) -> list[Callable[[], None]]:
     """Tasks that have the workers ready for the gate sooner."""
     try:
-        return _prover(problem, policy).warm_ups()
+        return _prover(problem, policy).warm_ups(in_turn=True)
     except UnknownGraphError:
         return []
 

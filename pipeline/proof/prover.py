@@ -58,13 +58,12 @@ class Prover:
         self._first: _Attempt | None = None
         self._boxes, self._next_note = 0, 0.0
 
-    def warm_ups(self) -> list[Callable[[], None]]:
-        """Tasks for two workers."""
+    def warm_ups(self, in_turn: bool = False) -> list[Callable[[], None]]:
+        """Tasks for two workers. In turn they take longer, but leave a core to other work."""
         with suppress(UnboundedError):
             blank = blank_claim(self._step)
-            return [
-                partial(rounds.warm_up, search_for(self._step, self._network, blank, blank))
-            ] * 2
+            search = search_for(self._step, self._network, blank, blank)
+            return [partial(rounds.warm_up, search, in_turn)] * 2
         return []
 
     def prepare(self) -> None:

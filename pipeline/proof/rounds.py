@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -43,10 +44,10 @@ def search_all(
     return found
 
 
-def warm_up(search: Search) -> None:
-    """Compile the bounds, which serve any claim about the file."""
+def warm_up(search: Search, in_turn: bool = False) -> None:
+    """Compile the bounds, which serve any claim about the file. In turn, a node does so once."""
     use_compile_cache()
-    with after_the_first():
+    with after_the_first() if in_turn else nullcontext():
         explore(search, search.first_boxes().picked(slice(1)), 1, 0.0)
 
 
