@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -50,21 +50,20 @@ def bench(
     changes = overrides or []
     config = load_config(source, changes)
     train = config.train
-    tenfold = {
-        "batch": [
-            f"train.batch_size={10 * train.batch_size}",
-            f"train.shard_size={10 * train.shard_size}",
-        ],
-        "horizon": [f"solver.horizon={10 * config.solver.horizon}"],
-    }
-    scaled = {
-        name: load_config(source, changes + more) for name, more in tenfold.items() if scaling
-    }
+    batch = [
+        f"train.batch_size={10 * train.batch_size}",
+        f"train.shard_size={10 * train.shard_size}",
+    ]
 
+    def scaled(horizon: int) -> dict[str, Any]:
+        tenfold = {"batch": batch, "horizon": [f"solver.horizon={10 * horizon}"]} if scaling else {}
+        return {name: load_config(source, changes + more) for name, more in tenfold.items()}
+
+    scaled(config.solver.horizon)  # to refuse early. A derived horizon is known only once measured.
     options.say("Measuring a training step on one core")
     python = (peer_python or sys.executable) if peers else None
     result = on_one_core(measure, config, seconds, python)
-    for name, larger in scaled.items():
+    for name, larger in scaled(result["step"]["horizon"]).items():
         options.say(f"Measuring at 10 times the {name}")
         result.setdefault("scaling", {})[name] = on_one_core(measure, larger, seconds, None)["step"]
     try:
