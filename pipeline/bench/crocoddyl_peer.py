@@ -27,7 +27,7 @@ class Knot(crocoddyl.ActionModelAbstract):
         self.value, self.spent_s = np.array(request["value"]), 0.0
         self.x, self.u, self.functions = np.zeros(6), np.zeros(2), {}
         for name, text in request["functions"].items():
-            function = casadi.Function.deserialize(text)
+            function: Any = casadi.Function.deserialize(text)  # its type stubs are wrong
             results = [np.zeros(function.numel_out(i)) for i in range(function.n_out())]
             buffer, call = function.buffer()
             for i, array in enumerate((self.x, self.u)):
