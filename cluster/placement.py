@@ -17,7 +17,8 @@ WORKER_MEMORY_BYTES = 2**30
 # Workers that share a GPU each hold a CUDA context outside XLA's own allocations.
 _USABLE_GPU_MEMORY = 0.9
 # XLA then makes one function of a loop, in place of a call for each of iLQR's hundreds of small
-# operations. That takes a fifth off a step. It cannot be given as an option of one compilation.
+# operations. That takes a fifth off the hopper's step and a third off RABBIT's, but doubles that of
+# a hopper that integrates each hop. It cannot be given as an option of one compilation.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 
 
