@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from zdp_core.proof.affine import Affine, form, middle_and_half, rounding
+
 
 class Boxes(NamedTuple):
     """`admissible` is true where that part of the claim is proved already."""
@@ -27,6 +29,19 @@ class Boxes(NamedTuple):
     @staticmethod
     def join(*parts: "Boxes") -> "Boxes":
         return Boxes(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+    def trimmed(self, margins: Affine) -> "Boxes":
+        """Smaller boxes, and fewer, that still hold every point at which no margin is negative."""
+        middle, half = (each[..., None] for each in middle_and_half(self.lower, self.upper))
+        slopes = np.swapaxes(margins.slopes[: middle.shape[1]], 0, 1)
+        with np.errstate(all="ignore"):
+            # This far from its best face, a margin has lost the most that it can be.
+            depth = half * form(*margins[:3]).upper[:, None] / abs(slopes)
+            reach = depth - half + rounding(middle) * (abs(middle) + half + depth)
+        lower = np.fmax.reduce(np.where(slopes > 0, middle - reach, -np.inf), axis=2)
+        upper = np.fmin.reduce(np.where(slopes < 0, middle + reach, np.inf), axis=2)
+        cut = Boxes(np.fmax(self.lower, lower), np.fmin(self.upper, upper), self.admissible)
+        return cut.picked(~(margins.upper < 0).any(axis=1) & (cut.lower <= cut.upper).all(axis=1))
 
     def halved(self, axes: np.ndarray) -> "Boxes":
         """All lower halves, then all upper ones. They share a face, so rounding loses no point."""

@@ -78,6 +78,10 @@ def _forward(nodes: Sequence[Node], all_constants: Any, z: Affine) -> list[_Step
             steps.append(_Step(node, z, z.radius, ()))
         elif node.operation == "matmul":
             steps.append(_Step(node, *affine.matmul(xs[0], constants[0]), constants))
+            if constants[0].shape[0] > affine.NARROW >= constants[0].shape[1]:
+                # The limits that follow then start from the closer bounds, as from a new input.
+                closer = _backward(steps, len(steps) - 1)
+                steps[-1] = _Step(Node("input"), closer, closer.radius, ())
         else:
             rule = affine.rule_of(node.operation, xs, constants, node.number)
             if xs[0].centre.shape[1] > affine.NARROW:
@@ -102,6 +106,5 @@ def _backward(steps: Sequence[_Step], output: int) -> Affine:
             effects[operand] = effects[operand] + passed if operand in effects else passed
     # The effects are rounded too, by a share of what they would be if nothing cancelled.
     terms = sum(step.result.centre.shape[1] + 1 for step in steps)
-    return loose._replace(
-        radius=jnp.transpose(radius) + rounding(loose.radius, terms) * loose.radius
-    )
+    radius = jnp.transpose(radius) + rounding(loose.radius, terms) * loose.radius
+    return form(loose.centre, loose.slopes, radius)

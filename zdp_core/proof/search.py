@@ -13,9 +13,9 @@ from zdp_core.proof.graph import Graph
 
 # Float32 tells no finer boxes apart.
 _FINEST_SHARE = 2.0**-21
-_SLOPE_WEIGHT = 2.0
+_SLOPE_WEIGHT = 0.7
 # A box that is far from proved is halved several times at once. Each divides its error by this.
-_GAIN_OF_HALVING, _MOST_HALVINGS = 2.0, 3
+_GAIN_OF_HALVING, _MOST_HALVINGS = 1.7, 3
 _FIRST_HALVINGS = 11
 
 
@@ -111,7 +111,7 @@ def _bound(search: Search, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
     boxes = boxes._replace(admissible=held[:, len(graphs.descent.outputs) :].all(axis=1))
     parts = boxes.divided(*_division(search.sides(boxes), margins, held, pairs))
     if parts.size:
-        parts = parts.picked(~(search.enclose(graphs.inside, parts).upper < 0).any(axis=1))
+        parts = parts.trimmed(search.enclose(graphs.inside, parts))
     return parts, suspects
 
 

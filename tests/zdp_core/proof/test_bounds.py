@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from zdp_core.proof import arithmetic
 from zdp_core.proof.bounds import enclose
+from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.graph import Builder, UnboundedError
 from zdp_core.proof.tracing import inputs, trace
 
@@ -118,6 +119,27 @@ def test_no_point_of_a_box_is_outside_its_bounds(name):
 
     with np.errstate(all="ignore"):
         check()
+
+
+@pytest.mark.parametrize(
+    "margin",
+    [
+        lambda z: 1 - (z**2).sum(),
+        lambda z: z[0] - 2 * z[1],
+        lambda z: jnp.sin(3 * z[0]) - z[1] * z[2],
+        lambda z: jnp.sqrt(z[0]) - 0.5,
+    ],
+)
+def test_a_trimmed_box_keeps_every_point_at_which_the_margin_is_not_negative(margin):
+    lower, upper, _, points = boxes_and_points(0)
+    points = np.clip(points, lower, upper)
+    # Each box is known by its number, in place of the truth value.
+    boxes = Boxes(lower, upper, np.arange(BOXES))
+    cut = boxes.trimmed(enclose(graph_of(margin), None, lower, upper, split=3))
+    kept, there = np.zeros((POINTS, BOXES), bool), points[:, cut.admissible]
+    kept[:, cut.admissible] = ((cut.lower <= there) & (there <= cut.upper)).all(axis=-1)
+    assert kept[values_of(margin)(points) >= 0].all()
+    assert (~kept[:, cut.admissible]).any(axis=0).sum() > 5 and cut.size < BOXES
 
 
 def test_a_value_that_is_undefined_somewhere_in_a_box_has_no_bounds():
