@@ -13,7 +13,7 @@ from zdp_core.proof.graph import Graph
 
 # Float32 tells no finer boxes apart.
 _FINEST_SHARE = 2.0**-21
-_SLOPE_WEIGHT = 0.7
+_SLOPE_WEIGHT = 2.0
 # A box that is far from proved is halved several times at once. Each divides its error by this.
 _GAIN_OF_HALVING, _MOST_HALVINGS = 1.7, 3
 _FIRST_HALVINGS = 11
