@@ -29,9 +29,10 @@ def certify_policy(
 
         use_compile_cache()
         prover = Prover(_problem_of(policy, source, overrides), policy.onnx)
+        warm_ups = prover.warm_ups()  # not beside `prepare`: two threads in JAX can deadlock
         with ThreadPoolExecutor(1, thread_name_prefix="proof") as thread:
             prepared = thread.submit(prover.prepare)
-            cluster.run_tasks(operator.call, prover.warm_ups())
+            cluster.run_tasks(operator.call, warm_ups)
             prepared.result()
         return prover.certify(cluster.run_tasks)
 

@@ -41,7 +41,9 @@ def run_gates(
     gates = [] if weights is None else [jax_agreement(problem, policy, weights)]
     proves, rival = config.gates.certificate.enabled, incumbent.policy if incumbent else None
     twin = problem.robot.twin() if config.gates.twin.enabled else None
+    chores = warm_ups(problem, policy) if twin and proves else []
     # The model's gates spend most of their time compiling on one core, so the twin flies meanwhile.
+    # This thread then stays out of JAX, where two batches of linear solves at once can deadlock.
     thread = ThreadPoolExecutor(1, thread_name_prefix="gates")
     try:
         on_model = thread.submit(model_gates, problem, policy, rival)
@@ -49,12 +51,14 @@ def run_gates(
         other_work = thread.submit(meanwhile, policy)
         on_twin = []
         if twin:
-            run = _preceded_by(warm_ups(problem, policy) if proves else [], run_tasks)
+            run = _preceded_by(chores, run_tasks)
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
-        gates += on_model.result() + on_twin + ([proof.result()(run_tasks)] if proof else [])
+        gates += on_model.result() + on_twin
         wait([other_work])
     finally:
         thread.shutdown(cancel_futures=True)
+    if proof:
+        gates.append(proof.result()(run_tasks))
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.model_dump(mode="json"))
         gates.append(_gates_kept(gates, incumbent))

@@ -1,0 +1,51 @@
+"""JAX deadlocks on two cores if two threads solve batches of linear systems, as goals need."""
+
+import threading
+import time
+from contextlib import nullcontext
+from unittest.mock import MagicMock
+
+import pytest
+
+from pipeline import certification
+from pipeline.gates import run
+from pipeline.stored_policy import Policy
+
+
+@pytest.fixture
+def in_jax():
+    """Makes stand-ins for work in JAX, and lists for each call whether it ran alone."""
+    busy = threading.Lock()
+
+    def stand_in(result=None):
+        def work(*_):
+            stand_in.alone.append(got := busy.acquire(blocking=False))
+            time.sleep(0.2)
+            if got:
+                busy.release()
+            return result
+
+        return work
+
+    stand_in.alone = []
+    return stand_in
+
+
+def test_the_gates_use_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
+    monkeypatch.setattr(run, "model_gates", in_jax([]))
+    monkeypatch.setattr(run, "warm_ups", in_jax([]))
+    monkeypatch.setattr(run, "prepared_gate", in_jax(in_jax()))
+    monkeypatch.setattr(run, "twin_gates", lambda *_: [])
+    run.run_gates(MagicMock(), MagicMock(), MagicMock(), meanwhile=in_jax())
+    assert in_jax.alone == [True] * 5
+
+
+def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
+    prover = MagicMock(prepare=in_jax(), warm_ups=in_jax([]), certify=in_jax())
+    monkeypatch.setattr("pipeline.proof.prover.Prover", lambda *_: prover)
+    monkeypatch.setattr("cluster.compile_cache.use_compile_cache", MagicMock())
+    monkeypatch.setattr(certification.training, "connected", nullcontext)
+    monkeypatch.setattr(certification.cluster, "run_tasks", MagicMock())
+    monkeypatch.setattr(certification, "_problem_of", MagicMock())
+    certification.certify_policy(MagicMock(Policy, onnx=b""), None, [], None)
+    assert in_jax.alone == [True] * 3
