@@ -23,6 +23,8 @@ _SECOND_ORDER: dict[str, Callable[..., Linear]] = {
     "product": quadratic.product,
     "square": quadratic.square,
     "sqrt": quadratic.sqrt,
+    "sin": functools.partial(quadratic.sine, quarter_turns=0),
+    "cos": functools.partial(quadratic.sine, quarter_turns=1),
 }
 
 

@@ -100,9 +100,13 @@ def _least(gains: np.ndarray, distance: float) -> float:
 
 
 def _value(matrices: Any, difference: Any, spread: Any) -> Any:
-    lengths = [((difference @ matrix.T) ** 2).sum(-1) ** 0.5 for matrix in matrices]
-    spreads = [spread] * len(POWERS) if np.ndim(spread) == 0 else spread
-    return sum((n + s) ** power for n, s, power in zip(lengths, spreads, POWERS, strict=True))
+    """The sum of (|A d| + spread)^power. No root is squared, since that has far looser bounds."""
+    terms, spreads = [], np.broadcast_to(spread, len(POWERS)).tolist()
+    for matrix, s, power in zip(matrices, spreads, POWERS, strict=True):
+        square = ((difference @ matrix.T) ** 2).sum(-1)
+        root = square**0.5
+        terms.append(root + s if power == 1 else (square + 2 * s * root + s * s) ** (power // 2))
+    return sum(terms)
 
 
 def first_guess(step: ClosedStep) -> Lyapunov:

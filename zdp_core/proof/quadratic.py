@@ -48,6 +48,18 @@ def sqrt(x: Affine, count: int) -> Linear:
     return Linear((weight,), offset, error, chord.lower, chord.upper, factor * added)
 
 
+def sine(x: Affine, count: int, quarter_turns: int) -> Linear:
+    """Taylor's series about the centre, whose third derivative is at most 1."""
+    xp = x.centre.__array_namespace__()
+    sin, cos = once(lambda each: each, (xp.sin(x.centre), xp.cos(x.centre)))
+    value, slope = (cos, -sin) if quarter_turns else (sin, cos)
+    added, offset, error = _deviations_multiplied(x, x, count)
+    farthest = xp.maximum(x.upper - x.centre, x.centre - x.lower)
+    error = abs(value) / 2 * error + farthest**3 / 6 + rounding(sin) * (1 + farthest) ** 2
+    offset = value - slope * x.centre - value / 2 * offset
+    return Linear((slope,), offset, error, *affine.sine(x, 0)[3:5], -value / 2 * added)
+
+
 def _deviations_multiplied(x: Affine, y: Affine, count: int) -> tuple[Array, Array, Array]:
     """The slopes, the centre and the radius of (x - its centre) (y - its centre)."""
     xp, a, b = x.centre.__array_namespace__(), x.slopes, y.slopes

@@ -13,6 +13,7 @@ from zdp_core.proof import arithmetic
 from zdp_core.proof.bounds import enclose
 from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.graph import Builder, UnboundedError
+from zdp_core.proof.lyapunov import Lyapunov
 from zdp_core.proof.tracing import inputs, trace
 
 BOXES, POINTS = 512, 24
@@ -149,11 +150,24 @@ def test_a_value_that_is_undefined_somewhere_in_a_box_has_no_bounds():
         assert np.isnan(found.lower).all() and np.isnan(found.upper).all()
 
 
-def test_the_error_shrinks_with_the_cube_of_the_box_where_terms_cancel():
-    graph, half = graph_of(lambda z: OPERATIONS["cancelling"](*z[:2])), np.array([[0.1], [0.01]])
+@pytest.mark.parametrize(
+    "zero",
+    [OPERATIONS["cancelling"], lambda x, y: jnp.sin(2 * x) - 2 * jnp.sin(x) * jnp.cos(x)],
+    ids=["powers", "sines"],
+)
+def test_the_error_shrinks_with_the_cube_of_the_box_where_terms_cancel(zero):
+    graph, half = graph_of(lambda z: zero(*z[:2])), np.array([[0.1], [0.01]])
     found = enclose(graph, None, np.ones(3) - half, np.ones(3) + half, split=2)
     coarse, fine = found.upper[:, 0]
     assert 0 < fine < coarse / 800
+
+
+def test_v_after_a_disturbance_is_the_sum_of_its_widened_powers():
+    rng = np.random.default_rng(0)
+    matrices, states, spread = rng.normal(size=(3, 4, 4)), rng.normal(size=(50, 4)), rng.random(3)
+    lengths = np.linalg.norm(np.einsum("kij,bj->bki", matrices, states), axis=-1)
+    expected = ((lengths + spread) ** np.array([1, 2, 4])).sum(axis=1)
+    np.testing.assert_allclose(Lyapunov(matrices, (), {})(states, spread), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
