@@ -21,6 +21,7 @@ LOCAL_NODE_VARIABLES = {
     "RAY_prestart_worker_first_driver": "0",
     "RAY_worker_register_timeout_seconds": "300",  # a busy machine is no reason to give up
     "RAY_worker_niceness": "0",
+    "RAY_idle_worker_killing_time_threshold_ms": "120000",  # a new one imports for seconds
 }
 # Weights and gradients this small travel inside the calls, which takes a third of the CPU that
 # the object store does.

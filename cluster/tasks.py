@@ -10,6 +10,7 @@ from ray.exceptions import RayError
 
 from cluster.connection import current_connection, is_connected
 from cluster.errors import ClusterError, cause_of
+from cluster.garbage import collect_garbage_rarely
 from cluster.placement import Shape, describe_wait, install_allowance_s
 
 Argument = TypeVar("Argument")
@@ -19,6 +20,7 @@ _RETRIES = 3
 
 
 def _call(function: Callable[[Argument], Result], argument: Argument) -> Result:
+    collect_garbage_rarely()
     return function(argument)
 
 

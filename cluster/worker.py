@@ -15,6 +15,7 @@ import ray
 
 from cluster.compile_cache import use_compile_cache
 from cluster.device import blaming_the_gpu, checked_gpu, describe_cpu
+from cluster.garbage import collect_garbage_rarely
 from cluster.placement import Shape
 from cluster.shards import Batch, Subtrees, Sums, add_up, subtrees_within
 
@@ -47,6 +48,7 @@ class GradientWorker:
     """Keeps nothing between calls but the compiled task, so any worker can stand in for another."""
 
     def __init__(self, name: str, shape: Shape) -> None:
+        collect_garbage_rarely()
         self._name, self._has_gpu = name, shape.gpus > 0
         self._on_device = blaming_the_gpu if self._has_gpu else nullcontext
 

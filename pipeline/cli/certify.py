@@ -23,7 +23,7 @@ def certify(
     as_json: options.Json = False,
 ) -> None:
     """Prove that a policy's file is stable on its model. Exits with 0 only if that is proved."""
-    options.keep_gpus_for_workers()
+    options.leave_room_for_workers()
     from pipeline.certification import certify_policy
 
     certificate = certify_policy(policy, config, overrides or [], address)

@@ -27,7 +27,7 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Run the gates and print them. Nothing is published or changed."""
-    options.keep_gpus_for_workers()
+    options.leave_room_for_workers()
     from pipeline.api.results import Evaluation
     from pipeline.evaluation import evaluate_policy
     from pipeline.verdict import as_table, failed

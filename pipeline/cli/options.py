@@ -44,3 +44,13 @@ def print_json(result: Any) -> None:
 def keep_gpus_for_workers() -> None:
     """Call before JAX is imported, or this process would take the memory of a worker's GPU."""
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
+def leave_room_for_workers() -> None:
+    """The GPUs, and the time that this process would waste. Call before NumPy is imported."""
+    keep_gpus_for_workers()
+    # After each call, OpenBLAS's threads would spin for 2^28 cycles before they sleep.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    from cluster.garbage import collect_garbage_rarely
+
+    collect_garbage_rarely()

@@ -18,7 +18,7 @@ def promote(
     as_json: options.Json = False,
 ) -> None:
     """Gate a run's newest checkpoint, and publish it if it passes. --set is not stored."""
-    options.keep_gpus_for_workers()
+    options.leave_room_for_workers()
     from pipeline.cli.summary import finish
     from pipeline.job import promote_run
     from pipeline.registry import Registry

@@ -49,7 +49,7 @@ def train(
     ] = None,
 ) -> None:
     """Train a policy, gate it, and promote it into the registry."""
-    options.keep_gpus_for_workers()
+    options.leave_room_for_workers()
     from pipeline.retraining import plan_training
 
     plan = plan_training(source, overrides or [], run_dir, workers, from_run, logs or [])
