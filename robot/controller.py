@@ -82,15 +82,16 @@ class Controller:
         (a, b), (steady_a, steady_b) = lean_rad, self.learner.steady_rad
         desired = multiply(from_lean(ops, (a + steady_a, b + steady_b)), self._upright(state))
         if self._bezier is None:
-            in_flight = wheels.allocate(pd_torque(ops, settings, state, desired))
+            in_flight = by_pd = wheels.allocate(pd_torque(ops, settings, state, desired))
         else:
+            by_pd = None
             in_flight = wheels.allocate(self._bezier.torque(state, desired, self._time_left_s))
         torques = in_flight
         if ops.any(state.contact):
-            torques = select(ops, state.contact, self._in_stance(state, desired), in_flight)
+            torques = select(ops, state.contact, self._in_stance(state, desired, by_pd), in_flight)
         return Command(self._saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
 
-    def _in_stance(self, state: RobotState, desired: Quaternion) -> Vector:
+    def _in_stance(self, state: RobotState, desired: Quaternion, by_pd: Vector | None) -> Vector:
         gain, (p, q, r) = self.settings.spin_down_nm_s_rad, state.wheel_speeds_rad_s
         # The speed that the wheels have in common is momentum about the leg, which a point foot
         # cannot pass to the ground. Braking it would use up the torque that sheds the rest.
@@ -98,7 +99,7 @@ class Controller:
         p, q, r = p - kept, q - kept, r - kept
         if self.settings.stance == "spin_down":
             return -gain * p, -gain * q, -gain * r
-        a, b, c = wheels.allocate(pd_torque(self._ops, self.settings, state, desired))
+        a, b, c = by_pd or wheels.allocate(pd_torque(self._ops, self.settings, state, desired))
         return a - gain * p, b - gain * q, c - gain * r
 
     def _upright(self, state: RobotState) -> Quaternion:

@@ -35,8 +35,13 @@ def _choose(condition: bool, if_true: float, if_false: float) -> float:
     return if_true if condition else if_false
 
 
+def _any(conditions: Number) -> bool:
+    """As `np.any`, in a tenth of its time."""
+    return bool(np.count_nonzero(conditions))
+
+
 FLOATS = Ops(_choose, bool, min, max, math.sqrt, math.sin, math.cos, math.atan2)
-ARRAYS = Ops(np.where, np.any, np.minimum, np.maximum, np.sqrt, np.sin, np.cos, np.arctan2)
+ARRAYS = Ops(np.where, _any, np.minimum, np.maximum, np.sqrt, np.sin, np.cos, np.arctan2)
 
 
 def select(ops: Ops, condition: Number, if_true: Any, if_false: Any) -> Any:

@@ -14,6 +14,7 @@ from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import Trace
 from pipeline.robots.archer.twin.trial import Trial
+from pipeline.twin.timers import untimed
 from robot.controller import ControllerSettings, Law
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
@@ -71,6 +72,7 @@ class Outcome:
         return {name: value if np.isfinite(value) else None for name, value in figures.items()}
 
 
+@untimed()
 def fly(
     twin: TwinConfig,
     settings: ControllerSettings,

@@ -1,7 +1,7 @@
 """The simulated robot: wheel torques in, true state out. `Fleet` steps many in lockstep."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -48,6 +48,11 @@ def _state(
     return RobotState(tick * archer.TICK_S, contact, *pose, *speeds, leg, leg_rate)
 
 
+def _make(changes: Iterable[_Change]) -> None:
+    for array, index, change in changes:
+        array[index] += change
+
+
 class Plant:
     """One robot. `state` is the truth, in floats; `step` advances it by 1 ms."""
 
@@ -66,7 +71,7 @@ class Plant:
         self.qvel[list(model.qvel_index[:2])] = trial.velocity_m_s
         mujoco.mj_forward(model.mj, data)
         self._tick = 0
-        self._changes = self._schedule(trial)
+        self.changes = self._schedule(trial)
         self.state = self._read(self.foot_touches())
 
     def step(self, torques_nm: Vector, leg_driven: bool = True) -> RobotState:
@@ -84,9 +89,7 @@ class Plant:
 
     def advance(self) -> bool:
         """One tick of physics under `ctrl`, leaving `state` behind. True if the foot touches."""
-        if self._tick in self._changes:
-            for array, index, change in self._changes[self._tick]:
-                array[index] += change
+        _make(self.changes.get(self._tick, ()))
         self._tick += 1
         mujoco.mj_step(self.model.mj, self.data, self.model.steps_per_tick)
         return self.foot_touches()
@@ -132,20 +135,27 @@ class Fleet:
     def __init__(self, plants: Sequence[Plant]) -> None:
         self._plants = plants
         self._model = plants[0].model
-        self._moving = list(range(len(plants)))
         self._limits_nm = np.array([plant.model.torque_limit_nm for plant in plants])
         self._views = [array.data for plant in plants for array in (plant.qpos, plant.qvel)]
         offset = self._model.mj.nq
         self._rows = np.array([*self._model.qpos_index, *np.add(self._model.qvel_index, offset)])
         self._ctrl = np.zeros((len(plants), self._model.mj.nu))
-        self._ctrl_rows = list(self._ctrl)
+        # All that a robot's step needs is looked up once. Memory views copy faster than arrays.
+        self._moving = {
+            index: (index, plant.model.mj, plant.data, plant.ctrl.data, row.data)
+            for index, (plant, row) in enumerate(zip(plants, self._ctrl, strict=True))
+        }
+        self._changes: dict[int, dict[int, list[_Change]]] = defaultdict(dict)
+        for index, plant in enumerate(plants):
+            for tick, changes in plant.changes.items():
+                self._changes[tick][index] = changes
         self._contacts = [plant.foot_touches() for plant in plants]
         self._tick = 0
         self.state = self._read()
 
     def stop(self, index: int) -> None:
         """Spend no more physics on this robot: its state stays as it is."""
-        self._moving.remove(index)
+        del self._moving[index]
 
     def sunk(self) -> np.ndarray:
         """Which robots have dropped through the world."""
@@ -156,11 +166,13 @@ class Fleet:
         controls = _controls(ARRAYS, self.state, torques_nm, self._limits_nm, travel_m)
         for column, values in zip(self._model.ctrl_index, controls, strict=True):
             self._ctrl[:, column] = values
-        plants, rows, contacts = self._plants, self._ctrl_rows, self._contacts
-        for index in self._moving:
-            plant = plants[index]
-            plant.ctrl[...] = rows[index]
-            contacts[index] = plant.advance()
+        for index, changes in self._changes.pop(self._tick, {}).items():
+            _make(changes if index in self._moving else ())
+        mj_step, steps, contacts = mujoco.mj_step, self._model.steps_per_tick, self._contacts
+        for index, mj, data, ctrl, row in self._moving.values():
+            ctrl[:] = row
+            mj_step(mj, data, steps)
+            contacts[index] = data.ncon > 0 and self._plants[index].foot_touches()
         self._tick += 1
         self.state = self._read()
         return self.state

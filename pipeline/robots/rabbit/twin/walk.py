@@ -13,11 +13,13 @@ from pipeline.robots.rabbit.twin.plant import Plant
 from pipeline.robots.rabbit.twin.trial import PUSH_S, Trial
 from pipeline.twin import Conditions
 from pipeline.twin.interface import Law
+from pipeline.twin.timers import untimed
 from robot.errors import BadInputError
 
 _RECORD_EVERY, _NOISE_TICKS = 10, 250
 
 
+@untimed()
 def walk(
     body: BodyConfig, settings: Settings, law: Law, trials: Sequence[Trial], conditions: Conditions
 ) -> list[Outcome]:
