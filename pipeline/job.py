@@ -29,9 +29,7 @@ from robot.errors import BadInputError, ZdpError
 if TYPE_CHECKING:
     from pipeline.problem import Problem
     from pipeline.promotion import Promotion
-    from pipeline.report.measurements import Measured
     from pipeline.stored_policy import Policy
-    from robot.policy import OnnxPolicy
     from zdp_core import Weights
 
 
@@ -207,25 +205,10 @@ def _promote_and_report(
 ) -> None:
     from pipeline.promotion import promote
 
-    ahead: list[Measured] = []
-
-    def measure_ahead(policy: OnnxPolicy) -> None:
-        from pipeline.report.measurements import measure
-
-        ahead.append(measure(problem, policy))
-
     say("Running the gates on the exported file")
     with timed(result.timings_s, "gates and promotion"):
         promotion = promote(
-            run,
-            problem,
-            weights,
-            result.step,
-            registry,
-            channel,
-            cluster.run_tasks,
-            allowed,
-            measure_ahead,
+            run, problem, weights, result.step, registry, channel, cluster.run_tasks, allowed
         )
     result.promotion = promotion
     say(as_table(promotion.gates))
@@ -235,6 +218,6 @@ def _promote_and_report(
         from pipeline.report import write_run_report
 
         try:
-            write_run_report(run, problem, *ahead)
+            write_run_report(run, problem, cluster.run_tasks)
         except Exception as error:  # the verdict stands by now, and must still be told
             result.report_error = str(error) or repr(error)

@@ -2,7 +2,6 @@
 
 import hashlib
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,12 +70,8 @@ def promote(
     channel: str,
     run_tasks: RunTasks,
     allowed: Permissions = NOTHING_UNUSUAL,
-    meanwhile: Callable[[OnnxPolicy], None] = lambda _: None,
 ) -> Promotion:
-    """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone.
-
-    `meanwhile` is as for `run_gates`.
-    """
+    """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone."""
     onnx = export_policy(problem, weights)
     onnx = _gated_file(run, onnx) or onnx
     policy, sha256 = OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest()
@@ -85,9 +80,7 @@ def promote(
     if not allowed.reinstate:
         behaviour = Behaviour(policy, sha256, manifest["controller"])
         registry.check_may_return(channel, behaviour, allowed.superseded)
-    gates = run_gates(
-        problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates, meanwhile
-    )
+    gates = run_gates(problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates)
     looser = loosened(incumbent.manifest, manifest["config"]) if incumbent else []
     added: dict[str, Any] = {"loosened": looser}
     if (certificate := certificate_in(gates)) is not None:

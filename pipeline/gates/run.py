@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -25,13 +25,10 @@ def run_gates(
     weights: Weights | None = None,
     incumbent: Bundle | None = None,
     loosen_gates: bool = False,
-    meanwhile: Callable[[OnnxPolicy], None] = lambda _: None,
 ) -> list[Gate]:
     """`weights` adds the comparison with JAX, and `incumbent` those with the channel's bundle.
 
     With `loosen_gates`, the config may ask less than the channel's bundle had to show.
-    `meanwhile` is other work with the file, for when this process would only wait for tasks. Its
-    errors are dropped.
     """
     config = problem.config
     problem.check_fits(policy)
@@ -48,17 +45,15 @@ def run_gates(
     try:
         on_model = thread.submit(model_gates, problem, policy, rival)
         proof = thread.submit(prepared_gate, problem, policy) if proves else None
-        other_work = thread.submit(meanwhile, policy)
         on_twin = []
         if twin:
             run = _preceded_by(chores, run_tasks)
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
         gates += on_model.result() + on_twin
-        wait([other_work])
+        if proof:
+            gates.append(proof.result()(run_tasks))
     finally:
         thread.shutdown(cancel_futures=True)
-    if proof:
-        gates.append(proof.result()(run_tasks))
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.model_dump(mode="json"))
         gates.append(_gates_kept(gates, incumbent))

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pipeline.problem import Problem
-    from pipeline.report.measurements import Measured
     from pipeline.training import RunFolder
+    from pipeline.twin.comparison import RunTasks
 
 __all__ = ["write_run_report"]
 
 
-def write_run_report(run: RunFolder, problem: Problem, measured: Measured | None = None) -> None:
+def write_run_report(run: RunFolder, problem: Problem, run_tasks: RunTasks | None = None) -> None:
     """Write the run's report.html, however its gates ended."""
     # Imported here, since the report of a flight log needs no JAX.
     from pipeline.promotion import REPORT_FILE
@@ -20,4 +20,4 @@ def write_run_report(run: RunFolder, problem: Problem, measured: Measured | None
     from pipeline.report.run_results import results_of
     from pipeline.storage import Store
 
-    Store(run.path).write(REPORT_FILE, run_page([results_of(run, problem, measured)]))
+    Store(run.path).write(REPORT_FILE, run_page([results_of(run, problem, run_tasks)]))

@@ -1,6 +1,10 @@
 """What the report measures of a policy on the system's model and on the twin."""
 
+import operator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +13,7 @@ from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.model import invariance_errors
 from pipeline.problem import Problem
 from pipeline.report.plane import Plane
+from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
 from robot.errors import BadInputError
 from zdp_core import Status
@@ -56,19 +61,26 @@ class Measured(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def measure(problem: Problem, law: Law) -> Measured:
+def measure(problem: Problem, law: Law, run_tasks: RunTasks | None = None) -> Measured:
+    """With `run_tasks`, a worker flies the twin while this process measures on the model."""
     if not np.isfinite(law(held_out(problem))).all():
         return Measured(
             notes=("The policy's output is not finite, so nothing was measured of it.",)
         )
+    laws, flown = (law, lqr_law(problem.system)), None
     # A diverging run overflows, and is counted as lost.
-    with np.errstate(all="ignore"):
+    with ThreadPoolExecutor(1, thread_name_prefix="report") as thread, np.errstate(all="ignore"):
+        with suppress(BadInputError):
+            if run_tasks and (twin := problem.robot.twin()):
+                task = partial(twin.portable([]).showcase, *laws)
+                flown = thread.submit(run_tasks, operator.call, [task])
         on_model = measure_on_model(problem, law)
     try:
         twin = problem.robot.twin()
-        return Measured(
-            on_model, twin, twin.showcase(law, lqr_law(problem.system)) if twin else None
-        )
+        # A user's twin need not be able to fly in another process. Its own errors show here too.
+        if flown and not flown.exception():
+            return Measured(on_model, twin, *flown.result())
+        return Measured(on_model, twin, twin.showcase(*laws) if twin else None)
     except BadInputError as error:  # such as an MJCF file that is on another machine
         return Measured(on_model, notes=(f"The twin was not flown: {error}",))
 

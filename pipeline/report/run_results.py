@@ -13,6 +13,7 @@ from pipeline.promotion import BUNDLE_FOLDER
 from pipeline.report.measurements import Measured, OnModel, measure
 from pipeline.training import RunFolder, load_checkpoint
 from pipeline.training.metrics import StepMetrics, read_metrics
+from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
 from pipeline.verdict import read_record
 from robot.bundle import MANIFEST_FILE, load_bundle
@@ -61,11 +62,8 @@ def named(all_results: Sequence[RunResults]) -> list[NamedRun]:
     return [NamedRun(*each) for each in zip(names, RUN_COLOURS, all_results, strict=False)]
 
 
-def results_of(run: RunFolder, problem: Problem, measured: Measured | None = None) -> RunResults:
-    """Writes nothing. A policy that is missing, not finite or falling still gives results.
-
-    `measured` is of the run's policy, if that has been done already.
-    """
+def results_of(run: RunFolder, problem: Problem, run_tasks: RunTasks | None = None) -> RunResults:
+    """Writes nothing. A policy that is missing, not finite or falling still gives results."""
     notes: list[str] = []
     metrics, record, policy = read_metrics(run.path), read_record(run.path), None
     try:
@@ -82,7 +80,7 @@ def results_of(run: RunFolder, problem: Problem, measured: Measured | None = Non
         )
 
     on_model, twin, on_twin, missing = (
-        measured or measure(problem, policy.law) if policy else Measured()
+        measure(problem, policy.law, run_tasks) if policy else Measured()
     )
     notes += missing
     calibration = problem.robot.calibration_section(run.path)

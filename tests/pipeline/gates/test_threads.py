@@ -36,8 +36,8 @@ def test_the_gates_use_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
     monkeypatch.setattr(run, "warm_ups", in_jax([]))
     monkeypatch.setattr(run, "prepared_gate", in_jax(in_jax()))
     monkeypatch.setattr(run, "twin_gates", lambda *_: [])
-    run.run_gates(MagicMock(), MagicMock(), MagicMock(), meanwhile=in_jax())
-    assert in_jax.alone == [True] * 5
+    run.run_gates(MagicMock(), MagicMock(), MagicMock())
+    assert in_jax.alone == [True] * 4
 
 
 def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
