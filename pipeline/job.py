@@ -70,11 +70,15 @@ def run_job(
             # JAX is imported only now, while Ray starts.
             problem = _problem_of(run, config, registry, channel, say, allowed)
             from pipeline.gates.advice import for_unsolved
+            from pipeline.gates.held_out import compile_solver
             from pipeline.promotion import export
             from pipeline.training.health import UnsolvedError
             from pipeline.training.watch import make_watch
 
         pool.load(replace(problem.gradient_task, compiling=after_the_first))
+        if registry and plan.start:
+            # With no pretraining to do, this process would only wait while the workers compile.
+            compile_solver(problem)
         first_weights = partial(_first_weights, problem, plan.start)
         watch = make_watch(problem.config, problem.system, problem.network)
         try:

@@ -39,3 +39,9 @@ def plans_from(problem: Problem, states: np.ndarray) -> Solution:
         for x in padded.reshape(-1, _CHUNK, padded.shape[1])
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(states)], *chunks)
+
+
+def compile_solver(problem: Problem) -> None:
+    """Do ahead of time what makes the first `held_out` and `plans_from` slow."""
+    held_out(problem)
+    plans_from(problem, np.zeros((1, problem.system.state_size)))

@@ -1,7 +1,9 @@
 """How many trials a law survives, and the figures by which laws are compared."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 from pipeline.twin.scenario import Outcome
@@ -20,11 +22,13 @@ class Survival:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Wilson's 95 % interval for the share."""
-        from scipy.stats import binomtest  # slow to import, and workers never need it
-
-        low, high = binomtest(self.survived, self.total).proportion_ci(method="wilson")
-        return float(low), float(high)
+        """Wilson's 95 % interval for the share. SciPy's takes most of a second to import."""
+        z, fell = NormalDist().inv_cdf(0.975), self.total - self.survived
+        spread = z * math.sqrt(self.survived * fell / self.total + z * z / 4)
+        low, high = (
+            (self.survived + z * z / 2 + s) / (self.total + z * z) for s in (-spread, spread)
+        )
+        return low if self.survived else 0.0, high if fell else 1.0
 
     def as_json(self) -> dict[str, Any]:
         return {**asdict(self), "share": self.share, "interval_95": self.interval}

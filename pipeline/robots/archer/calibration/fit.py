@@ -5,6 +5,9 @@ other. The height at touchdown, the flight time and the state at lift-off pin th
 input bounds are computed from the last two.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from scipy.optimize import least_squares
@@ -16,6 +19,7 @@ from pipeline.robots.archer.twin import Hops
 from robot.elementwise import ARRAYS
 from robot.rotations import from_lean, from_yaw, inverse, multiply, up_axis
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
+from zdp_core.xla import compiler_options
 
 # Each parameter's first guess, lowest and highest value, and the decimals that are kept of it.
 _PARAMETERS = {
@@ -115,21 +119,27 @@ def linearised(model: ModelConfig) -> tuple[float, float]:
     """How the next velocity depends on a small lean, and on a small velocity."""
     figures = [model.mass_kg, *(getattr(model, name) for name in list(_PARAMETERS)[:_FIGURES])]
     leg, velocity = np.array([[1e-4, 0], [0, 0], [1, 1]]), np.array([[0, 1e-4], [0, 0]])
-    with jax.enable_x64(True):
-        by_lean, by_speed = (1e4 * _predict(np.array(figures), leg, velocity)[1][0]).tolist()
+    by_lean, by_speed = (1e4 * _predict(np.array(figures), leg, velocity)[1][0]).tolist()
     return by_lean, by_speed
 
 
-@jax.jit
-def _predict(figures: jax.Array, leg: jax.Array, velocity: jax.Array) -> Hop:
-    return integrate_hop(HopModel(*figures), leg, velocity)
+def _predict(figures: np.ndarray, leg: np.ndarray, velocity: np.ndarray) -> Hop:
+    with jax.enable_x64(True):
+        return jax.device_get(_integrator()(figures, leg, velocity))
+
+
+@functools.cache
+def _integrator() -> Callable[..., Hop]:
+    return jax.jit(
+        lambda figures, *touchdown: integrate_hop(HopModel(*figures), *touchdown),
+        compiler_options=compiler_options(),
+    )
 
 
 def _errors(hops: Hops, mass_kg: float, figures: np.ndarray, trims: np.ndarray) -> Quantities:
     """`trims` is [2, hops], in radians."""
     leg = trimmed_leg(hops.lean_rad, hops.yaw_rad, trims)
-    with jax.enable_x64(True):
-        hop = jax.device_get(_predict(np.append(mass_kg, figures), leg, hops.velocity_m_s.T))
+    hop = _predict(np.append(mass_kg, figures), leg, hops.velocity_m_s.T)
     predicted = {
         "travel_m": hop.travel_m,
         "velocity_m_s": hop.velocity_m_s,
