@@ -1,5 +1,6 @@
 """A training step beside its floor. Import this in the measuring process only: it loads JAX."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -43,7 +44,8 @@ def measure_step(problem: Problem, weights: Weights, seconds: float) -> dict[str
             for first in range(0, train.batch_size, train.shard_size)
         ]
         statuses = np.sum([part.status_counts for part in sums], axis=0)
-        update(state, np.sum([part.gradient for part in sums], axis=0), statuses[Status.SOLVED])
+        gradient = functools.reduce(np.add, (part.gradient for part in sums))
+        update(state, gradient, statuses[Status.SOLVED])
         counts[:] += statuses
 
     step()
