@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from zdp_core.ilqr.iteration import RUNNING, Progress, blank, iterate
+from zdp_core.ilqr.knots import terminal_cost
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.solution import SolverOptions
 from zdp_core.system import System
@@ -39,6 +40,9 @@ def optimise(system: System, options: SolverOptions, x0: Float[Array, "n batch"]
     """Iterate every sample to its end."""
     batch = x0.shape[-1]
     lanes = min(options.lanes, batch)
+    # Far samples take more iterations. They go first, so that no lane is left to finish alone.
+    order = jnp.argsort(-terminal_cost(system, x0)[0])
+    x0 = x0[:, order]
 
     # A lane whose sample number is past the batch idles: nothing that it computes is kept.
     def take_turn(carry: tuple[Array, Progress, Outcome]) -> tuple[Array, Progress, Outcome]:
@@ -61,4 +65,5 @@ def optimise(system: System, options: SolverOptions, x0: Float[Array, "n batch"]
         take_turn,
         (jnp.arange(lanes, dtype=jnp.int32), start, rows),
     )
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows)
+    places = jnp.argsort(order)
+    return jax.tree.map(lambda a: jnp.moveaxis(a[places], 0, -1), rows)
