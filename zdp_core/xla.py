@@ -29,6 +29,18 @@ def once(function: Callable[..., Result], *arguments: Any) -> Result:
     )
 
 
+@jax.custom_jvp
+def sin_and_cos(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For a Jacobian, XLA would otherwise work both out again for each of its columns."""
+    return jnp.sin(angle), jnp.cos(angle)
+
+
+@sin_and_cos.defjvp
+def _differentiate(at: tuple[jax.Array], along: tuple[jax.Array]) -> tuple[Any, Any]:
+    sin, cos = once(sin_and_cos, *at)
+    return (sin, cos), (cos * along[0], -sin * along[0])
+
+
 def compiler_options(runs_often: bool = False) -> dict[str, Any]:
     """For the outermost `jit`. On a CPU, level 1 compiles a third sooner and runs as fast.
 

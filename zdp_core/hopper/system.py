@@ -25,13 +25,14 @@ from zdp_core.hopper.polynomial_map import HopTable
 from zdp_core.hopper.raibert import RaibertLaw
 from zdp_core.region import Region
 from zdp_core.system import Coordinate, System
+from zdp_core.xla import sin_and_cos
 
 _LEAN_FRAME = "world; the attitude is Rx(-b) Ry(a) Rz(yaw)"
 
 
 def leg_vector(lean: Float[Array, "2 ..."]) -> Float[Array, "3 ..."]:
     """The unit vector from foot to body."""
-    sin, cos = jnp.sin(lean), jnp.cos(lean)
+    sin, cos = sin_and_cos(lean)
     return jnp.stack([sin[0], cos[0] * sin[1], cos[0] * cos[1]])
 
 
