@@ -4,13 +4,17 @@ import dataclasses
 import functools
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy.integrate import solve_ivp
 
 from tests.problems import problem
 from tests.zdp_core.solver_cases import in_float64, states
 from zdp_core.hopper.hop import Hop, integrate_hop
+from zdp_core.hopper.system import leg_vector
 
 G = 9.81
 each_preset = pytest.mark.parametrize("preset", ["paper", "archer"])
@@ -142,3 +146,8 @@ def test_the_paper_preset_has_the_authors_linearisation_and_gain(overrides):
     np.testing.assert_allclose(lqr.b, each_axis([[1], [0], [0]]), atol=1e-9)
     gain = each_axis([[1.3459, 0.0683, 0.4010]])
     np.testing.assert_allclose(lqr.gain, gain, rtol=2e-3, atol=1e-9)
+
+
+def test_the_legs_own_derivatives_match_finite_differences():
+    with jax.enable_x64(True):
+        check_grads(leg_vector, (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)
