@@ -47,7 +47,7 @@ def keep_gpus_for_workers() -> None:
 
 
 def leave_room_for_workers() -> None:
-    """The GPUs, and the time that this process would waste. Call before NumPy is imported."""
+    """Keep off their GPUs, and waste no time on their cores. Call before NumPy is imported."""
     keep_gpus_for_workers()
     # After each call, OpenBLAS's threads would spin for 2^28 cycles before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
