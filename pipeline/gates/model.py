@@ -103,10 +103,14 @@ def _value_decrease(problem: Problem, plans: Solution, loop: ClosedLoop) -> Gate
 
 
 def _cost_ratio(problem: Problem, loop: ClosedLoop, incumbent: Law, z: np.ndarray) -> Gate:
-    """Both laws run on this config's model. A run that leaves it keeps adding its last cost."""
+    """Both laws run on this config's model. A run that leaves it keeps adding its last cost.
+
+    That can dwarf all other runs, so starts that the incumbent loses are left out, unless all are.
+    """
     system, limits = problem.system, problem.config.gates
     theirs = run_closed_loop(system, incumbent, on_manifold(system, incumbent, z), limits.steps)
-    ratio = loop.cost.mean() / theirs.cost.mean()
+    counted = theirs.covered | ~theirs.covered.any()
+    ratio = loop.cost[counted].mean() / theirs.cost[counted].mean()
     return Gate(
         "cost_regression", ratio, "<=", limits.max_cost_ratio, "", "ours over the channel's"
     )
