@@ -125,15 +125,6 @@ def choice(test: Affine, x: Affine, y: Affine) -> Linear:
     return Linear((0 * share, share, 1 - share), 0.0, (share == 0.5) * apart / 2, lower, upper)
 
 
-def sine(x: Affine, quarter_turns: int) -> Linear:
-    """The sine for 0, and the cosine for 1. Neither bends by more than 1."""
-    xp, (middle, half) = x.centre.__array_namespace__(), middle_and_half(x.lower, x.upper)
-    sin, cos = xp.sin(middle), xp.cos(middle)
-    value, slope = (cos, -sin) if quarter_turns else (sin, cos)
-    error = half**2 / 2 + rounding(middle)
-    return Linear((slope,), value - slope * middle, error, *_widened(0 * sin - 1, 0 * sin + 1))
-
-
 class Curve(NamedTuple):
     """A function, where it has a given slope or a kink, and where it turns round."""
 
@@ -191,8 +182,6 @@ def rule_of(operation: str, xs: Sequence[Affine], constants: Sequence[Array], te
             return product(*xs)
         case "choice":
             return choice(*xs)
-        case "sin" | "cos":
-            return sine(xs[0], operation == "cos")
     return curve(operation, xs[0])
 
 

@@ -49,7 +49,7 @@ def sqrt(x: Affine, count: int) -> Linear:
 
 
 def sine(x: Affine, count: int, quarter_turns: int) -> Linear:
-    """Taylor's series about the centre, whose third derivative is at most 1."""
+    """The sine for 0, and the cosine for 1, by Taylor's series. No derivative exceeds 1."""
     xp = x.centre.__array_namespace__()
     sin, cos = once(lambda each: each, (xp.sin(x.centre), xp.cos(x.centre)))
     value, slope = (cos, -sin) if quarter_turns else (sin, cos)
@@ -57,7 +57,8 @@ def sine(x: Affine, count: int, quarter_turns: int) -> Linear:
     farthest = xp.maximum(x.upper - x.centre, x.centre - x.lower)
     error = abs(value) / 2 * error + farthest**3 / 6 + rounding(sin) * (1 + farthest) ** 2
     offset = value - slope * x.centre - value / 2 * offset
-    return Linear((slope,), offset, error, *affine.sine(x, 0)[3:5], -value / 2 * added)
+    most = 0 * sin + 1 + rounding(sin)
+    return Linear((slope,), offset, error, -most, most, -value / 2 * added)
 
 
 def _deviations_multiplied(x: Affine, y: Affine, count: int) -> tuple[Array, Array, Array]:
