@@ -40,7 +40,9 @@ def rehearse(
     ] = False,
     switched_off: Annotated[
         list[str] | None,
-        typer.Option("--off", help="A switch to turn off: send_torque, comms_on or foot_on."),
+        typer.Option(
+            "--off", help="A switch to turn off: send_torque, foot_on, or comms_on (no effect)."
+        ),
     ] = None,
 ) -> None:
     """Stand in for the robot, for `python -m robot run` to fly. A fall is a result: exit code 0."""

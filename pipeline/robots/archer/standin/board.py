@@ -3,6 +3,7 @@
 import math
 from enum import StrEnum
 
+from robot.archer import TICK_S
 from robot.elementwise import Vector
 from robot.runtime import packets
 from robot.state import BoardReading
@@ -14,7 +15,10 @@ _IMU_NORMS = (0.95, 1.05)
 
 
 class Switch(StrEnum):
-    """The switches on the board's SD card."""
+    """The switches on the board's SD card.
+
+    `comms_on` changes nothing here. With it off, the board still answers and applies torques.
+    """
 
     SEND_TORQUE = "send_torque"
     COMMS_ON = "comms_on"
@@ -22,15 +26,21 @@ class Switch(StrEnum):
 
 
 class Board:
-    """Its own PD has zero gains. `halted` says why it has halted, which is for good."""
+    """The leg is live from boot, and the time-out starts only with the first command.
+
+    `halted` says why the board has halted, which is for good. Its own PD has zero gains.
+    """
 
     def __init__(self, switched_off: frozenset[Switch] = frozenset()) -> None:
         self.halted = ""
+        self.stopped = False  # whether it halted on a command of no torque and then silence
         self.commanded_nm: Vector = packets.NO_TORQUE
         self.spinning_down = False
         self.state_packet = bytes(packets.STATE.size)
         self._off = switched_off
         self._command_s = math.inf
+        self._applied_nm: Vector = packets.NO_TORQUE
+        self._waiting_ticks = 0
 
     @property
     def cut_off(self) -> bool:
@@ -41,9 +51,13 @@ class Board:
     def leg_driven(self) -> bool:
         return not self.halted and Switch.FOOT_ON not in self._off
 
+    def wait_for_card(self, duration_s: float) -> None:
+        """Hold up the main loop. Commands are still answered, but state and torques stand still."""
+        self._waiting_ticks = round(duration_s / TICK_S)
+
     def sense(self, reading: BoardReading) -> None:
-        """A halted board keeps its last state, byte for byte."""
-        if self.halted:
+        """A board that has halted, or waits for its card, keeps its last state byte for byte."""
+        if self.halted or self._waiting_ticks:
             return
         wheel_speeds, rate, quat, *foot = reading
         # With the foot's board off, the end of the packet is whatever the buffer held.
@@ -54,7 +68,7 @@ class Board:
 
     def take(self, time_s: float, command: bytes) -> bool:
         """True if the board answers it."""
-        if len(command) != packets.COMMAND.size or Switch.COMMS_ON in self._off:
+        if len(command) != packets.COMMAND.size:
             return False
         self._check_silence(time_s)
         self._command_s = time_s
@@ -65,7 +79,14 @@ class Board:
 
     def torques_nm(self, time_s: float, wheel_speeds_rad_s: Vector) -> Vector:
         """Call at every tick. While `spinning_down`, no limit on the current holds."""
-        self._check_silence(time_s)
+        if self._waiting_ticks:
+            self._waiting_ticks -= 1
+        else:
+            self._check_silence(time_s)
+            self._applied_nm = self._asked_nm(wheel_speeds_rad_s)
+        return self._applied_nm
+
+    def _asked_nm(self, wheel_speeds_rad_s: Vector) -> Vector:
         if max(map(abs, wheel_speeds_rad_s)) < _STOPPED_RAD_S:
             self.spinning_down = False
         if self.halted or Switch.SEND_TORQUE in self._off:
@@ -78,3 +99,4 @@ class Board:
     def _check_silence(self, time_s: float) -> None:
         if not self.halted and time_s - self._command_s >= packets.CUT_OFF_S:
             self.halted = "no command came for 100 ms"
+            self.stopped = not any(self.commanded_nm)

@@ -30,7 +30,8 @@ _LONGEST_CATCH_UP = 200
 class StandIn:
     """The robot is held at `start` until torque is commanded, and put back there after a fall.
 
-    Like the real board, it answers to one address alone: the PC's in `settings`.
+    Like the real board, it answers to one address alone: the PC's in `settings`. `falls_s` leaves
+    out the drop that follows a stop, which is a command of no torque and then silence.
     """
 
     def __init__(
@@ -52,7 +53,8 @@ class StandIn:
         self.plant, self.board = Plant(twin, self._start), Board(frozenset(switched_off))
         self.falls_s: list[float] = []
         self.held, self.time_s, self._ticks = True, 0.0, 0
-        self._fallen, self._largest_torque_nm = False, 0.0
+        self._fallen_s: float | None = None
+        self._largest_torque_nm = 0.0
         self._sensors = Sensors(twin.noise, self._start.seed)
         self.reading, _ = self._sensors.read(self.plant.state)
         self.board.sense(self.reading)
@@ -73,10 +75,10 @@ class StandIn:
         if self.board.halted and not self._halt_told:
             self._halt_told = True
             self._tell(f"{self.board.halted}: wheels and leg are off until the twin is restarted")
-        if self._fallen:
-            if self.time_s - self.falls_s[-1] >= _PICK_UP_AFTER_S:
+        if self._fallen_s is not None:
+            if self.time_s - self._fallen_s >= _PICK_UP_AFTER_S:
                 self.plant = Plant(self._twin, self._start, self.plant.model)
-                self._fallen, self.held = False, True
+                self._fallen_s, self.held = None, True
                 self._tell("picked up, and held at the start")
         elif not self.held:
             self._move(torques_nm)
@@ -141,11 +143,12 @@ class StandIn:
 
     def _fall(self) -> None:
         """Only the twin's foot meets the floor, so a fallen robot is frozen where it lies."""
-        self._fallen = True
-        self.falls_s.append(self.time_s)
+        self._fallen_s = self.time_s
+        if not self.board.stopped:
+            self.falls_s.append(self.time_s)
         at_rest = (0.0, 0.0, 0.0)
         self.plant.state = self.plant.state._replace(rate_rad_s=at_rest, wheel_speeds_rad_s=at_rest)
-        self._tell("fallen")
+        self._tell("at rest after the stop" if self.board.stopped else "fallen")
 
     def _tell(self, message: str) -> None:
         self._say(f"{self.time_s:8.3f} s  {message}")

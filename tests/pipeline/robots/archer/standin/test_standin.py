@@ -143,9 +143,27 @@ def test_the_three_switches(settings, pc):
     with twin_without(Switch.FOOT_ON) as twin:
         states = states_after(twin, pc, command(0.1), 250)
         assert states[-1, 0] > 10 and not states[:, 10:].any()
-    with twin_without(Switch.COMMS_ON) as twin, pytest.raises(TimeoutError):
-        pc.settimeout(0.05)
-        states_after(twin, pc, command(0), 1)
+    with twin_without(Switch.COMMS_ON) as twin:
+        states = states_after(twin, pc, command(0.1), 250)
+        assert states[-1, 0] > 10 and states[:, 10].any()
+
+
+def test_while_it_waits_for_its_card_it_repeats_its_state_and_holds_its_torque(twin, pc):
+    before = wheel_speed_after(twin, pc, command(0.5), 20)
+    twin.board.wait_for_card(0.05)
+    states = states_after(twin, pc, command(0), 60)
+    assert len(np.unique(states[:49], axis=0)) == 1 and len(np.unique(states, axis=0)) > 10
+    assert states[-1, 0] - before == pytest.approx(0.05 * 0.5 / 0.00111, rel=0.15)
+
+
+@pytest.mark.parametrize(("last_torque_nm", "falls"), [(0.0, 0), (0.1, 1)])
+def test_the_drop_after_a_stop_is_no_fall_but_that_after_a_crash_is(settings, last_torque_nm, falls):
+    with closing(StandIn(settings, TwinConfig())) as twin:
+        twin.held = False
+        twin.board.take(0.0, command(last_torque_nm))
+        while not twin.held:  # until it has come down, and is picked up
+            twin.step()
+    assert len(twin.summary()["falls_s"]) == falls and twin.summary()["cut_off"]
 
 
 @pytest.mark.parametrize(("silent_ticks", "cut_off"), [(97, False), (101, True)])
