@@ -75,13 +75,13 @@ def _for_the_file(problem: Problem, error: float) -> Advice:
 
 
 def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
-    if found is None or found.claim is None:
-        cause = "No proof can be given for this file on this model."
-        return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
-    if found.verdict == "undecided" and found.reason.startswith("the time limit"):
+    if found is not None and found.reason.startswith("the time limit"):
         limit_s = problem.config.gates.certificate.time_limit_s
         longer = {"gates.certificate.time_limit_s": min(4 * limit_s, 1e6)}
         return Advice("The proof did not come to an end.", longer, same_run=True)
+    if found is None or found.claim is None:
+        cause = "No proof can be given for this file on this model."
+        return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
     return _too_wide(problem) if found.reason in BEYOND_THE_MODEL else _for_the_fit(problem)
 
 

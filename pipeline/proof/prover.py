@@ -2,8 +2,8 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,12 +14,14 @@ from pipeline.problem import Problem
 from pipeline.proof import records, rounds
 from pipeline.proof.certificate import Certificate, Verdict
 from pipeline.proof.onnx_graph import network_of
-from pipeline.training.progress import note
+from pipeline.training.progress import note, telling
 from pipeline.twin.comparison import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.claim import Claim, search_for
 from zdp_core.proof.closed_loop import ClosedStep
+from zdp_core.proof.cross_check import cross_check
+from zdp_core.proof.deadline import OutOfTimeError, check_time, seconds_left, time_limit, within
 from zdp_core.proof.graph import UnboundedError
 from zdp_core.proof.proposal import SHARES, blank_claim, propose, under_error
 from zdp_core.proof.samples import Counterexample, Sampler, share_done
@@ -28,7 +30,9 @@ from zdp_core.proof.search import Found
 _MOST_REFITS, _SINGLE_STATES = 3, 1024
 # An error that is too large for the proof is made this much smaller, again and again.
 _ERROR_CUTS = (0.85, 0.85, 0.7, 0.7, 0.5, 0.5, 0.0)
-_NOTE_EVERY_S = 2.0
+_PREPARING = "preparing the proof"
+# At the time limit a search has this long to end by itself, and so to keep what it has proved.
+_GRACE_S = 2.0
 
 
 class _Attempt(NamedTuple):
@@ -48,7 +52,7 @@ class Prover:
 
     def __init__(self, problem: Problem, onnx: bytes) -> None:
         self._problem, self._limits = problem, problem.config.gates.certificate
-        policy = OnnxPolicy(onnx)
+        self._policy = policy = OnnxPolicy(onnx)
         problem.check_fits(policy)
         self._network, self._step = network_of(onnx), ClosedStep(problem.system)
         self._file_sha256 = hashlib.sha256(onnx).hexdigest()
@@ -56,27 +60,67 @@ class Prover:
         least = self._limits.min_share
         self._shares = [*(share for share in SHARES if share > least), least]
         self._first: _Attempt | None = None
-        self._boxes, self._next_note = 0, 0.0
+        self._boxes, self._doing, self._spent_s = 0, _PREPARING, 0.0
 
     def warm_ups(self, in_turn: bool = False) -> list[Callable[[], None]]:
         """Tasks for two workers. In turn they take longer, but leave a core to other work."""
-        with suppress(UnboundedError):
+        with suppress(UnboundedError, OutOfTimeError), self._timed():
             blank = blank_claim(self._step)
             search = search_for(self._step, self._network, blank, blank)
-            return [partial(rounds.warm_up, search, in_turn)] * 2
+            return [partial(within, seconds_left(), rounds.warm_up, search, in_turn)] * 2
         return []
 
     def prepare(self) -> None:
-        with suppress(UnboundedError):
+        with suppress(UnboundedError, OutOfTimeError), self._timed():
             _ = self._step.sha256
             self._first = self._attempt(self._shares)
 
     def certify(self, run_tasks: RunTasks) -> Certificate:
+        return self._decided(self._certify, run_tasks)
+
+    def _decided(self, prove: Callable[[RunTasks], Certificate], run: RunTasks) -> Certificate:
+        """Every verdict passes through here, for the time limit and the check of the bounds."""
+
+        def run_tasks(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+            results = run(partial(within, seconds_left(), function), arguments)
+            if any(isinstance(each, OutOfTimeError) for each in results):
+                raise OutOfTimeError
+            return results
+
         try:
-            _ = self._step.sha256
+            with self._timed():
+                _ = self._step.sha256
+                found = prove(run_tasks)
         except UnboundedError as error:
             return self._certificate("undecided", f"the model cannot be bounded: {error}", None)
-        deadline = time.monotonic() + self._limits.time_limit_s
+        except OutOfTimeError:
+            return self._certificate("undecided", self._out_of_time, None)
+        if found and (mismatch := self._mismatch(found, run)):
+            return self._certificate("undecided", f"the bounds are wrong: {mismatch}", None)
+        return found
+
+    def _mismatch(self, found: Certificate, run_tasks: RunTasks) -> str:
+        assert found.claim is not None
+        bounds = records.as_region(found.claim["bounds"])
+        return cross_check(self._step, self._network, self._policy, bounds, run_tasks)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        """The time limit is for all such stretches together. None is silent for long."""
+        started, left_s = time.monotonic(), self._limits.time_limit_s - self._spent_s
+        try:
+            with time_limit(left_s + _GRACE_S), telling(lambda: self._doing):
+                check_time()
+                yield
+        finally:
+            self._spent_s += time.monotonic() - started
+
+    @property
+    def _out_of_time(self) -> str:
+        return f"the time limit of {self._limits.time_limit_s:g} s was reached"
+
+    def _certify(self, run_tasks: RunTasks) -> Certificate:
+        deadline = time.monotonic() + seconds_left() - _GRACE_S
         attempt = self._first or self._attempt(self._shares)
         if attempt.refuted:
             return self._refutation(attempt.claim, attempt.refuted)
@@ -116,10 +160,11 @@ class Prover:
         claim, disturbed = attempt.claim, attempt.disturbed
 
         def tell(found: Found) -> None:
-            if time.monotonic() > self._next_note:
-                self._next_note = time.monotonic() + _NOTE_EVERY_S
-                done, boxes = share_done(claim, found.left), self._boxes + found.bounded
-                note(f"proving stability: {done:.0%} of the set, {boxes:,} boxes")
+            done, boxes = share_done(claim, found.left), self._boxes + found.bounded
+            doing = f"proving stability: {done:.0%} of the set, {boxes:,} boxes"
+            if self._doing == _PREPARING:
+                note(doing)
+            self._doing = doing
 
         # Single states go first. If rounding alone hides the margin, they show it at once.
         states = self._sampler.draw(claim, 0)[0][:_SINGLE_STATES]
@@ -141,7 +186,7 @@ class Prover:
         if found.proved:
             tolerated = records.of_claim(disturbed, region) if disturbed.is_disturbed else None
             return self._certificate("proved", "", claim, share=share, disturbed=tolerated)
-        reason = f"the time limit of {self._limits.time_limit_s:g} s was reached"
+        reason = self._out_of_time
         if len(found.suspects):
             near = np.round(found.suspects[0], 6).tolist()
             reason = f"the bounds are not close enough to tell at the state {near}"

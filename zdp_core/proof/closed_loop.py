@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from zdp_core.proof.arithmetic import margin
+from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Builder, UnboundedError
 from zdp_core.proof.tracing import inputs, policy_call, trace
 from zdp_core.region import Region
@@ -99,18 +100,25 @@ class ClosedStep:
 
     def under(self, law: Law) -> Advance:
         """The system's own JAX code in float64, with the law in float32."""
-        single = as_jax(law, len(self.system.actuated))
+        return batched_under(self.advance, law, len(self.system.actuated))
 
-        def psi(z: Array) -> Array:
-            return single(z.astype(np.float32)).astype(z.dtype)
 
-        batched = jax.vmap(lambda *both: self.advance(psi, *both))
-        compiled = jax.jit(batched, compiler_options=compiler_options())
+def batched_under(function: Callable[..., Any], law: Law, outputs: int) -> Callable[..., Any]:
+    """`function(psi, *rows)` for batches of rows, in float64 but for the law."""
+    single = as_jax(law, outputs)
 
-        def advance(states: np.ndarray, errors: np.ndarray) -> Any:
-            rows = np.arange(len(states) + -len(states) % _AT_ONCE).reshape(-1, _AT_ONCE)
-            with jax.enable_x64(True):
-                parts = [jax.device_get(compiled(states[i], errors[i])) for i in rows % len(states)]
-            return tuple(np.concatenate(each)[: len(states)] for each in zip(*parts, strict=True))
+    def psi(z: Array) -> Array:
+        return single(z.astype(np.float32)).astype(z.dtype)
 
-        return advance
+    batched = jax.vmap(lambda *rows: function(psi, *rows))
+    compiled = jax.jit(batched, compiler_options=compiler_options())
+
+    def run(*batches: np.ndarray) -> Any:
+        count, parts = len(batches[0]), []
+        with jax.enable_x64(True):
+            for rows in np.arange(count + -count % _AT_ONCE).reshape(-1, _AT_ONCE) % count:
+                check_time()
+                parts.append(jax.device_get(compiled(*(each[rows] for each in batches))))
+        return tuple(np.concatenate(each)[:count] for each in zip(*parts, strict=True))
+
+    return run

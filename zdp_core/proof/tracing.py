@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Literal, Primitive
 
 from zdp_core.proof import arithmetic, layout
+from zdp_core.proof.deadline import OutOfTimeError, check_time
 from zdp_core.proof.graph import Builder, Term, UnboundedError, choose
 
 _MOST_NODES = 20_000
@@ -29,9 +30,14 @@ def policy_call(size: int) -> Callable[[Any], Any]:
 def trace(calculation: Callable[..., Any], *arguments: np.ndarray) -> Any:
     """The calculation's results, as arrays of terms and numbers, for arguments of the same kind."""
     shapes = [jax.ShapeDtypeStruct(np.shape(each), np.float64) for each in arguments]
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        traced, results = jax.make_jaxpr(calculation, return_shape=True)(*shapes)
-        return jax.tree.unflatten(jax.tree.structure(results), _call(traced, arguments))
+    try:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            traced, results = jax.make_jaxpr(calculation, return_shape=True)(*shapes)
+            return jax.tree.unflatten(jax.tree.structure(results), _call(traced, arguments))
+    except (UnboundedError, OutOfTimeError):
+        raise
+    except Exception as error:
+        raise UnboundedError(f"it cannot be traced: {error}") from error
 
 
 def inputs(builder: Builder, first: int, count: int) -> np.ndarray:
@@ -47,6 +53,7 @@ def _call(traced: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         return np.asarray(variable.val if isinstance(variable, Literal) else values[variable])
 
     for equation in jaxpr.eqns:
+        check_time()
         results = _evaluate(equation, [read(each) for each in equation.invars])
         results = results if equation.primitive.multiple_results else [results]
         for variable, result in zip(equation.outvars, results, strict=True):
