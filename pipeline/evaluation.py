@@ -16,9 +16,9 @@ from pipeline import training
 from pipeline.advice import Advice
 from pipeline.config import config_from_dict
 from pipeline.export import export_policy
-from pipeline.gates.advice import for_refusal
+from pipeline.gates.advice import for_foreign_file, for_refusal
 from pipeline.gates.run import run_gates
-from pipeline.onnx_file import policy_identity
+from pipeline.onnx_file import is_foreign, policy_identity
 from pipeline.problem import Problem, build_problem
 from pipeline.promotion import BUNDLE_FOLDER, channel_bundle
 from pipeline.registry import Registry
@@ -45,7 +45,7 @@ def evaluate_policy(
     problem, onnx, weights = _open(
         location, source, overrides, incumbent.manifest if incumbent else None
     )
-    policy = OnnxPolicy(onnx)
+    policy = OnnxPolicy(problem.policy_in(onnx))
     with ExitStack() as stack:
         # Gates that need no cluster do not start one.
         connect = cache(lambda: stack.enter_context(training.connected(address)))
@@ -55,7 +55,9 @@ def evaluate_policy(
             return cluster.run_tasks(function, arguments)
 
         gates = run_gates(problem, policy, run_tasks, weights, incumbent)
-        advice = for_refusal(problem, policy, gates, run_tasks)
+        advice = (for_foreign_file if is_foreign(onnx) else for_refusal)(
+            problem, policy, gates, run_tasks
+        )
     return gates, hashlib.sha256(onnx).hexdigest(), advice
 
 

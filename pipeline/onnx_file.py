@@ -1,14 +1,23 @@
-"""ONNX files as bytes: reading one whole, and telling which policy it holds."""
+"""ONNX files as bytes: reading one whole, and finding the policy that it holds."""
 
 import hashlib
 from pathlib import Path
 
+import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
+from onnx import TensorProto, helper, numpy_helper
 from onnx.external_data_helper import load_external_data_for_model
 
 from robot.errors import BadInputError
+from robot.policy import OnnxPolicy, open_session
 from robot.text import read_bytes
+
+RANDOM_FILE = (
+    "The file draws random numbers, so no result about it can be repeated. "
+    "Export the policy's deterministic action."
+)
+_PROBES = 16
 
 
 def read_onnx(path: Path) -> bytes:
@@ -27,6 +36,89 @@ def read_onnx(path: Path) -> bytes:
         ) from error
     whole = model.SerializeToString()
     return stored if whole == before else whole
+
+
+def has_several_outputs(file: bytes) -> bool:
+    """Raises BadInputError if onnxruntime cannot load it."""
+    return len(open_session(file).get_outputs()) > 1
+
+
+def with_one_output(file: bytes, width: int | None = None) -> bytes:
+    """The file as `OnnxPolicy` takes it, from [batch, n] to [batch, m]. Such a file stays as it is.
+
+    Of several outputs, the one that is `width` wide is kept. With no width, the outputs that are
+    one number, such as a critic's value, are left out. An input of shape [n] becomes one row.
+    """
+    try:
+        model = onnx.load_model_from_string(file)
+    except DecodeError:
+        return file
+    graph, weights = model.graph, {each.name for each in model.graph.initializer}
+    inputs = [each for each in graph.input if each.name not in weights]
+    if len(inputs) != 1 or not graph.output:
+        return file
+    rank = len(_shape(inputs[0]))
+    if len(graph.output) == 1 and rank != 1:
+        return file
+    if len(graph.output) > 1:
+        chosen = _chosen_output(model, rank, width)
+        for at in reversed(range(len(graph.output))):
+            if graph.output[at].name != chosen:
+                del graph.output[at]
+    if rank == 1 and isinstance(_shape(inputs[0])[0], int):
+        _as_one_row(graph, inputs[0], graph.output[0])
+    return bytes(model.SerializeToString())
+
+
+def _shape(value: onnx.ValueInfoProto) -> list[int | str]:
+    return [each.dim_value or each.dim_param or "?" for each in value.type.tensor_type.shape.dim]
+
+
+def _chosen_output(model: onnx.ModelProto, rank: int, width: int | None) -> str:
+    outputs = onnx.shape_inference.infer_shapes(model, data_prop=True).graph.output
+    rows = {
+        each.name: _shape(each)[-1]
+        for each in outputs
+        if each.type.tensor_type.elem_type == TensorProto.FLOAT and len(_shape(each)) == rank > 0
+    }
+    fitting = [name for name, size in rows.items() if size == width or (not width and size != 1)]
+    if len(fitting) == 1 or len(rows) == 1:
+        return str((fitting or list(rows))[0])
+    listed = ", ".join(f"{each.name!r} of shape {_shape(each)}" for each in outputs)
+    raise BadInputError(
+        f"the file has the outputs {listed}, and {'several' if fitting else 'none'} of them could "
+        f"be the policy's{f' {width} numbers' if width else ''}: export it with the action alone"
+    )
+
+
+def _as_one_row(graph: onnx.GraphProto, z: onnx.ValueInfoProto, eta: onnx.ValueInfoProto) -> None:
+    def reshape(old: str, new: str, shape: list[int]) -> list[onnx.NodeProto]:
+        name, value = f"shape of {new}", numpy_helper.from_array(np.array(shape, np.int64))
+        constant = helper.make_node("Constant", [], [name], value=value)
+        return [constant, helper.make_node("Reshape", [old, name], [new])]
+
+    first = reshape(f"row of {z.name}", z.name, [-1])
+    nodes = [*first, *graph.node, *reshape(eta.name, f"row of {eta.name}", [1, -1])]
+    del graph.node[:]
+    graph.node.extend(nodes)
+    for value in (z, eta):
+        shape = [1, *(_shape(value)[-1:] or [1])]
+        kind = value.type.tensor_type.elem_type
+        value.CopyFrom(helper.make_tensor_value_info(f"row of {value.name}", kind, shape))
+
+
+def draws_random_numbers(policy: OnnxPolicy) -> bool:
+    """Whether it answers the same inputs in two ways."""
+    z = np.random.default_rng(0).normal(size=(_PROBES, policy.input_size))
+    return not np.array_equal(policy(z), policy(z), equal_nan=True)
+
+
+def is_foreign(file: bytes) -> bool:
+    """Whether another tool than zdp wrote it."""
+    try:
+        return bool(onnx.load_model_from_string(file).producer_name != "zdp")
+    except DecodeError:
+        return True
 
 
 def policy_identity(file: bytes) -> str:

@@ -11,6 +11,12 @@ from pipeline.config.loading import DEFAULT_PRESET
 from pipeline.config.robots import robot_name
 from pipeline.gif_stamp import is_stamped, stamped
 from pipeline.notebook import as_html
+from pipeline.onnx_file import (
+    RANDOM_FILE,
+    draws_random_numbers,
+    has_several_outputs,
+    with_one_output,
+)
 from pipeline.robots import robot_of
 from pipeline.storage import Store
 from pipeline.stored_policy import Policy, open_policy
@@ -42,6 +48,7 @@ class Simulation:
         outcome: The twin's record of the trial, with `upright` and `figures()`. ARCHER's also has
             a `trace`, with arrays such as `time_s`, `position_m` and `distance_m`.
         verdict: Whether it `passed`, and a `summary` in a few words.
+        remark: What to know about the law before trusting the result, or "".
     """
 
     scenario: str
@@ -50,6 +57,7 @@ class Simulation:
     twin: Twin
     outcome: Outcome
     verdict: Verdict
+    remark: str = ""
 
     @property
     def passed(self) -> bool:
@@ -60,6 +68,7 @@ class Simulation:
         """What `zdp simulate --json` prints."""
         named = {"scenario": self.scenario, "law": self.law, "seed": self.seed}
         result = {"upright": bool(self.outcome.upright), **self.outcome.figures()}
+        named |= {"remark": self.remark} if self.remark else {}
         return {**named, **vars(self.verdict), **result, **self.twin.details()}
 
     def write_animation(self, file: str | os.PathLike[str]) -> None:
@@ -86,7 +95,8 @@ class Simulation:
         return as_html(facts)
 
     def _ending(self) -> str:
-        return f"{'passed' if self.passed else 'FAILED'}, {self.verdict.summary}"
+        ending = f"{'passed' if self.passed else 'FAILED'}, {self.verdict.summary}"
+        return f"{ending}. {self.remark}" if self.remark else ending
 
 
 def simulate(
@@ -104,8 +114,9 @@ def simulate(
     course, made = setup.twin.scenario(scenario, conditions), setup.make_law()
     name = law.location if isinstance(law, Policy) else str(law)
     say(f"simulating {scenario} with {name}")
+    remark = RANDOM_FILE if isinstance(made, OnnxPolicy) and draws_random_numbers(made) else ""
     played = setup.twin.play(made, course, conditions)
-    return Simulation(scenario, name, conditions.seed, setup.twin, *played)
+    return Simulation(scenario, name, conditions.seed, setup.twin, *played, remark)
 
 
 def set_up(law: str | Policy | Law, source: str | None, overrides: Sequence[str]) -> Setup:
@@ -124,16 +135,26 @@ def set_up(law: str | Policy | Law, source: str | None, overrides: Sequence[str]
         given = config_from_dict(manifest["config"], overrides, f"the config of {law.location}")
     config = given or load_config(DEFAULT_PRESET, overrides)
     twin = twin_of(config, manifest)
-    return Setup(config, twin, find_law(law, twin))
+    return Setup(config, twin, find_law(law, twin, config))
 
 
-def find_law(law: str | Policy | Law, twin: Twin) -> Callable[[], Law]:
-    """Makes a baseline of this twin, the policy that a path holds, or the function itself."""
+def find_law(
+    law: str | Policy | Law, twin: Twin, config: BaseConfig | None = None
+) -> Callable[[], Law]:
+    """Makes a baseline of this twin, the policy that a path holds, or the function itself.
+
+    The config's system picks among a file's several outputs.
+    """
     if isinstance(law, str):
-        return twin.baseline(law) or find_law(open_policy(law, twin.baselines()), twin)
+        return twin.baseline(law) or find_law(open_policy(law, twin.baselines()), twin, config)
     if not isinstance(law, Policy):
         return lambda: law
-    policy = OnnxPolicy(law.onnx)
+    if config and has_several_outputs(law.onnx):
+        from pipeline.problem import build_problem  # which imports JAX
+
+        policy = OnnxPolicy(build_problem(config).policy_in(law.onnx))
+    else:
+        policy = OnnxPolicy(with_one_output(law.onnx))
     twin.check_policy(law.location, policy, law.manifest)
     return lambda: policy
 

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pipeline.onnx_file import read_onnx
+from pipeline.onnx_file import has_several_outputs, read_onnx, with_one_output
 from pipeline.run_outputs import BUNDLE_FOLDER
 from pipeline.training.run_folder import RunFolder
 from robot.bundle import MANIFEST_FILE, load_bundle
@@ -31,10 +32,15 @@ class Policy:
     location: str
     onnx: bytes
     manifest: dict[str, Any]
-    _function: OnnxPolicy = field(init=False)
 
     def __post_init__(self) -> None:
-        vars(self)["_function"] = OnnxPolicy(self.onnx)  # which refuses what is no policy
+        # What is no policy is refused now. Which of several outputs counts may take a system.
+        if not has_several_outputs(self.onnx):
+            _ = self._function
+
+    @cached_property
+    def _function(self) -> OnnxPolicy:
+        return OnnxPolicy(with_one_output(self.onnx))
 
     def __call__(self, z: ArrayLike) -> NDArray[np.float32]:
         """Evaluate eta = psi(z).
@@ -61,6 +67,8 @@ class Policy:
         return self.location
 
     def __repr__(self) -> str:
+        if has_several_outputs(self.onnx):
+            return f"<Policy of {self.location}>"
         inputs = self._names("inputs", self._function.input_size)
         outputs = self._names("outputs", self._function.output_size)
         return f"<Policy of {self.location}: ({inputs}) -> ({outputs})>"

@@ -19,7 +19,8 @@ _PROBE_ROWS = 3
 _WEIGHTS_FOLDER_OPTION = "session.model_external_initializers_file_folder_path"
 
 
-def _open_session(model: bytes | str) -> Any:
+def open_session(model: bytes | str) -> Any:
+    """An onnxruntime session on one thread. A string is a path."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # read once, on import
     import onnxruntime
 
@@ -43,9 +44,9 @@ def _open_file(path: Path) -> tuple[bytes | Path, Any]:
     """A session, and what opens another: the bytes, or the path if weights lie beside the file."""
     model = read_bytes(path)
     try:
-        return model, _open_session(model)
+        return model, open_session(model)
     except BadInputError:
-        return path.resolve(), _open_session(str(path.resolve()))
+        return path.resolve(), open_session(str(path.resolve()))
 
 
 def _width(tensor: Any) -> int:
@@ -66,7 +67,7 @@ class OnnxPolicy:
 
     def __init__(self, model: bytes | Path) -> None:
         self._model, self._session = (
-            (model, _open_session(model)) if isinstance(model, bytes) else _open_file(Path(model))
+            (model, open_session(model)) if isinstance(model, bytes) else _open_file(Path(model))
         )
         inputs, outputs = self._session.get_inputs(), self._session.get_outputs()
         if len(inputs) != 1 or len(outputs) != 1:

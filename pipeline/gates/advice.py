@@ -9,12 +9,14 @@ from pipeline.advice import Advice
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.proof import certificate_in
 from pipeline.gates.twin import survives
+from pipeline.onnx_file import RANDOM_FILE, draws_random_numbers
 from pipeline.problem import Problem
 from pipeline.proof.certificate import Certificate
 from pipeline.systems.derived import ROUNDING_SHARE
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law
 from pipeline.verdict import Gate, failed
+from robot.policy import OnnxPolicy
 from zdp_core import Status, System
 from zdp_core.proof.claim import BEYOND_THE_MODEL
 from zdp_core.stability import on_manifold
@@ -24,6 +26,7 @@ _OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
 _OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
 _MANY_STEPS = 3000
 _DEEP = 4
+_NO_PROOF = "The file is not proved stable: `zdp certify` shows the state at which that fails."
 
 
 def for_unsolved(problem: Problem, status: Status) -> Advice:
@@ -45,7 +48,7 @@ def for_unsolved(problem: Problem, status: Status) -> Advice:
 def _too_wide(problem: Problem) -> Advice:
     cause = "The region holds states that the input bounds cannot recover: make it smaller."
     changes = problem.robot.smaller_region()
-    if not changes and type(problem.system).covers is not System.covers:
+    if not changes and getattr(problem.system.covers, "__func__", None) is not System.covers:
         cause += (
             " If `covers` states a limit that the policy should keep, use `state_limits` for it."
         )
@@ -116,3 +119,41 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
             )
         )
     return advice
+
+
+def for_foreign_file(
+    problem: Problem, law: OnnxPolicy, gates: Sequence[Gate], run: RunTasks
+) -> list[Advice]:
+    """For a file that zdp did not train, which no setting of zdp's training can change."""
+    if draws_random_numbers(law):
+        return [Advice(RANDOM_FILE)]
+    failing, advice = set(failed(gates)), []
+    if failing & {"spectral_radius", "convergence", "within_bounds", "within_limits"}:
+        takes, gives = (
+            ", ".join(f"{each.name} in {each.unit}" if each.unit else each.name for each in side)
+            for side in (problem.system.unactuated, problem.system.actuated)
+        )
+        cause = (
+            f"The file does not hold the model of {problem.system.name} over its whole region. "
+            f"Check that it takes ({takes}) and gives ({gives}), with any scaling inside the "
+            "file, and that --config describes the robot and the region that it was made for."
+        )
+        advice.append(Advice(cause))
+    elif failing & _OF_THE_FIT:
+        cause = (
+            "The file holds the model, but is not the optimal law for this config's cost. "
+            "That is usual for a policy that zdp did not train: `zdp certify` and `zdp simulate` "
+            "judge it without that cost."
+        )
+        advice.append(Advice(cause))
+    if "zero_at_origin" in failing:
+        cause = "Its output is not 0 at the goal, so the robot rests beside it."
+        advice.append(Advice(f"{cause} Export psi(z) - psi(0)."))
+    if advice:
+        return advice
+    return [
+        each
+        if each.asks_less or each.same_run
+        else Advice(_NO_PROOF if each == _for_the_fit(problem) else each.cause)
+        for each in for_refusal(problem, law, gates, run)
+    ]

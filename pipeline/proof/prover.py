@@ -52,9 +52,10 @@ class Prover:
 
     def __init__(self, problem: Problem, onnx: bytes) -> None:
         self._problem, self._limits = problem, problem.config.gates.certificate
-        self._policy = policy = OnnxPolicy(onnx)
+        file = problem.policy_in(onnx)
+        self._policy = policy = OnnxPolicy(file)
         problem.check_fits(policy)
-        self._network, self._step = network_of(onnx), ClosedStep(problem.system)
+        self._network, self._step = network_of(file), ClosedStep(problem.system)
         self._file_sha256 = hashlib.sha256(onnx).hexdigest()
         self._sampler = Sampler(self._step, self._step.under(policy), self._limits.max_ball)
         least = self._limits.min_share
