@@ -8,6 +8,9 @@ the size.
 The same code runs in NumPy and in JAX, and in either float type. It allows for rounding twice: its
 own, and that of a program which evaluates the operation in the same type. A bound that cannot be
 given is NaN, and no comparison with NaN holds.
+
+A processor may take a denormal number for 0, or keep it. So every operation is allowed a small
+absolute error, and a value beyond `largest` has no bound: it could magnify such a number.
 """
 
 from collections.abc import Callable, Sequence
@@ -58,6 +61,11 @@ def rounding(like: Array, terms: int = 0) -> float:
     return (_ROUNDINGS + 2 * terms) * float(np.finfo(like.dtype).eps) / 2
 
 
+def largest(dtype: Any) -> float:
+    """The largest size that has a bound: 3e9 in float32, and 8e76 in float64."""
+    return float(np.finfo(dtype).tiny) ** -0.25
+
+
 def form(
     centre: Array, slopes: Array, radius: Array, lower: Array = -np.inf, upper: Array = np.inf
 ) -> Affine:
@@ -65,7 +73,10 @@ def form(
     xp = centre.__array_namespace__()
     reach = sum(abs(slopes)) + radius
     size = abs(centre) + reach
-    reach = reach + rounding(centre, len(slopes)) * size
+    size = xp.where(size < largest(centre.dtype), size, np.nan)
+    reach = reach + rounding(centre, len(slopes)) * size + _underflow(centre)
+    if np.ndim(lower):
+        lower, upper = _clear_of_underflow(lower), -_clear_of_underflow(-upper)
     ends = xp.maximum(centre - reach, lower), xp.minimum(centre + reach, upper)
     return Affine(centre, slopes, radius, *ends, size)
 
@@ -91,7 +102,8 @@ def matmul(x: Affine, matrix: Array) -> tuple[Affine, Array]:
     # Only an interval shows that a sum of squares is not negative.
     low, high = _widened(x.lower, x.upper, len(matrix))
     plus, minus = xp.maximum(matrix, 0), xp.minimum(matrix, 0)
-    ends = low @ plus + high @ minus, high @ plus + low @ minus
+    lost = _lost_by(matrix).sum(axis=0)
+    ends = low @ plus + high @ minus - lost, high @ plus + low @ minus + lost
     return form(values[0], values[1:], radius + own, *ends), own
 
 
@@ -105,7 +117,7 @@ def weighted_sum(
     for weight, x in zip(weights, xs, strict=True):
         a, b = weight * x.lower, weight * x.upper
         low, high = _widened(xp.minimum(a, b), xp.maximum(a, b), terms)
-        lower, upper = lower + low, upper + high
+        lower, upper = lower + low - _lost_by(weight), upper + high + _lost_by(weight)
     return Linear(weights, offset, 0.0, lower, upper)
 
 
@@ -140,7 +152,15 @@ CURVES = {
     "square": Curve(lambda xp, x: x * x, lambda xp, a: a / 2, turns_at_zero=True),
     "sqrt": Curve(lambda xp, x: xp.sqrt(x), lambda xp, a: 1 / (2 * a) ** 2),
     "reciprocal": Curve(lambda xp, x: 1 / x, lambda xp, a: 1 / xp.sqrt(abs(a)), True),
-    "exp": Curve(lambda xp, x: xp.exp(x), lambda xp, a: xp.log(abs(a))),
+    "exp": Curve(lambda xp, x: xp.exp(x) + np.finfo(x.dtype).tiny, lambda xp, a: xp.log(abs(a))),
+    # A runtime may compute these two with an error that is small beside 1, not beside their value.
+    "elu + 1": Curve(
+        lambda xp, x: xp.maximum(x, 0) + xp.exp(xp.minimum(x, 0)), lambda xp, a: xp.log(abs(a))
+    ),
+    "softplus + 1": Curve(
+        lambda xp, x: xp.logaddexp(x, 0) + 1,
+        lambda xp, a: xp.log(abs(a)) - xp.log(xp.maximum(1 - a, 0)),
+    ),
     "log": Curve(lambda xp, x: xp.log(x), lambda xp, a: 1 / abs(a)),
     "tanh": Curve(
         lambda xp, x: xp.tanh(x), lambda xp, a: xp.acosh(xp.maximum(abs(a) ** -0.5, 1)), True
@@ -202,6 +222,18 @@ def _widened(lower: Array, upper: Array, terms: int = 0) -> tuple[Array, Array]:
     """No end changes its sign."""
     error = rounding(lower, terms)
     return lower - error * abs(lower), upper + error * abs(upper)
+
+
+def _clear_of_underflow(lower: Array) -> Array:
+    """A lower end that is 0, or else so large that no product of two ends underflows."""
+    xp, least = lower.__array_namespace__(), _underflow(lower)
+    return xp.where(abs(lower) < least, xp.where(lower < 0, -least, 0 * lower), lower)
+
+
+def _lost_by(weight: Array) -> Array:
+    """What underflow can take from an end times this weight. A graph has no denormal weight."""
+    tiny = (weight != 0) & (abs(weight) < _underflow(weight))
+    return tiny.astype(weight.dtype) * _underflow(weight)
 
 
 def _underflow(like: Array) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 
 from zdp_core.proof import affine, quadratic
 from zdp_core.proof.affine import Affine, Array, Linear
+from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Graph
 from zdp_core.proof.network_bounds import enclose_network
 from zdp_core.xla import compiler_options
@@ -54,6 +55,7 @@ def _enclose(
     forms: dict[int, Affine] = {}
     passes: dict[tuple[int, ...], list[Linear]] = {}
     for at, (node, constants) in enumerate(zip(graph.nodes, graph.constants, strict=True)):
+        check_time()
         xs = [forms[i] for i in node.operands]
         if node.operation == "input":
             ends = _padded(lower[node.number]), _padded(upper[node.number])
@@ -62,8 +64,9 @@ def _enclose(
             slopes = units[node.number if followed else 0] * half * followed
             forms[at] = affine.form(middle, slopes, half * (not followed), *ends)
         elif node.operation == "constant":
-            zero = np.zeros(BOXES_AT_ONCE)
-            forms[at] = affine.form(constants[0] + zero, units[0] * zero, zero)
+            zero, value = np.zeros(BOXES_AT_ONCE), np.full(BOXES_AT_ONCE, constants[0])
+            slack = affine.rounding(value) * abs(value)
+            forms[at] = affine.form(value, units[0] * zero, zero, value - slack, value + slack)
         elif node.operation == "policy":
             if node.operands not in passes:
                 assert network is not None

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zdp_core.proof.arithmetic import margin
+from zdp_core.proof.arithmetic import TRUTHS, margin
 from zdp_core.proof.deadline import check_time
-from zdp_core.proof.graph import Builder, UnboundedError
+from zdp_core.proof.graph import Builder, Term, UnboundedError
 from zdp_core.proof.tracing import inputs, policy_call, trace
 from zdp_core.region import Region
 from zdp_core.stability import Law, as_jax
@@ -28,6 +28,8 @@ Advance = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.nd
 """`ClosedStep.advance` for a batch, under one law."""
 
 _ERROR_SHARE = 0.01
+# LQR's tracking gain is found in float64, and so is the identity only to within this.
+_GAIN_ERROR = 1e-9
 # On one core, JAX deadlocks when it hands a much larger array to onnxruntime.
 _AT_ONCE = 1024
 
@@ -38,14 +40,17 @@ class ClosedStep:
 
     @cached_property
     def sets_eta(self) -> bool:
-        """Whether u = psi(z') exactly. The step's operations show this, not samples of it."""
+        """Whether eta' = u = psi(z'). The operations of `step` and `track` show it, not samples."""
         system, builder = self.system, Builder(np.float64)
         x = inputs(builder, 0, system.state_size)
         u = inputs(builder, system.state_size, system.input_size)
         eta, z = trace(lambda x, u: system.split(system.step(x, u)), x, u)
         used = [node.number for node in builder.graph(z).nodes if node.operation == "input"]
-        own_tracker = type(system).track is not System.track
-        return list(eta) == list(u) and max(used) < len(x) and not own_tracker
+        if list(eta) != list(u) or max(used, default=0) >= len(x):
+            return False
+        psi = policy_call(len(u))
+        asked, wanted = trace(lambda x, z: (system.track(x, psi), psi(z)), x, z)
+        return all(_is_same(builder, *pair) for pair in zip(asked, wanted, strict=True))
 
     @cached_property
     def region(self) -> Region:
@@ -86,6 +91,13 @@ class ClosedStep:
         following, room, covered = trace(lambda *both: self.advance(psi, *both), state, error)
         if any(following[i] != state[i] for i in self.system.lqr.commands):
             raise UnboundedError("the step does not hand its commands on exactly as they are")
+        # The graph takes psi for finite. A result that uses it shows that, and so must one here.
+        results = [*following, *room, margin(covered.item())]
+        needed = builder.needed(results)
+        calls = [Term(builder, i) for i, n in enumerate(builder.nodes) if n.operation == "policy"]
+        if unused := [each for each in calls if each.index not in needed]:
+            finite = builder.add("sum", unused, [*[0.0] * len(unused), 1.0])
+            covered = np.array(TRUTHS["and"](results[-1], finite), object)
         return state, following, room, covered
 
     @cached_property
@@ -101,6 +113,23 @@ class ClosedStep:
     def under(self, law: Law) -> Advance:
         """The system's own JAX code in float64, with the law in float32."""
         return batched_under(self.advance, law, len(self.system.actuated))
+
+
+def _is_same(builder: Builder, x: Any, wanted: Term) -> bool:
+    """Whether x is that output of psi, but for the rounding of constant factors."""
+    shares, left = {wanted.index: -1.0, -1: 0.0}, [(builder.term(x).index, 1.0)]
+    while left:
+        check_time()
+        index, share = left.pop()
+        node, numbers = builder.nodes[index], builder.constants[index]
+        if node.operation == "sum":
+            left += [(i, share * float(w)) for i, w in zip(node.operands, numbers, strict=False)]
+            shares[-1] += share * float(numbers[-1])
+        elif node.operation == "policy":
+            shares[index] = shares.get(index, 0.0) + share
+        else:
+            return False
+    return all(abs(share) <= _GAIN_ERROR for share in shares.values())
 
 
 def batched_under(function: Callable[..., Any], law: Law, outputs: int) -> Callable[..., Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from zdp_core.proof.graph import UnboundedError
@@ -15,7 +16,7 @@ def rearranged(equation: Any, arrays: list[np.ndarray]) -> Any:
     for i, array in enumerate(arrays):
         if i in moved:
             arrays[i] = len(entries) + np.arange(array.size, dtype=float).reshape(array.shape)
-            entries += list(array.flat)
+            entries += list(array.astype(object).flat)
         elif array.dtype == object:
             raise UnboundedError("there is no bound for an index that depends on the state")
     places = np.asarray(equation.primitive.bind(*arrays, **equation.params))
@@ -24,12 +25,35 @@ def rearranged(equation: Any, arrays: list[np.ndarray]) -> Any:
     return np.array(entries, object)[places.astype(int)]
 
 
-def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def scattered(
+    equation: Any, arrays: list[np.ndarray], combine: Callable[[Any, Any], Any] | None
+) -> np.ndarray:
+    """Let JAX show where each update lands, and there `combine` it with the entry, or set it."""
+    x, indices, updates = arrays
+    if indices.dtype == object:
+        raise UnboundedError("there is no bound for an index that depends on the state")
+    where = {name: equation.params[name] for name in ("dimension_numbers", "mode")}
+    result, taken = x.astype(object).ravel(), set()
+    for update, unit in zip(updates.astype(object).flat, np.eye(updates.size), strict=True):
+        landed = jax.lax.scatter_add(
+            np.zeros(x.shape), indices, unit.reshape(updates.shape), **where
+        )
+        for at in np.flatnonzero(landed):
+            if at in taken and equation.primitive.name == "scatter":
+                raise UnboundedError("there is no bound for setting one entry twice at once")
+            taken.add(at)
+            result[at] = combine(result[at], update) if combine else update
+    return result.reshape(x.shape)
+
+
+def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
     added = tuple(i for i in range(len(shape)) if i not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
-def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(
+    x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any = None
+) -> np.ndarray:
     place: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
     return x[place]
 
@@ -38,7 +62,7 @@ MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "slice": _slice,
     "squeeze": lambda x, dimensions: np.squeeze(x, dimensions),
-    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+    "reshape": lambda x, new_sizes, dimensions=None: x.transpose(
         dimensions or range(x.ndim)
     ).reshape(new_sizes),
     "transpose": lambda x, permutation: x.transpose(permutation),
@@ -53,9 +77,10 @@ MOVES: dict[str, Callable[..., Any]] = {
 # By operation: which of its arguments hold entries. The others are indices.
 REARRANGING = {
     "rev": (0,),
+    "tile": (0,),
     "pad": (0, 1),
     "gather": (0,),
-    "scatter": (0, 2),
     "dynamic_slice": (0,),
     "dynamic_update_slice": (0, 1),
 }
+SCATTERS = ("scatter", *(f"scatter-{name}" for name in ("add", "sub", "mul", "min", "max")))

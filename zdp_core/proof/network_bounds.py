@@ -15,11 +15,14 @@ import numpy as np
 
 from zdp_core.proof import affine
 from zdp_core.proof.affine import Affine, Array, Linear, form, rounding
+from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Graph, Node
 from zdp_core.xla import compiler_options, once
 
 _BOXES_AT_ONCE = 256
 _SMALLEST_HALF_WIDTH = 1e-12
+# XLA's time grows faster than a graph, and nothing can stop it. A longer one goes node by node.
+_MOST_NODES_COMPILED = 64
 
 
 def enclose_network(network: Graph, lower: Array, upper: Array) -> list[Linear]:
@@ -34,9 +37,11 @@ def enclose_network(network: Graph, lower: Array, upper: Array) -> list[Linear]:
     half = (half + slack).astype(np.float32)
     padded = np.pad(np.stack([middle, half]), [(0, 0), (0, -count % _BOXES_AT_ONCE), (0, 0)])
     constants = jax.device_put(network.constants)
-    with jax.default_matmul_precision("highest"):
+    whole = len(network.nodes) <= _MOST_NODES_COMPILED
+    bounds = _compiled(_network_bounds, 0, 1) if whole else _network_bounds
+    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
         parts = [
-            _compiled()(network.nodes, network.outputs, constants, *boxes)
+            bounds(network.nodes, network.outputs, constants, *boxes)
             for boxes in np.split(padded, padded.shape[1] // _BOXES_AT_ONCE, axis=1)
         ]
     results = np.concatenate(parts, axis=1, dtype=float)[:, :count]
@@ -50,53 +55,68 @@ def enclose_network(network: Graph, lower: Array, upper: Array) -> list[Linear]:
 
 
 @functools.cache
-def _compiled() -> Callable[..., Array]:
-    return jax.jit(_network_bounds, static_argnums=(0, 1), compiler_options=compiler_options())
+def _compiled(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=static, compiler_options=compiler_options())
 
 
 def _network_bounds(nodes: Any, outputs: Any, constants: Any, middle: Array, half: Array) -> Array:
-    """The centre, the radius and the slopes, stacked."""
-    slopes = jnp.eye(middle.shape[1], dtype=half.dtype)[:, None] * half
-    eta = _backward(_forward(nodes, constants, form(middle, slopes, 0 * half)), outputs[0])
-    return jnp.concatenate([eta.centre[None], eta.radius[None], eta.slopes])
+    """The centre, the radius and the slopes, stacked. The arrays are JAX's tracers, or NumPy's."""
+    xp = middle.__array_namespace__()
+    slopes = xp.eye(middle.shape[1], dtype=half.dtype)[:, None] * half
+    operate = _operate if xp is jnp else _operate_alone
+    steps: list[_Step] = []
+    forms: dict[int, Affine] = {}
+    last_use = {i: at for at, node in enumerate(nodes) for i in node.operands}
+    for at, (node, numbers) in enumerate(zip(nodes, constants, strict=True)):
+        if node.operation == "input":
+            forms[at] = form(middle, slopes, 0 * half)
+            steps.append(_Step(node, forms[at].radius, ()))
+            continue
+        xs = [forms[i] for i in node.operands]
+        forms[at], error, weights = operate(node.operation, node.number, xs, numbers)
+        steps.append(_Step(node, error, weights))
+        if node.operation == "matmul" and len(numbers[0]) > affine.NARROW >= numbers[0].shape[1]:
+            # The limits that follow then start from the closer bounds, as from a new input.
+            forms[at] = _backward(steps, at, forms[at])
+            steps[at] = _Step(Node("input"), forms[at].radius, ())
+        for i in set(node.operands):
+            if last_use[i] == at:
+                del forms[i]
+    eta = _backward(steps, outputs[0], forms[outputs[0]])
+    return xp.concatenate([eta.centre[None], eta.radius[None], eta.slopes])
 
 
 class _Step(NamedTuple):
-    """A node's form as [boxes, width], the error that arises in it, and its operands' weights."""
+    """The error that arises in a node, as [boxes, width], and its operands' weights."""
 
     node: Node
-    result: Affine
     error: Array
     weights: Sequence[Array]
 
 
-def _forward(nodes: Sequence[Node], all_constants: Any, z: Affine) -> list[_Step]:
-    steps: list[_Step] = []
-    for node, constants in zip(nodes, all_constants, strict=True):
-        xs = [steps[i].result for i in node.operands]
-        if node.operation == "input":
-            steps.append(_Step(node, z, z.radius, ()))
-        elif node.operation == "matmul":
-            steps.append(_Step(node, *affine.matmul(xs[0], constants[0]), constants))
-            if constants[0].shape[0] > affine.NARROW >= constants[0].shape[1]:
-                # The limits that follow then start from the closer bounds, as from a new input.
-                closer = _backward(steps, len(steps) - 1)
-                steps[-1] = _Step(Node("input"), closer, closer.radius, ())
-        else:
-            rule = affine.rule_of(node.operation, xs, constants, node.number)
-            if xs[0].centre.shape[1] > affine.NARROW:
-                rule = rule._replace(lower=-np.inf, upper=np.inf)
-                if node.operation in affine.CURVES:
-                    # XLA would work these out again for each of their uses.
-                    weights, offset, error = once(lambda each: each, rule[:3])
-                    rule = rule._replace(weights=weights, offset=offset, error=error)
-            steps.append(_Step(node, *affine.apply(rule, xs, node.number), rule.weights))
-    return steps
+def _operate(operation: str, terms: int, xs: Sequence[Affine], constants: Any) -> tuple[Any, ...]:
+    """A node's form, and the rest of its `_Step`."""
+    if operation == "matmul":
+        return *affine.matmul(xs[0], constants[0]), constants
+    rule = affine.rule_of(operation, xs, constants, terms)
+    if xs[0].centre.shape[1] > affine.NARROW:
+        rule = rule._replace(lower=-np.inf, upper=np.inf)
+        if operation in affine.CURVES:
+            # XLA would work these out again for each of their uses.
+            weights, offset, error = once(lambda each: each, rule[:3])
+            rule = rule._replace(weights=weights, offset=offset, error=error)
+    return *affine.apply(rule, xs, terms), rule.weights
 
 
-def _backward(steps: Sequence[_Step], output: int) -> Affine:
+def _operate_alone(*arguments: Any) -> Any:
+    """Compiled once for each kind and width of node, with results in NumPy."""
+    check_time()
+    return jax.tree.map(np.asarray, _compiled(_operate, 0)(*arguments))
+
+
+def _backward(steps: Sequence[_Step], output: int, loose: Affine) -> Affine:
     """An effect is the derivative of every output by a node, as [outputs, boxes, width]."""
-    loose, radius = steps[output].result, 0.0
+    radius: Array = 0.0
     effects: dict[int, Array] = {output: np.eye(loose.centre.shape[1], dtype=np.float32)[:, None]}
     while effects:
         step, effect = steps[max(effects)], effects.pop(max(effects))
@@ -105,6 +125,5 @@ def _backward(steps: Sequence[_Step], output: int) -> Affine:
             passed = effect @ weight.T if step.node.operation == "matmul" else effect * weight
             effects[operand] = effects[operand] + passed if operand in effects else passed
     # The effects are rounded too, by a share of what they would be if nothing cancelled.
-    terms = sum(step.result.centre.shape[1] + 1 for step in steps)
-    radius = jnp.transpose(radius) + rounding(loose.radius, terms) * loose.radius
-    return form(loose.centre, loose.slopes, radius)
+    terms = sum(step.error.shape[1] + 1 for step in steps)
+    return form(loose.centre, loose.slopes, radius.T + rounding(loose.radius, terms) * loose.radius)

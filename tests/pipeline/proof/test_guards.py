@@ -1,9 +1,11 @@
 """What stands between a mistake in the bounds, or a long preparation, and a wrong verdict."""
 
+import itertools
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from pipeline.config import load_config
@@ -11,10 +13,13 @@ from pipeline.problem import build_problem
 from pipeline.proof.onnx_graph import network_of
 from pipeline.proof.prover import Prover
 from robot.policy import OnnxPolicy
+from tests.pipeline.proof.test_network_bounds import file_of, node
 from tests.pipeline.proof.test_verdicts import WideWalker, here, law
 from zdp_core.proof import arithmetic
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.cross_check import cross_check
+from zdp_core.proof.deadline import OutOfTimeError, time_limit
+from zdp_core.proof.network_bounds import enclose_network
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,3 +84,17 @@ def test_the_time_limit_ends_the_preparation(monkeypatch):
     prover.prepare()
     found = prover.certify(lambda *_: pytest.fail("the search began"))
     assert (found.verdict, found.claim) == ("undecided", None) and "time limit" in found.reason
+
+
+def test_a_deep_network_is_bounded_and_can_be_stopped():
+    names = ["z", *map(str, range(599)), "eta"]
+    layers = [
+        node("Gemm", old, "w", "b", to=new) if i % 2 else node("Abs", old, to=new)
+        for i, (old, new) in enumerate(itertools.pairwise(names))
+    ]
+    file, z = file_of(*layers, w=[[0, 1], [1, 0]], b=1e-3), np.array([[0.5, -0.2]])
+    rules = enclose_network(network_of(file), z - 0.01, z + 0.01)
+    for rule, eta in zip(rules, OnnxPolicy(file)(z)[0], strict=True):
+        assert abs(z[0] @ rule.weights + rule.offset - eta) <= rule.error < 0.01
+    with time_limit(0), pytest.raises(OutOfTimeError):
+        enclose_network(network_of(file), z, z)

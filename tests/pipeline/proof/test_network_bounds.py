@@ -111,13 +111,14 @@ def test_the_closed_loop_stays_within_the_bounds_of_every_box(preset, activation
 @pytest.mark.parametrize(
     ("file", "message"),
     [
-        (file_of(node("Sigmoid", "z")), "'Sigmoid' node"),
+        (file_of(node("Softmax", "z")), "'Softmax' node"),
         (file_of(node("Gelu", "z", domain="com.microsoft")), "'Gelu' node"),
-        (file_of(node("Gemm", "z", "w", alpha=2.0), w=np.eye(2)), "scales or transposes"),
-        (file_of(node("Gemm", "z", "w", transA=1), w=np.eye(2)), "scales or transposes"),
+        (file_of(node("RandomNormalLike", "z")), "draws random numbers"),
+        (file_of(node("Mul", "z", "w"), w=1e12), "'Mul' node .* a number beyond"),
+        (file_of(node("Gemm", "z", "w", transA=1), w=np.eye(2)), "transposes its input"),
         (file_of(node("MatMul", "w", "z"), w=np.eye(2)), "constant matrix"),
         (file_of(node("Add", "z", "w"), w=np.ones((2, 1))), "shape"),
-        (file_of(node("Add", "z", "missing")), "'Add' node"),
+        (file_of(node("Add", "z", "missing")), "checker rejects it.*'missing'"),
         (file_of(node("Identity", "w"), w=np.ones((1, 2))), "does not depend on its input"),
         (b"\xff no protocol buffer", "not an ONNX file"),
     ],
@@ -131,5 +132,5 @@ def test_a_graph_that_is_not_understood_is_refused(file, message):
 def test_weights_in_another_type_are_refused():
     model = onnx.load_model_from_string(file_of(node("MatMul", "z", "w"), w=np.eye(2)))
     model.graph.initializer[0].CopyFrom(numpy_helper.from_array(np.eye(2, dtype=np.float16), "w"))
-    with pytest.raises(UnknownGraphError, match="not a float32 tensor"):
+    with pytest.raises(UnknownGraphError, match=r"checker rejects it.*float16"):
         network_of(model.SerializeToString())

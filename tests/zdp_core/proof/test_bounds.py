@@ -34,10 +34,16 @@ OPERATIONS = {
     "pow": lambda x, y: x**1.5 + x**0.3 + x**y,
     "integer_pow": lambda x, y: x**5 - y**-2,
     "rsqrt": lambda x, y: jax.lax.rsqrt(x),
+    "atan2": jnp.arctan2,
+    "acosh": lambda x, y: jnp.acosh(1 + x),
     "logistic": lambda x, y: jax.nn.sigmoid(x),
     **{
         name: lambda x, y, name=name: getattr(jnp, name)(x)
-        for name in "abs square sqrt exp log log1p tanh asin atan sin cos tan sign".split()  # noqa: SIM905
+        for name in (
+            *("abs", "square", "sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "sign"),
+            *("sin", "cos", "tan", "asin", "acos", "atan"),
+            *("sinh", "cosh", "tanh", "asinh", "atanh"),
+        )
     },
     **{
         name: lambda x, y, name=name: jnp.where(getattr(jax.lax, name)(x, y), x, 1 - y)
@@ -52,6 +58,9 @@ OPERATIONS = {
     "reductions": lambda x, y: sum(f(jnp.stack([x, y, x * y])) for f in (jnp.max, jnp.prod)),
     "matrices": lambda x, y: (jnp.array([[x, 1], [y, x]]) @ jnp.array([y, 2.0]))[::-1][0],
     "updates": lambda x, y: jnp.pad(jnp.zeros(2).at[1].set(x), 1)[np.array([2, 0])].sum() * y,
+    "added at": lambda x, y: jnp.stack([x, y]).at[np.array([1, 1])].add(x * y).sum(),
+    "solve": lambda x, y: jnp.linalg.solve(jnp.array([[x, 3], [4, y]]), jnp.array([y, 1]))[0],
+    "softplus": lambda x, y: jax.nn.softplus(x),
     "cond": lambda x, y: jax.lax.cond(x > y, lambda: x * y, lambda: x + 1),
     "scan": lambda x, y: jax.lax.scan(lambda c, k: (c * y + k, c), x, jnp.arange(3.0))[0],
     "cancelling": lambda x, y: (x + y) ** 3 - x**3 - y**3 - 3 * x * y * (x + y),
@@ -162,6 +171,16 @@ def test_the_error_shrinks_with_the_cube_of_the_box_where_terms_cancel(zero):
     assert 0 < fine < coarse / 800
 
 
+def test_a_function_that_is_only_named_solve_is_read_as_it_is_written():
+    @jax.jit
+    def solve(matrix, right):
+        return matrix @ right
+
+    graph = graph_of(lambda z: solve(jnp.diag(z), z)[0])
+    found = enclose(graph, None, np.full((1, 3), 3.0), np.full((1, 3), 3.0), split=2)
+    assert found.centre.item() == pytest.approx(9)
+
+
 def test_v_after_a_disturbance_is_the_sum_of_its_widened_powers():
     rng = np.random.default_rng(0)
     matrices, states, spread = rng.normal(size=(3, 4, 4)), rng.normal(size=(50, 4)), rng.random(3)
@@ -177,6 +196,17 @@ def test_v_after_a_disturbance_is_the_sum_of_its_widened_powers():
         (lambda z: jax.lax.while_loop(lambda x: x < 1, lambda x: 2 * x, z[0]), "'while'"),
         (lambda z: z[(z[0] > 0).astype(int)], "no bound"),
         (lambda z: z[0].astype(int) * 1.0, "turning a number into int"),
+        (lambda z: z[0].astype(np.float16) * 1.0, "type float16"),
+        (lambda z: jax.lax.div((z > 0).sum(), 2) * 1.0, "'div' on int"),
+        (lambda z: ((z[0] > 0).astype(int) & 2) * 1.0, "'and' on int"),
+        (lambda z: (z[0] > 0).astype(np.int32) * 2**30 * 4, "may overflow"),
+        (lambda z: (z > 0) @ (z < 1), "'dot_general' on bool"),
+        (lambda z: jnp.dot(z, z, precision="BF16_BF16_F32"), "'dot_general'"),
+        (lambda z: z.at[np.array([1, 1])].set(z[:2])[1], "one entry twice"),
+        (lambda z: jnp.where(1 / (0.0 * z[0]) > 0, z[1], z[2]), "sign of a zero"),
+        (lambda z: z[0] * jax.pure_callback(np.random.rand, jnp.ones(())), "'pure_callback'"),
+        (lambda z: jnp.linalg.solve(z[0] * jnp.eye(5), jnp.ones(5))[0], "over 4 unknowns"),
+        (lambda z: z[0] if z[1] > 0 else z[2], "JAX cannot trace it"),
     ],
 )
 def test_what_cannot_be_bounded_is_named(function, message):
