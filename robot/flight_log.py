@@ -6,15 +6,16 @@ so MCAP viewers plot it with no code of ours. `robot.runtime.recorder` writes fr
 
 from __future__ import annotations
 
+import io
 import json
 import pickle
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Iterator
+from typing import IO, Any, Iterable, Iterator
 
 import numpy as np
-from mcap.records import Channel, ChunkIndex, Message, Metadata
+from mcap.records import Channel, ChunkIndex, McapRecord, Message, Metadata, Schema, Statistics
 from mcap.stream_reader import StreamReader
 from mcap.writer import Writer
 
@@ -22,11 +23,14 @@ from robot.bundle import check_format
 from robot.controller import Command
 from robot.elementwise import Pair
 from robot.errors import BadInputError, RefusedError
+from robot.mcap_recovery import files_in, records_of_whole_chunks
 from robot.state import RobotState
+from robot.text import read_bytes
 
 FORMAT_VERSION = 1
 MAGIC = b"\x89MCAP"
 _NAME = "zdp_flight_log"
+_BETWEEN_LOGS_S = 1.0
 _FIELDS = (
     ("time_s", "float64", 1),
     ("contact", "bool", 1),
@@ -133,44 +137,79 @@ class LogWriter:
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """`ticks` is a structured array. `complete` is False if the file is cut short or damaged."""
+    """`ticks` is a structured array. `complete` is False if the file is cut short or damaged.
+
+    `joined` is the number of logs that the file holds. Each one's times follow the one's before.
+    """
 
     ticks: np.ndarray
     events: list[dict[str, Any]]
     complete: bool
+    joined: int = 1
 
 
 def read_log(path: str | Path) -> Log:
-    """Read from the start, with no index, as far as the chunks are whole."""
-    ticks, events = bytearray(), []
-    topics: dict[int, str] = {}
-    version, complete = None, True
-    try:
-        stream = open(path, "rb")  # noqa: SIM115
-    except OSError as error:
-        raise BadInputError(f"cannot read {path}: {error.strerror}") from error
-    try:
-        for record in StreamReader(stream, validate_crcs=True).records:
+    """Every chunk that is whole. No index is needed."""
+    logs = [_read_one(data, str(path)) for data in files_in(read_bytes(path))]
+    start_s = 0.0
+    for log in logs:
+        log.ticks["time_s"] += start_s
+        for event in log.events:
+            event["time_s"] += start_s
+        times_s = [start_s, *log.ticks["time_s"][-1:], *(each["time_s"] for each in log.events)]
+        start_s = float(max(times_s)) + _BETWEEN_LOGS_S
+    ticks = np.concatenate([log.ticks for log in logs])
+    events = [event for log in logs for event in log.events]
+    return Log(ticks, events, all(log.complete for log in logs), len(logs))
+
+
+class _Contents:
+    """What has been read of one log."""
+
+    def __init__(self) -> None:
+        self.ticks, self.unread = bytearray(), 0
+        self.events: list[dict[str, Any]] = []
+        self.version: int | None = None
+        # As `LogWriter` numbers them, in case the chunk that says so is lost.
+        self._topics = {1: "/tick", 2: "/event"}
+
+    def add(self, records: Iterable[McapRecord]) -> None:
+        for record in records:
             if isinstance(record, Message):
-                topic = topics[record.channel_id]
+                topic, self.unread = self._topics.get(record.channel_id), self.unread - 1
                 if topic == "/tick":
-                    ticks += record.data
+                    self.ticks += record.data
                 elif topic == "/event":
-                    events.append(json.loads(record.data))
+                    self.events.append(json.loads(record.data))
             elif isinstance(record, Channel):
-                topics[record.id] = record.topic
+                self._topics[record.id] = record.topic
+            elif isinstance(record, Statistics):
+                self.unread += record.message_count
             elif isinstance(record, Metadata) and record.name == _NAME:
-                version = int(record.metadata["format_version"])
-    except Exception:  # a cut file fails in mcap, struct or zstandard, which share no base
-        complete = False
-    finally:
-        stream.close()
-    if version is None:
-        raise BadInputError(f"{path} is not a flight log written by `python -m robot run`")
+                self.version = int(record.metadata["format_version"])
+            elif isinstance(record, Schema) and record.data == _TICK_SCHEMA.encode():
+                self.version = self.version or 1  # the metadata has no checksum, and may be lost
+
+
+def _read_one(data: bytes, name: str) -> Log:
+    found = _Contents()
     try:
-        check_format(version, FORMAT_VERSION, str(path))
-        return Log(np.frombuffer(ticks, _TICK_DTYPE), events, complete)
+        found.add(StreamReader(io.BytesIO(data), validate_crcs=True).records)
+        # A chunk whose kind is damaged is skipped with no error. Only the count shows that.
+        complete = found.unread <= 0
+    except Exception:  # damage fails in mcap, struct or zstandard, which share no base
+        complete = False
+    if not complete:
+        recovered = _Contents()
+        recovered.version = found.version
+        recovered.add(records_of_whole_chunks(data))
+        found = max(recovered, found, key=lambda each: len(each.ticks))
+    if found.version is None:
+        raise BadInputError(f"{name} is not a flight log written by `python -m robot run`")
+    try:
+        check_format(found.version, FORMAT_VERSION, name)
+        return Log(np.frombuffer(found.ticks, _TICK_DTYPE), found.events, complete)
     except RefusedError as error:
         raise BadInputError(str(error)) from error
     except ValueError as error:
-        raise BadInputError(f"{path} is damaged: its ticks have the wrong length") from error
+        raise BadInputError(f"{name} is damaged: its ticks have the wrong length") from error

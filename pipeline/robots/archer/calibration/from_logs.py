@@ -28,7 +28,7 @@ def from_logs(
         kept = (
             f"The trim was not fitted: it is {whose}, and the twin is unchanged. Fitting it needs "
             f"{FEWEST_FOR_A_TRIM} steady hops from logs that give it: those of `python -m robot "
-            "run`, or the lab's of 2024."
+            "run`, or the lab's of 2024 or of branch TRO."
         )
         return calibration, calibration.applied_to(config), [kept]
     config, remark = balanced(calibration.applied_to(config))

@@ -21,6 +21,7 @@ from pipeline.robots.archer.twin import Hops, Trace, measure_trim
 from pipeline.robots.archer.twin.model import Model, build_model
 from pipeline.robots.archer.twin.trial import Ground
 from pipeline.storage import Store
+from robot.archer import FALLEN_TILT_RAD
 from robot.errors import BadInputError
 
 # A model is refused if its held-out error in velocity is above this share of the velocity.
@@ -87,6 +88,11 @@ def fit_logs(config: ArcherConfig, traces: Sequence[Trace]) -> tuple[Calibration
             f"the robot touches down at z = {height:.3g}, and the twin's leg is "
             f"{model.leg_length_m:.3g} m long. A log's z must be the torso's height above the "
             "floor, in metres."
+        )
+    if len(hops) and (lean := np.median(np.linalg.norm(hops.lean_rad, axis=1))) > FALLEN_TILT_RAD:
+        raise BadInputError(
+            f"the robot touches down leaning by {lean:.2f} rad, which no hopping robot does. Check "
+            "that the log's z is up, and the order of its quaternions: x, y, z, w in a CSV file."
         )
     source = "the log" if len(traces) == 1 else "the logs"
     advice = _WHAT_TO_FLY, f"{_WHAT_TO_CHECK} {_WHAT_TO_FLY}"

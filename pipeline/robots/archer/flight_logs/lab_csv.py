@@ -1,5 +1,6 @@
 """The CSV logs of the lab's C++ controller."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,10 @@ import numpy as np
 from pipeline.robots.archer.flight_logs.flight import Flight, HiddenTrimTrace, with_trim
 from pipeline.robots.archer.flight_logs.lab_trim import recovered_trims
 from pipeline.robots.archer.flight_logs.layouts import layout_of
+from pipeline.robots.archer.flight_logs.quaternion_order import is_scalar_first
 from pipeline.robots.archer.twin import Trace
+from pipeline.robots.archer.twin.hops import stances_of
+from robot.archer import FOOT_RADIUS_M
 from robot.csv_table import Table
 from robot.errors import BadInputError
 from robot.runtime.packets import CONTACT_ABOVE
@@ -18,16 +22,22 @@ _NORM_TOLERANCE = 0.1
 def read_lab_csv(path: str | Path) -> Flight:
     """Rows that cannot be used are left out and counted in the notes, or else named in an error.
 
-    Where the log gives its trim, that is put back into the attitudes, so that they are the body's
-    own, as in our logs. Where it does not, the trace is a `HiddenTrimTrace`.
+    Branch TRO logs the body's own attitudes, as we do. The other layouts take the trim out of them.
+    Where the log gives that trim it is put back, and otherwise the trace is a `HiddenTrimTrace`.
     """
     table = Table(path)
-    column, notes = _usable_columns(table)
+    branch, column, notes = _usable_columns(table)
     time_s, quat = column["time"][:, 0], _unit_wxyz(column["quat"])
+    if is_scalar_first(time_s, column["quat"], column["rate"]):
+        raise BadInputError(
+            f"{path}: the attitude follows the body's rate only if its quaternions are read in the "
+            "order w, x, y, z. The lab's logs have x, y, z, w: move the columns of every "
+            "quaternion into that order."
+        )
     trims = None
     if "imu_quat" in column:
         trims = recovered_trims(time_s, _unit_wxyz(column["imu_quat"]), quat)
-    trace = (HiddenTrimTrace if trims is None else Trace)(
+    trace = (HiddenTrimTrace if trims is None and branch != "TRO" else Trace)(
         time_s=time_s,
         contact=column["contact"][:, 0] > CONTACT_ABOVE,
         position_m=column["position"],
@@ -40,6 +50,9 @@ def read_lab_csv(path: str | Path) -> Flight:
         goal_m=column.get("goal", np.zeros((len(time_s), 2))),
         leg_m=column["leg"][:, 0],
     )
+    if branch == "TRO":
+        trace, note = _above_the_floor(trace)
+        return Flight(trace, has_goal="goal" in column, notes=(*notes, note))
     if trims is None:
         cause = "does not follow the attitude" if "imu_quat" in column else "is not in this layout"
         notes.append(
@@ -51,20 +64,32 @@ def read_lab_csv(path: str | Path) -> Flight:
     return Flight(with_trim(trace, trims), (a, b), notes=tuple(notes), trims_rad=trims)
 
 
+def _above_the_floor(trace: Trace) -> tuple[Trace, str]:
+    """The trace with z counted from where the foot lands, and a note that says so."""
+    note, (touchdowns, _) = "This layout's z is measured from the start", stances_of(trace)
+    if not len(touchdowns := touchdowns[touchdowns > 0]):
+        return trace, f"{note}, and the log has no touchdown to find the floor by."
+    # The foot lands between two samples, and moves by millimetres in one.
+    foot_m = trace.foot_m[:, 2]
+    floor_m = np.median(foot_m[touchdowns - 1] + foot_m[touchdowns]) / 2 - FOOT_RADIUS_M
+    note += f". The floor is taken to be where ARCHER's foot lands, at z = {floor_m:.3f} m."
+    return replace(trace, position_m=trace.position_m - [0.0, 0.0, floor_m]), note
+
+
 def _unit_wxyz(quat_xyzw: np.ndarray) -> np.ndarray:
     """NaN in the rows that are far from a unit."""
     norm = np.hypot.reduce(quat_xyzw, axis=1, keepdims=True)
     return np.roll(quat_xyzw, 1, axis=1) / np.where(abs(norm - 1) < _NORM_TOLERANCE, norm, np.nan)
 
 
-def _usable_columns(table: Table) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each quantity in the rows that can be used, [n, k], and notes on the other rows."""
+def _usable_columns(table: Table) -> tuple[str, dict[str, np.ndarray], list[str]]:
+    """The layout's name, each quantity in the usable rows, [n, k], and notes on the other rows."""
     if len(table.rows) < 2:
         raise BadInputError(
             f"{table.path} is not a flight log: it is not MCAP, and has under two rows of numbers"
         )
     width = len(table.numbers(table.rows[0]))
-    layout, notes = layout_of(table, width), []
+    (branch, layout), notes = layout_of(table, width), []
     rows = _rows(table, width)
     if len(rows) < len(table.rows):
         notes.append(f"Line {table.rows[-1][0]} is cut short, and was left out.")
@@ -89,7 +114,7 @@ def _usable_columns(table: Table) -> tuple[dict[str, np.ndarray], list[str]]:
     keep = _advancing(table, rows[:, layout["time"][0]], np.flatnonzero(usable))
     if repeated := usable.sum() - len(keep):
         notes.append(f"Rows left out for repeating the time of the row before: {repeated}.")
-    return {key: rows[:, places][keep] for key, places in layout.items()}, notes
+    return branch, {key: rows[:, places][keep] for key, places in layout.items()}, notes
 
 
 def _rows(table: Table, width: int) -> np.ndarray:

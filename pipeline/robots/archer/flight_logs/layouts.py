@@ -51,13 +51,13 @@ _BRANCH_NAMES = {
 }
 
 
-def layout_of(table: Table, width: int) -> Layout:
-    """The layout of a table whose rows have `width` numbers. Raises BadInputError if none fits."""
+def layout_of(table: Table, width: int) -> tuple[str, Layout]:
+    """The name and the layout of a table whose rows have `width` numbers, or BadInputError."""
     header = [name.lower() for name in table.header]
     for branch, names in _BRANCH_NAMES.items():
         # The stale header shares many names with these, but none for the desired attitude.
         if set(names["desired_quat"].split()) & set(header):
-            return _by_name(table, header, width, branch)
+            return branch, _by_name(table, header, width, branch)
     if width not in (_SIMULATOR_WIDTH, _HARDWARE_WIDTH):
         raise table.error(
             table.rows[0][0],
@@ -67,7 +67,7 @@ def layout_of(table: Table, width: int) -> Layout:
             "separators and decimal marks?",
         )
     places = iter(range(width))
-    return {key: [next(places) for _ in range(count)] for key, count in _OLDEST_WIDTHS.items()}
+    return "2024", {key: [next(places) for _ in range(n)] for key, n in _OLDEST_WIDTHS.items()}
 
 
 def _by_name(table: Table, header: list[str], width: int, branch: str) -> Layout:

@@ -21,7 +21,13 @@ def read_runtime_log(path: str | Path) -> Flight:
         raise BadInputError(f"{path} holds no flight: {cause}")
     notes = []
     if not log.complete:
-        notes.append(f"The log is cut short or damaged after {log.ticks['time_s'][-1]:.1f} s.")
+        times_s = log.ticks["time_s"]
+        notes.append(
+            f"The log is cut short or damaged. What is whole of it ends at {times_s[-1]:.1f} s, "
+            f"and its longest gap is {np.diff(times_s).max():.2f} s."
+        )
+    if log.joined > 1:
+        notes.append(f"The file holds {log.joined} logs. Their times are set one after another.")
     if untracked := len(log.ticks) - len(ticks):
         notes.append(f"Samples left out because poses were stale: {untracked}.")
     columns = {field.name: ticks[field.name].astype(float) for field in fields(Trace)}

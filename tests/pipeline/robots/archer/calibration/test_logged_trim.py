@@ -80,11 +80,18 @@ def assert_same_figures(model, true_model):
         assert getattr(model, key) == pytest.approx(getattr(true_model, key), rel=share), key
 
 
-def test_the_oldest_layout_gives_the_robots_trim_not_the_operators(
-    settings, flights, run, tmp_path
+@pytest.mark.parametrize("layout", ["2024", "TRO"])
+def test_a_log_gives_the_robots_trim_not_the_operators(
+    settings, flights, true_model, run, tmp_path, layout
 ):
-    trace, trim_rad = flights[0]
-    _, config = run([write_lab_csv(tmp_path / "a.csv", trace, True, trim_rad)])
+    (trace, trim_rad), path = flights[0], tmp_path / "a.csv"
+    log = (
+        write_tro_csv(path, trace)
+        if layout == "TRO"
+        else write_lab_csv(path, trace, True, trim_rad)
+    )
+    _, config = run([log])
+    assert_same_figures(config.hopper.model, true_model)
     assert settings.trim_rad[0] > 0.02
     assert config.hopper.model.trim_rad == pytest.approx(settings.trim_rad, abs=7e-4)
     assert config.twin.body.torso_centre_of_mass_m == pytest.approx(CENTRE_OF_MASS_M, abs=4e-4)
@@ -95,7 +102,7 @@ def hiding(flights, tmp_path_factory):
     folder = tmp_path_factory.mktemp("logs")
     return [
         write_master_csv(folder / "master.csv", *flights[0]),
-        write_tro_csv(folder / "tro.csv", *flights[1]),
+        write_master_csv(folder / "other.csv", *flights[1]),
     ]
 
 

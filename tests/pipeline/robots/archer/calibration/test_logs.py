@@ -100,6 +100,8 @@ def test_logs_that_no_hopper_could_write_get_no_model(trace):
     turned = trace.velocity_m_s[:, [1, 0, 2]] * [1, -1, 1]
     with pytest.raises(BadInputError, match=r"does not explain.*one world frame"):
         calibrate_logs(ROBOT, [replace(trace, velocity_m_s=turned)])
+    with pytest.raises(BadInputError, match="order of its quaternions"):
+        calibrate_logs(ROBOT, [replace(trace, quat_wxyz=np.roll(trace.quat_wxyz, 1, axis=1))])
     with pytest.raises(BadInputError, match="in the 0 hops"):
         calibrate_logs(ROBOT, [replace(trace, contact=np.ones_like(trace.contact))])
 

@@ -61,6 +61,38 @@ def test_mcap_cut_anywhere_gives_its_whole_chunks(trace, tmp_path, tail):
     assert set(counts) >= {500, 1000, 1500, 2001}
 
 
+def test_one_flipped_bit_costs_one_chunk_at_most_and_never_goes_untold(trace, tmp_path):
+    path = write_mcap(tmp_path / "log.mcap", trace)
+    data = path.read_bytes()
+    with open(path, "rb") as stream:
+        starts = [
+            each.chunk_start_offset for each in make_reader(stream).get_summary().chunk_indexes
+        ]
+    framing = [*range(8, starts[0], 5), *range(starts[0], starts[0] + 60, 4)]
+    framing += range(starts[1], starts[1] + 60)
+    counts = set()
+    for place in [*framing, *range(starts[0] + 100, len(data), len(data) // 20)]:
+        path.write_bytes(data[:place] + bytes([data[place] ^ 0x40]) + data[place + 1 :])
+        flight = read_flight(path)
+        assert_same(flight.trace, part(trace, np.isin(trace.time_s, flight.trace.time_s)))
+        counts.add(count := len(flight.trace.time_s))
+        assert count == 2001 or "damaged" in flight.notes[0], place
+    assert counts - {2000} == {1501, 2001}
+
+
+@pytest.mark.parametrize("cut", [0, 2000])
+def test_joined_logs_are_read_one_after_the_other(trace, tmp_path, cut):
+    first = write_mcap(tmp_path / "first.mcap", trace, TRIM_RAD).read_bytes()
+    second = write_mcap(tmp_path / "second.mcap", part(trace, slice(1200)), (0.01, 0)).read_bytes()
+    (tmp_path / "both.mcap").write_bytes(first[: len(first) - cut // 10] + second)
+    flight = read_flight(tmp_path / "both.mcap")
+    assert_same(part(flight.trace, slice(2001)), trace)
+    assert_same(part(flight.trace, slice(2001, None)), part(trace, slice(1200)), but=["time_s"])
+    assert np.diff(flight.trace.time_s).min() > 0 and "2 logs" in " ".join(flight.notes)
+    assert flight.trims_rad[[2000, 2001]].tolist() == [list(TRIM_RAD), [0.01, 0]]
+    assert len(hops_of(flight.trace)) == 3 + 2, "no hop spans the two"
+
+
 def test_newer_foreign_and_empty_mcap_files_are_refused(trace, tmp_path, monkeypatch):
     path = tmp_path / "log.mcap"
     with pytest.raises(BadInputError, match="never armed"):

@@ -66,9 +66,32 @@ def test_no_trim_is_made_up_from_columns_that_are_not_the_imus(trace, tmp_path, 
     assert "cannot give the trim" in flight.notes[0]
 
 
-@pytest.mark.parametrize("write", NEWER)
-def test_the_newer_give_the_goal_and_say_that_they_hide_the_trim(trace, tmp_path, write):
-    flight = read_flight(write(tmp_path / "log.csv", trace, TRIM_RAD))
+def test_tro_gives_the_bodys_own_attitude_and_its_floor_is_found(trace, tmp_path):
+    flight = read_flight(write_tro_csv(tmp_path / "log.csv", trace))
+    assert_same(flight.trace, trace, but=["position_m"])
+    np.testing.assert_allclose(flight.trace.position_m, trace.position_m, atol=0.002)
+    assert flight.has_goal and not isinstance(flight.trace, HiddenTrimTrace)
+    assert len(flight.notes) == 1 and "measured from the start" in flight.notes[0]
+
+
+@pytest.mark.parametrize("write", [write_lab_csv, *NEWER])
+@pytest.mark.parametrize("yaw_rad", [0.0, 0.9, 2.44])
+def test_quaternions_in_the_other_order_are_named(trace, tmp_path, write, yaw_rad):
+    """The last yaw ends facing backward, where the other order also looks upright."""
+
+    def turned(order):
+        turn = Rotation.from_euler("z", yaw_rad)
+        quats = {name: getattr(trace, name) for name in ATTITUDES}
+        quats = {k: turn * Rotation.from_quat(v, scalar_first=True) for k, v in quats.items()}
+        return replace(trace, **{k: v.as_quat()[:, order] for k, v in quats.items()})
+
+    assert len(read_flight(write(tmp_path / "log.csv", turned([3, 0, 1, 2]))).trace.time_s) == 2001
+    with pytest.raises(BadInputError, match="in the order w, x, y, z"):
+        read_flight(write(tmp_path / "log.csv", turned([2, 3, 0, 1])))
+
+
+def test_master_gives_the_goal_and_says_that_it_hides_the_trim(trace, tmp_path):
+    flight = read_flight(write_master_csv(tmp_path / "log.csv", trace, TRIM_RAD))
     assert_same(flight.trace, trace, but=ATTITUDES)
     found, expected = hops_of(flight.trace), hops_of(trace, TRIM_RAD)
     for name in ("lean_rad", "desired_lean_rad", "yaw_rad"):
@@ -96,16 +119,18 @@ def rewritten(path, change):
 def test_columns_are_found_by_name_in_any_order_and_case(trace, tmp_path):
     short = part(trace, slice(150, 200))
     path = write_tro_csv(tmp_path / "log.csv", short)
+    clean = read_flight(path).trace
     rewritten(path, lambda row: [cell.upper() for cell in row[::-1]])
-    assert_same(read_flight(path).trace, short)
+    assert_same(read_flight(path).trace, clean)
 
 
 @pytest.mark.parametrize("write", NEWER)
 def test_a_newer_log_may_end_mid_line(trace, tmp_path, write):
     path = write(tmp_path / "log.csv", part(trace, slice(150, 200)))
+    clean = read_flight(path).trace
     path.write_text(path.read_text()[:-20])
     flight = read_flight(path)
-    assert_same(flight.trace, part(trace, slice(150, 199)))
+    assert_same(flight.trace, part(clean, slice(-1)))
     assert "Line 51 is cut short" in flight.notes[0]
 
 

@@ -72,13 +72,18 @@ def write_master_csv(path, trace, trim_rad=(0.0, 0.0), command_length=5):
     return _save(path, MASTER_HEADER, groups)
 
 
-def write_tro_csv(path, trace, trim_rad=(0.0, 0.0)):
-    """The layout of the lab's branch TRO, from a robot with no camera."""
+def write_tro_csv(path, trace):
+    """The layout of the lab's branch TRO. Places are measured from the start.
+
+    The attitude is the body's own, and the trim is in the desired attitude, as in a Trace.
+    """
+    start_m = trace.position_m[0]
+    position_m, goal_m = trace.position_m - start_m, trace.goal_m - start_m[:2]
     groups = [
-        *(trace.time_s, trace.contact, trace.leg_m, 7.5, trace.position_m, trace.velocity_m_s),
-        *(_less_trim(trace.quat_wxyz, trim_rad), trace.rate_rad_s, [5.5] * 3),
-        *(_less_trim(trace.desired_quat_wxyz, trim_rad), 8.5, trace.torques_nm),
-        *(trace.wheel_speeds_rad_s, [np.nan] * 16, [9.5] * 14, trace.goal_m, [6.5] * 3),
+        *(trace.time_s, trace.contact, trace.leg_m, 7.5, position_m, trace.velocity_m_s),
+        *(np.roll(trace.quat_wxyz, -1, axis=1), trace.rate_rad_s, [5.5] * 3),
+        *(np.roll(trace.desired_quat_wxyz, -1, axis=1), 8.5, trace.torques_nm),
+        *(trace.wheel_speeds_rad_s, [np.nan] * 16, [9.5] * 14, goal_m, [6.5] * 3),
     ]
     return _save(path, TRO_HEADER, groups)
 

@@ -53,7 +53,8 @@ def test_the_average_hop_lines_up_stance_and_flight(trace):
 
 @pytest.mark.parametrize("write", [write_mcap, write_lab_csv, write_master_csv, write_tro_csv])
 def test_each_kind_of_log_gets_a_page(trace, write, tmp_path, capsys):
-    log = write(tmp_path / HOSTILE, trace, trim_rad=(0.022, 0.003))
+    trim = {} if write is write_tro_csv else {"trim_rad": (0.022, 0.003)}
+    log = write(tmp_path / HOSTILE, trace, **trim)
     report([str(log)], as_json=True)
     result = json.loads(capsys.readouterr().out)
     flight = result["flight"]
@@ -64,7 +65,8 @@ def test_each_kind_of_log_gets_a_page(trace, write, tmp_path, capsys):
     assert str(log) in page.text
     hidden = write in (write_master_csv, write_tro_csv)
     assert flight["trim_rad"] == (None if hidden else [0.022, 0.003])
-    assert ("cannot give the trim" in page.text) == hidden and "less the trim." in page.text
+    assert ("cannot give the trim" in page.text) == (write is write_master_csv)
+    assert ("less the trim." if trim else "with the trim in it") in page.text
     assert list(page.figures) == ["Motion", "Touchdowns", *["Trim"] * (not hidden), "Over a hop"]
 
 
