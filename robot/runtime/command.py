@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from contextlib import closing
 from dataclasses import replace
@@ -11,6 +12,7 @@ from typing import Sequence
 
 from robot.errors import BadInputError, ZdpError
 
+_LAST_STANDARD_STREAM = 2
 _ORDERS = (
     "While it runs, type arm, status, or help for the other orders. "
     "At a terminal Esc and the space bar stop the robot, and the arrow keys move the goal."
@@ -19,6 +21,7 @@ _ORDERS = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit code 0 after a stop, 2 on bad input, 3 if the bundle is refused, and 1 otherwise."""
+    _fill_closed_streams()
     flags = _parser().parse_args(arguments)
     try:
         _run(flags)
@@ -27,11 +30,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_code
     except ModuleNotFoundError as error:
         requirements = Path(__file__).parents[1] / "requirements.txt"
-        print(f"error: {error}. Install what {requirements} lists.", file=sys.stderr)
+        advice = f"Upgrade pip, and then install what {requirements} lists."
+        print(f"error: {error}. {advice}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:  # while starting, before any command was sent
         return 1
     return 0
+
+
+def _fill_closed_streams() -> None:
+    """Else a socket or the log would get that descriptor, and be read as orders or printed to."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= _LAST_STANDARD_STREAM:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,6 +85,8 @@ def _run(flags: argparse.Namespace) -> None:
     with closing(Console(flags.json)) as console:
         runtime = Runtime(settings, console.tell, route, flags.arm)
         with closing(runtime), console.taking_orders(runtime.orders.append):
+            for warning in console.warnings():
+                runtime.report("stop_keys", warning)
             by_the_clock = real_time(settings.flight.busy_wait)
             runtime.run(lockstep(runtime.link) if flags.lockstep else by_the_clock)
     if runtime.recorder.problem:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import os
 import queue
@@ -16,6 +15,8 @@ import tty
 from contextlib import contextmanager, suppress
 from typing import Any, Callable, Iterator
 
+from robot.runtime.orders import HANG_UP
+
 _STDIN, _STDOUT, _STDERR = 0, 1, 2
 _STEP_M = 0.1
 _ARROWS = {"A": (_STEP_M, 0), "B": (-_STEP_M, 0), "C": (0, -_STEP_M), "D": (0, _STEP_M)}
@@ -25,11 +26,17 @@ _ESCAPE = "\x1b"
 _UNFINISHED_KEY, _REST_OF_KEY_S = re.compile(rb"\x1b[\[O]?$"), 0.02
 # Only here is a space part of an order. Anywhere else it stops the robot.
 _WANTS_A_SPACE = re.compile(r"(goal|move|trim|nudge)( [-+.,e\d]+)?|learn", re.IGNORECASE)
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+_HANG_UP_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 # Each of these would freeze the process, and with it the wheels' control.
 _SUSPEND_SIGNALS = (signal.SIGTSTP, signal.SIGTTIN, signal.SIGTTOU)
 _LAST_WORDS_S = 2.0
-_FOREGROUND_POLL_S = 0.1
+_POLL_S = 0.1
+_INPUT_FLAGS = 0  # their place in a terminal's settings
+_IN_TMUX = (
+    "in tmux or screen, Esc can act half a second late, and in copy mode no key acts at all. "
+    "Stop the robot with the space bar, and put `set -s escape-time 0` and `set -g mouse off` "
+    "in ~/.tmux.conf"
+)
 
 
 class Console:
@@ -40,31 +47,51 @@ class Console:
         self._saved: list[Any] | None = None  # the terminal's settings as they were found
         self._output: queue.SimpleQueue[dict[str, Any] | str | None] = queue.SimpleQueue()
         self.tell: Callable[[dict[str, Any]], None] = self._output.put
+        self._closed, self._cannot_print = threading.Event(), threading.Event()
         self._printer = threading.Thread(target=self._print, name="printer", daemon=True)
         self._printer.start()
 
+    def warnings(self) -> list[str]:
+        """What the operator must know of the stop keys, before relying on them."""
+        if not os.isatty(_STDIN):
+            return [
+                "the stop keys are off, since the input is no terminal. Stop the robot with a "
+                f"line that says kill, with the gamepad, or with SIGINT to process {os.getpid()}"
+            ]
+        warnings = []
+        if self._is_in_the_background():
+            warnings.append("the stop keys are off until this job is in the foreground")
+        # TERM also tells of one at the other end of an SSH connection.
+        if os.getenv("TMUX") or os.getenv("TERM", "").startswith(("tmux", "screen")):
+            warnings.append(_IN_TMUX)
+        return warnings
+
     @contextmanager
     def taking_orders(self, give: Callable[[str], None]) -> Iterator[None]:
-        """Pass on typed lines and keys, and turn Ctrl-C and its kin into the order `quit`."""
+        """Pass on typed lines and keys. Ctrl-C, its kin and a broken output end the run."""
+        ending = False
 
-        stops = itertools.count()
-
-        def stop(*_: object) -> None:
-            if next(stops):
+        def interrupt(*_: object) -> None:
+            nonlocal ending
+            if ending:
                 give("kill")
             give("quit")
-            # A hang-up comes from both the shell and the kernel. Only Ctrl-C may hurry a stop.
-            for each in set(_STOP_SIGNALS) - {signal.SIGINT}:
-                signal.signal(each, lambda *_: None)
+            ending = True
 
-        for number in _STOP_SIGNALS:
-            signal.signal(number, stop)
+        def hang_up(*_: object) -> None:
+            """It may come from the shell, the kernel and the output. Only Ctrl-C hurries a stop."""
+            nonlocal ending
+            give(HANG_UP)
+            ending = True
+
+        signal.signal(signal.SIGINT, interrupt)
+        for number in _HANG_UP_SIGNALS:
+            signal.signal(number, hang_up)
         for number in _SUSPEND_SIGNALS:
             signal.signal(number, signal.SIG_IGN)
-        if self._is_in_the_background():
-            self._output.put("The stop keys do not work until this job is in the foreground.\n")
-        else:
+        if not self._is_in_the_background():
             self._take_terminal()
+        threading.Thread(target=self._watch, args=(hang_up,), name="outputs", daemon=True).start()
         arguments = (give, os.isatty(_STDIN))
         threading.Thread(target=self._read, args=arguments, name="reader", daemon=True).start()
         try:
@@ -75,8 +102,18 @@ class Console:
                     termios.tcsetattr(_STDIN, termios.TCSANOW, self._saved)
 
     def close(self) -> None:
+        self._closed.set()
         self._output.put(None)
         self._printer.join(_LAST_WORDS_S)
+
+    def _watch(self, hang_up: Callable[[], None]) -> None:
+        """Wait for an output to break. A pipe or a terminal shows that with nothing written."""
+        outputs = select.poll()
+        for stream in (_STDOUT, _STDERR):
+            outputs.register(stream, 0)  # errors and hang-ups are told without being asked for
+        while not self._closed.is_set():
+            if outputs.poll(1000 * _POLL_S) or self._cannot_print.is_set():
+                return hang_up()
 
     def _is_in_the_background(self) -> bool:
         try:
@@ -89,6 +126,10 @@ class Console:
         with suppress(OSError, termios.error):
             self._saved = termios.tcgetattr(_STDIN)
             tty.setcbreak(_STDIN)
+            # Ctrl-S would hold back every warning.
+            settings = termios.tcgetattr(_STDIN)
+            settings[_INPUT_FLAGS] &= ~termios.IXON
+            termios.tcsetattr(_STDIN, termios.TCSANOW, settings)
 
     def _typed(self) -> bytes:
         """The next whole keys. It waits, even if another program left the input non-blocking."""
@@ -107,7 +148,7 @@ class Console:
         """The end of the input ends nothing: a service has no input at all."""
         if self._is_in_the_background():
             while self._is_in_the_background():
-                time.sleep(_FOREGROUND_POLL_S)
+                time.sleep(_POLL_S)
             self._take_terminal()
         line = ""
         with suppress(OSError):
@@ -130,6 +171,9 @@ class Console:
                         line, echo = line + key, key
                     if terminal and echo:
                         self._output.put(echo)
+        # A last line with no end may be a cut one, and "goal 1 2" may have been "goal 1 25".
+        if line.strip().lower() in ("kill", "quit"):
+            give(line)
 
     def _print(self) -> None:
         while (item := self._output.get()) is not None:
@@ -139,5 +183,15 @@ class Console:
                 stream, text = _STDOUT, json.dumps(item) + "\n"
             else:
                 stream, text = _STDERR, f"{item['time_s']:8.3f} s  {item['message']}\n"
-            with suppress(OSError):  # a closed terminal
-                os.write(stream, text.encode(errors="replace"))
+            try:
+                _write(stream, text.encode(errors="replace"))
+            except OSError:
+                self._cannot_print.set()
+
+
+def _write(stream: int, data: bytes) -> None:
+    """It waits, even if another program left the output non-blocking."""
+    while data:
+        select.select([], [stream], [])
+        with suppress(BlockingIOError):
+            data = data[os.write(stream, data) :]

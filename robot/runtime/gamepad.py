@@ -8,6 +8,7 @@ import struct
 import threading
 from typing import Callable, NamedTuple
 
+from robot.runtime.pad_codes import controls_of, label_of
 from robot.runtime.settings import GamepadSettings
 
 _EVENT = struct.Struct("=IhBB")  # time, value, kind, number
@@ -31,15 +32,20 @@ CENTRED = Sticks()
 
 
 class Gamepad:
-    """Buttons become orders, which are passed to `give`. `problem` is why it cannot be read.
+    """Buttons become orders, which are passed to `give`. `problem` is why it cannot be used.
 
     With no device in the settings there is no problem, and the sticks are always centred.
     """
 
     def __init__(self, settings: GamepadSettings, give: Callable[[str], None]) -> None:
         self.sticks, self.problem = CENTRED, ""
-        self.device = settings.device
+        self.device, self.kill_presses = settings.device, 0
         self._settings, self._give, self._step = settings, give, 1
+        # The controls of the pad that is plugged in, and of the last one whose kill button worked.
+        self._controls: dict[str, list[str]] = {}
+        self._tried = self._controls
+        self._kill_labels: list[str] = []
+        self._kills_held: set[int] = set()
         self._closed = threading.Event()
         if self.device:
             self.problem = f"the gamepad {self.device} is not open yet"
@@ -48,6 +54,18 @@ class Gamepad:
     @property
     def trim_step_rad(self) -> float:
         return _TRIM_STEPS_RAD[self._step]
+
+    def why_it_cannot_stop(self) -> str:
+        """Why the operator may not count on the kill button, or ""."""
+        if self.problem:
+            return self.problem
+        if self._kills_held:
+            return "the gamepad's kill button is held down"
+        if self._tried != self._controls:
+            *others, last = self._kill_labels
+            which = f"{', '.join(others)} or {last}" if others else last
+            return f"press the gamepad's kill button ({which}) once, to show that it works"
+        return ""
 
     def close(self) -> None:
         self._closed.set()
@@ -68,43 +86,67 @@ class Gamepad:
         if stat.S_ISREG(os.stat(self.device).st_mode):
             return "that is a plain file"
         with open(self.device, "rb", buffering=0) as device:
-            self.problem = ""
+            axes, buttons = self._take_up(controls_of(device))
             while (
                 len(data := device.read(_EVENT.size)) == _EVENT.size and not self._closed.is_set()
             ):
                 _, value, kind, number = _EVENT.unpack(data)
                 if kind & ~_INITIAL == _AXIS:
-                    self._move(number, value / _FULL_TRAVEL)
+                    self._move(axes.get(number), value / _FULL_TRAVEL)
                 elif kind & ~_INITIAL != _BUTTON:
                     return "that is not a joystick device"
-                elif value and number == self._settings.kill_button:
-                    self._give("kill")
+                elif buttons.get(number) == "kill_button":
+                    self._follow_kill(number, bool(value), pressed_now=kind == _BUTTON)
                 elif value and kind == _BUTTON:
-                    self._press(number)
+                    self._press(buttons.get(number))
         return "it was unplugged"
 
-    def _move(self, axis: int, travel: float) -> None:
+    def _take_up(self, controls: dict[str, list[str]]) -> tuple[dict[int, str], dict[int, str]]:
+        """The setting that each axis and each button of this pad serves, by its number."""
+        axes, buttons = (self._settings.roles(kind, controls[kind]) for kind in ("axis", "button"))
+        kills = sorted(number for number, role in buttons.items() if role == "kill_button")
+        if kills:
+            self._kill_labels = [label_of(controls["button"][number]) for number in kills]
+            self._controls, self._kills_held, self.problem = controls, set(), ""
+        else:
+            self.problem = (
+                f"the gamepad has no button for gamepad.kill_button = "
+                f"{self._settings.kill_button!r}, or another setting has taken its number"
+            )
+        return axes, buttons
+
+    def _follow_kill(self, number: int, down: bool, pressed_now: bool) -> None:
+        """A button that is down when the pad is opened kills too, but it may be stuck."""
+        if not down:
+            self._kills_held.discard(number)
+            return
+        self._kills_held.add(number)
+        if pressed_now:
+            self._tried, self.kill_presses = self._controls, self.kill_presses + 1
+        self._give("kill")
+
+    def _move(self, role: str | None, travel: float) -> None:
         """Linux counts down and right as positive. Up is +x here, and left is +y and +yaw."""
         settings, beyond = self._settings, max(abs(travel) - _DEAD_ZONE, 0.0) / (1.0 - _DEAD_ZONE)
         share = min(beyond, 1.0) * (-1.0 if travel > 0 else 1.0)
-        if axis == settings.x_axis:
+        if role == "x_axis":
             self.sticks = self.sticks._replace(x_m=share * settings.reach_m)
-        elif axis == settings.y_axis:
+        elif role == "y_axis":
             self.sticks = self.sticks._replace(y_m=share * settings.reach_m)
-        elif axis == settings.yaw_axis:
+        elif role == "yaw_axis":
             self.sticks = self.sticks._replace(yaw_rad=share * settings.turn_rad)
 
-    def _press(self, button: int) -> None:
-        settings, step = self._settings, self.trim_step_rad
+    def _press(self, role: str | None) -> None:
+        step = self.trim_step_rad
         nudges = {
-            settings.trim_forward_button: (step, 0),
-            settings.trim_back_button: (-step, 0),
-            settings.trim_left_button: (0, step),
-            settings.trim_right_button: (0, -step),
+            "trim_forward_button": (step, 0),
+            "trim_back_button": (-step, 0),
+            "trim_left_button": (0, step),
+            "trim_right_button": (0, -step),
         }
-        if button in nudges:
-            self._give("nudge {} {}".format(*nudges[button]))
-        elif button == settings.finer_button:
+        if role in nudges:
+            self._give("nudge {} {}".format(*nudges[role]))
+        elif role == "finer_button":
             self._step = max(self._step - 1, 0)
-        elif button == settings.coarser_button:
+        elif role == "coarser_button":
             self._step = min(self._step + 1, len(_TRIM_STEPS_RAD) - 1)

@@ -10,12 +10,13 @@ from contextlib import ExitStack, closing
 from typing import Any, Callable, Iterator
 
 from robot.errors import ZdpError
+from robot.runtime.arena import Arena
 from robot.runtime.bundles import Bundles
 from robot.runtime.gamepad import Gamepad
 from robot.runtime.goals import Route
 from robot.runtime.link import Link
 from robot.runtime.mocap import Mocap
-from robot.runtime.orders import obey
+from robot.runtime.orders import HANG_UP, obey
 from robot.runtime.recorder import Recorder
 from robot.runtime.settings import RobotSettings
 from robot.runtime.supervisor import Supervisor
@@ -43,7 +44,7 @@ class Runtime:
         arm_when_ready: bool = False,
     ) -> None:
         self.orders: deque[str] = deque()
-        self.finished = False
+        self.finished = self._ending = False
         flight = self._flight = settings.flight
         self._tell, self._arm_when_ready = tell, arm_when_ready
         self._now_s, self._checked_s, self._stop_at_s = 0.0, 0.0, math.inf
@@ -69,7 +70,7 @@ class Runtime:
                 Trimming(trim_file, bundles, self.recorder, flight.learn_trim),
                 self.recorder,
                 self.report,
-                flight.arena_radius_m,
+                Arena(flight.arena_radius_m, flight.arena_margin_m),
                 route or Route(),
             )
             self._told = self._notices()
@@ -87,14 +88,14 @@ class Runtime:
             # It waits for nothing. What was waiting follows now, when it can start nothing again.
             self._obey("kill")
             for _ in range(len(self.orders)):
-                self._obey(self.orders.popleft())
+                if (order := self.orders.popleft()) != "kill":
+                    self._obey(order)
         elif self.orders:
             self._obey(self.orders.popleft())
-        if supervisor.stopping and (now_s >= self._stop_at_s or not supervisor.pilot):
-            supervisor.stop("disarmed", "the run ends")
-            self.finished = True
-            self.report("stopped", "stopped. The wheels coast. Restart the board before a new run.")
-        supervisor.tick(now_s)
+        if supervisor.stopping:
+            self._tick_toward_the_end(now_s)
+        else:
+            supervisor.tick(now_s)
         self.recorder.send()
         if now_s - self._checked_s >= _READINESS_EVERY_S:
             self._checked_s = now_s
@@ -112,19 +113,32 @@ class Runtime:
                 if self.finished:
                     break
         finally:
-            self.link.stop("the runtime has ended")
+            if not self.finished:
+                self.link.stop("the runtime has ended")
+
+    def _tick_toward_the_end(self, now_s: float) -> None:
+        supervisor = self.supervisor
+        if not self._ending and (now_s >= self._stop_at_s or not supervisor.pilot):
+            self._ending = True
+            supervisor.stop("disarmed", "the run ends")
+        supervisor.tick(now_s)
+        if self._ending and not self.link.stop_is_open:
+            self.finished = True
+            heard = "stopped. The wheels coast. Restart the board before a new run."
+            self.report("stopped", "the run has ended" if self.link.stop_unanswered else heard)
 
     def _obey(self, typed: str) -> None:
         order, supervisor = " ".join(typed.lower().split()), self.supervisor
         if order.partition(" ")[0] == "disarm":
             self._arm_when_ready = False
-        if order != "quit":
+        if order not in ("quit", HANG_UP):
             try:
                 obey(order or "status", supervisor)
             except ZdpError as error:
                 self.report("refused", f"{order!r} is refused: {error}")
         elif supervisor.stopping:
-            self._stop_at_s = self._now_s
+            if order == "quit":
+                self._stop_at_s = self._now_s
         else:
             supervisor.stopping, self._stop_at_s = True, self._now_s + self._flight.stop_s
             message = f"catch the robot: it stops in {self._flight.stop_s:g} s, or on Ctrl-C"
@@ -145,7 +159,7 @@ class Runtime:
         for event, message in self._told.items():
             if message and message != told[event]:
                 self.report(event, message)
-        if supervisor.pilot or supervisor.stopping or self.link.stopped:
+        if supervisor.pilot or supervisor.stopping or supervisor.stays_stopped:
             self._ready, self._arm_when_ready = None, False
             return
         problems = supervisor.problems()

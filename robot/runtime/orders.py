@@ -8,8 +8,11 @@ from robot.elementwise import FLOATS
 from robot.errors import BadInputError
 from robot.rotations import lean_of, yaw_of
 from robot.runtime.goals import route_to
+from robot.runtime.link import OUTAGE_S
 from robot.runtime.supervisor import Supervisor
 
+# The operator has gone. It is a `quit`, but does not hurry one that is under way.
+HANG_UP = "hang up"
 _ORDERS = (
     "the orders are arm, kill, disarm, goal X Y, move DX DY, hold, resume, trim A B, nudge DA DB, "
     "learn on, learn off, status, reset, quit"
@@ -17,10 +20,10 @@ _ORDERS = (
 
 
 def obey(order: str, supervisor: Supervisor) -> None:
-    """Any order but `quit`, which is the loop's. Raises ZdpError if it cannot be followed."""
+    """Any order but those that end the run. Raises ZdpError if it cannot be followed."""
     (word, *rest), report = order.split(), supervisor.report
     if word == "kill":
-        supervisor.stop("killed", "the operator has stopped the robot")
+        supervisor.kill()
     elif word == "disarm":
         supervisor.disarm()
     elif word in ("goal", "move"):
@@ -68,7 +71,7 @@ def _set_goal(supervisor: Supervisor, x_m: float, y_m: float, relative: bool) ->
     pilot = supervisor.steerable() if supervisor.pilot or relative else None
     if pilot and relative:
         x_m, y_m = x_m + pilot.place_m[0], y_m + pilot.place_m[1]
-    route = route_to(x_m, y_m, supervisor.arena_radius_m)
+    route = route_to(x_m, y_m, supervisor.arena.radius_m)
     if pilot:
         pilot.follow(route)
     else:
@@ -80,7 +83,8 @@ def _status(supervisor: Supervisor) -> dict[str, Any]:
     pilot, link, trimming = supervisor.pilot, supervisor.link, supervisor.trimming
     status: dict[str, Any] = {
         "mode": "disarmed" if pilot is None else "holding" if pilot.holding else "flying",
-        "leg": "stopped" if link.stopped else "live",
+        # Never "stopped": while we are silent, the board may be restarted, and then it is live.
+        "leg": "unknown" if link.stopped or link.silent_s > OUTAGE_S else "live",
         "version": supervisor.bundles.in_use.version,
         "problems": [] if pilot else supervisor.problems(),
         "malformed_packets": link.malformed,

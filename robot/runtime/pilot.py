@@ -9,6 +9,7 @@ from robot.controller import Command, Controller
 from robot.elementwise import Pair
 from robot.errors import ZdpError
 from robot.raibert import RaibertLaw
+from robot.runtime.arena import Arena
 from robot.runtime.flyable import Flyable
 from robot.runtime.gamepad import CENTRED, Sticks
 from robot.runtime.goals import Route
@@ -33,10 +34,10 @@ class Pilot:
         route: Route,
         state: RobotState,
         learner: TrimLearner,
-        arena_radius_m: float,
+        arena: Arena,
     ) -> None:
-        self.place_m: Pair = state.position_m[:2]
-        self._state, self._learner, self._arena_radius_m = state, learner, arena_radius_m
+        self._state, self._learner, self._arena = state, learner, arena
+        self.place_m = self._arena.place_to_hold(state.position_m[:2])
         self._turned_rad = 0.0
         self._take_up(flyable, None)
         self.follow(route)
@@ -52,8 +53,17 @@ class Pilot:
         self._aim_m = self.goal_m = self.place_m = route.goal_at(0.0) or self.place_m
 
     def hold(self, state: RobotState | None = None) -> None:
-        """Make this place the goal. While `holding`, the route and the sticks are not followed."""
-        self._aim_m = self.goal_m = self.place_m = (state or self._state).position_m[:2]
+        """Make this place the goal, or from outside the arena a place just within it.
+
+        While `holding`, the route and the sticks are not followed.
+        """
+        place_m = self._arena.place_to_hold((state or self._state).position_m[:2])
+        self._aim_m = self.goal_m = self.place_m = place_m
+        self.holding = True
+
+    def brake(self, state: RobotState) -> None:
+        """Call at every tick to hold with no position error, so that the law only slows down."""
+        self._aim_m = self.goal_m = self.place_m = state.position_m[:2]
         self.holding = True
 
     def keep_heading(self) -> None:
@@ -94,6 +104,6 @@ class Pilot:
 
     def _moved(self, place_m: Pair, sticks: Sticks) -> Pair:
         x_m, y_m = place_m[0] + sticks.x_m, place_m[1] + sticks.y_m
-        edge_m = max(self._arena_radius_m, math.hypot(*place_m))
+        edge_m = max(self._arena.radius_m, math.hypot(*place_m))
         share = edge_m / max(math.hypot(x_m, y_m), edge_m)
         return share * x_m, share * y_m

@@ -12,16 +12,16 @@ from robot import archer
 from robot.bundle import check_format
 from robot.errors import BadInputError, RefusedError
 from robot.fit_to_fly import Demands
+from robot.runtime import pad_codes
 from robot.text import read_toml
 
 FORMAT_VERSION = 1
 BOARD_PORT = 4333
 _PORTS = (1, 65535)
-_CONTROLS = (0, 255)
 
 
 def _setting(default: Any = MISSING, **rule: Any) -> Any:
-    """Rules: `within` (low, high), `among` some values, a kind of `address`, or `optional`."""
+    """Rules: `within` (low, high), `among` values, a kind of `address` or `control`, `optional`."""
     return field(default=default, metadata=rule)
 
 
@@ -60,32 +60,50 @@ class FlightSettings:
     learn_trim: bool = _setting(True)
     trim_file: str = _setting("trim.json")
     busy_wait: bool = _setting(False)
+    arena_margin_m: float = _setting(1.0, within=(0.1, 100))
 
 
 @dataclass(frozen=True)
 class GamepadSettings:
-    """The numbers are those of an Xbox pad."""
+    """A control is the names of some kernel codes, or the number that one kind of pad gives it."""
 
     device: str = _setting("", optional=True)
     reach_m: float = _setting(1.0, within=(0, 10))
     turn_rad: float = _setting(1.57, within=(0, 3.15))
-    x_axis: int = _setting(1, within=_CONTROLS)
-    y_axis: int = _setting(0, within=_CONTROLS)
-    yaw_axis: int = _setting(3, within=_CONTROLS)
-    kill_button: int = _setting(7, within=_CONTROLS)
-    trim_forward_button: int = _setting(3, within=_CONTROLS)
-    trim_back_button: int = _setting(0, within=_CONTROLS)
-    trim_left_button: int = _setting(2, within=_CONTROLS)
-    trim_right_button: int = _setting(1, within=_CONTROLS)
-    finer_button: int = _setting(4, within=_CONTROLS)
-    coarser_button: int = _setting(5, within=_CONTROLS)
+    x_axis: int | str = _setting("ABS_Y", control="axis")
+    y_axis: int | str = _setting("ABS_X", control="axis")
+    yaw_axis: int | str = _setting("ABS_RX", control="axis")
+    kill_button: int | str = _setting("BTN_TL BTN_TL2 BTN_START", control="button")
+    trim_forward_button: int | str = _setting("BTN_Y", control="button")
+    trim_back_button: int | str = _setting("BTN_A", control="button")
+    trim_left_button: int | str = _setting("BTN_X", control="button")
+    trim_right_button: int | str = _setting("BTN_B", control="button")
+    finer_button: int | str = _setting("BTN_SELECT", control="button")
+    coarser_button: int | str = _setting("BTN_TR", control="button")
 
     def __post_init__(self) -> None:
-        taken: dict[tuple[str, int], str] = {}
-        for name, number in vars(self).items():
-            kind = name.rpartition("_")[2]
-            if kind in ("axis", "button") and taken.setdefault((kind, number), name) != name:
-                raise BadInputError(f"gamepad.{name} and {taken[kind, number]} are both {number}")
+        for kind in pad_codes.NAMES:
+            self._roles_as_given(kind)
+
+    def roles(self, kind: str, names: list[str]) -> dict[int, str]:
+        """The key that each axis or button serves, by number, on a pad whose controls have `names`.
+
+        A control that one key gives by number and another by name serves the first.
+        """
+        given = self._roles_as_given(kind)
+        found = {number: given.get(number) or given.get(name) for number, name in enumerate(names)}
+        return {number: role for number, role in found.items() if role}
+
+    def _roles_as_given(self, kind: str) -> dict[int | str, str]:
+        roles: dict[int | str, str] = {}
+        for key, value in vars(self).items():
+            if key.endswith(f"_{kind}"):
+                for control in value.split() if isinstance(value, str) else [value]:
+                    if roles.setdefault(control, key) != key:
+                        raise BadInputError(
+                            f"gamepad.{key} and {roles[control]} are both {control}"
+                        )
+        return roles
 
 
 @dataclass(frozen=True)
@@ -160,6 +178,8 @@ def _table(name: str, values: Any) -> Any:
 
 def _wanted(value: Any, kind: str, rule: Any) -> str | None:
     """What to give in place of a value that breaks its rule."""
+    if "control" in rule:
+        return _wanted_control(value, list(pad_codes.NAMES[rule["control"]].values()))
     types, description = _KINDS[kind]
     if type(value) not in types:
         return description
@@ -172,6 +192,14 @@ def _wanted(value: Any, kind: str, rule: Any) -> str | None:
     if kind == "str" and (not (value.strip() or "optional" in rule) or "\0" in value):
         return "a path"
     return None
+
+
+def _wanted_control(value: Any, names: list[str]) -> str | None:
+    is_number = type(value) is int and 0 <= value <= 255
+    is_names = isinstance(value, str) and value.split() and set(value.split()) <= set(names)
+    if is_number or is_names:
+        return None
+    return f"a number from 0 to 255, or in one pair of quotes some of {' '.join(names)}"
 
 
 def _is_address(text: str, kind: str) -> bool:

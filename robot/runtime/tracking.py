@@ -9,11 +9,17 @@ from robot.estimator import Estimator
 from robot.geometry import Geometry
 from robot.rotations import inverse, multiply, up_axis
 from robot.runtime.dead_reckoning import DeadReckoning
+from robot.runtime.frozen_poses import FrozenPoses
 from robot.runtime.link import OUTAGE_S
 from robot.state import BoardReading, Pose, RobotState
 
 _STEADY_S = 0.25
 _LARGEST_JUMP_M = 0.15
+# After a loss, a hopping robot is within this of where it is reckoned to be. That grows with time.
+_RECKONING_ERROR_M, _RECKONING_DRIFT_M_S = 0.5, 0.5
+# The leg hops for as long as its contact has changed within this time.
+_LONGEST_FLIGHT_S = 1.0
+_JUMP = "poses jump: Motive may be tracking the wrong markers"
 _LARGEST_DISAGREEMENT_RAD = 0.35
 # Without poses the IMU's yaw drifts, so more is allowed as time passes, but never a quarter turn.
 _YAW_DRIFT_RAD_S, _LARGEST_YAW_DISAGREEMENT_RAD = 0.02, 1.2
@@ -24,7 +30,7 @@ class Tracking:
 
     After a loss, poses go to a fresh filter, which takes over once they have been steady. The old
     one would take the distance that it drifted for a velocity, and the policy would lean into it.
-    The robot may be anywhere by then, but the IMU still knows which way it faces.
+    The robot may have been carried anywhere by then, but the IMU still knows which way it faces.
     """
 
     def __init__(self, stale_after_s: float, geometry: Geometry) -> None:
@@ -39,9 +45,10 @@ class Tracking:
         self.doubt = ""  # why the last pose was not believed
         self._estimator = Estimator(geometry=geometry)
         self._dead_reckoning = DeadReckoning(geometry)
+        self._frozen = FrozenPoses()
         self._fresh: tuple[Estimator, RobotState] | None = None
         self._waiting: tuple[float, Pose] | None = None
-        self._pose_s = self._fresh_from_s = self._tracked_s = -math.inf
+        self._pose_s = self._fresh_from_s = self._tracked_s = self._hopped_s = -math.inf
 
     def update(
         self, now_s: float, reading: BoardReading | None, pose: Pose | None
@@ -61,6 +68,8 @@ class Tracking:
     def _filter(self, now_s: float, reading: BoardReading, pose: Pose | None) -> RobotState:
         if now_s - self._pose_s > self._stale_after_s:
             self.tracked, self._fresh = False, None
+        if self.state is not None and reading.contact != self.state.contact:
+            self._hopped_s = now_s
         if pose is not None:
             self.doubt = self._doubt(now_s, pose, reading)
             if self.doubt:
@@ -86,6 +95,10 @@ class Tracking:
         x, y, z = up_axis(inverse(reading.imu_quat_wxyz))
         if a * x + b * y + c * z < math.cos(_LARGEST_DISAGREEMENT_RAD):
             return "poses disagree with the IMU on the tilt: check mocap.up_axis and the rigid body"
+        hopping = now_s - self._hopped_s < _LONGEST_FLIGHT_S
+        reckoned = self._dead_reckoning.state if hopping else None
+        if self._frozen.is_frozen(now_s, pose, reckoned and reckoned.velocity_m_s):
+            return "poses are frozen: Motive sends new frames, but the robot does not move in them"
         expected = self.state if self.tracked else self._fresh and self._fresh[1]
         known, allowed_rad = expected, _LARGEST_DISAGREEMENT_RAD
         if expected is None and math.isfinite(self._tracked_s):
@@ -103,7 +116,11 @@ class Tracking:
                 math.dist(pose.position_m, (x + vx * dt, y + vy * dt, z + vz * dt))
                 > _LARGEST_JUMP_M
             ):
-                return "poses jump: Motive may be tracking the wrong markers"
+                return _JUMP
+        elif reckoned is not None:
+            allowed_m = _RECKONING_ERROR_M + _RECKONING_DRIFT_M_S * (now_s - self._tracked_s)
+            if math.dist(pose.position_m[:2], reckoned.position_m[:2]) > allowed_m:
+                return _JUMP
         return ""
 
 

@@ -23,6 +23,12 @@ import fcntl, os, sys, termios
 fcntl.ioctl(0, termios.TIOCSCTTY)
 os.execv(sys.argv[1], sys.argv[1:])
 """
+_WITH_A_PAD = """
+import fcntl, runpy
+from tests.robot.runtime.pads import answer_requests
+fcntl.ioctl = answer_requests
+runpy.run_module("robot", run_name="__main__")
+"""
 
 
 @contextmanager
@@ -81,18 +87,19 @@ class Operator:
 def runtime(
     settings, *flags, python=sys.executable, wrapper=(), cwd=REPO, stdin=subprocess.PIPE, **options
 ):
-    command = [python, "-E", "-m", "robot", "run", settings, "--lockstep", "--json", *flags]
+    start = ["-c", _WITH_A_PAD] if "--gamepad" in flags else ["-m", "robot"]
+    command = [python, "-E", *start, "run", settings, "--lockstep", "--json", *flags]
     with started([*wrapper, *command], cwd, stdin=stdin, **options) as process:
         yield Operator(process)
 
 
 @contextmanager
-def at_a_terminal(settings, *flags):
+def at_a_terminal(settings, *flags, **options):
     """An operator who can also `press` keys. The terminal must be left as it was found."""
     keyboard, terminal = pty.openpty()
     before = termios.tcgetattr(terminal)
     own = {"start_new_session": True, "wrapper": [sys.executable, "-c", _TAKE_THE_TERMINAL]}
-    with runtime(settings, *flags, stdin=terminal, **own) as operator:
+    with runtime(settings, *flags, stdin=terminal, **own, **options) as operator:
 
         def press(keys, answer):
             os.write(keyboard, keys)

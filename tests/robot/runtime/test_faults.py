@@ -17,6 +17,7 @@ from robot.rotations import from_yaw, multiply, yaw_of
 from robot.runtime.goals import route_to
 from robot.runtime.packets import STATE
 from robot.state import Pose
+from tests.robot.runtime.faults import change_poses
 from tests.robot.runtime.rig import dropped, flyable_bundle, unchanged
 
 FAR = route_to(2.5, 0.0, 3.0)
@@ -24,11 +25,6 @@ FAR = route_to(2.5, 0.0, 3.0)
 
 def with_float(index, value):
     return lambda data: data[: 4 * index] + struct.pack("<f", value) + data[4 * index + 4 :]
-
-
-def change_poses(rig, change):
-    stream = type(rig.twin.motive).stream
-    rig.twin.motive.stream = lambda time_s, pose: stream(rig.twin.motive, time_s, change(pose))
 
 
 def shifted(pose):
@@ -249,11 +245,13 @@ def test_poses_from_another_address_are_ignored(rig):
     rig.run(0.3)
     (client,) = rig.twin.motive._clients
     rig.frames = dropped
-    body = rigid_body(7, Pose((0, 0, 0.5), rig.twin.plant.state.quat_wxyz), "y")
     for host, answer in (("127.0.0.9", "refused"), ("127.0.0.1", "armed")):
         with socket.socket(type=socket.SOCK_DGRAM) as other:
             other.bind((host, 0))
             for _ in range(80):
+                pose = Pose((0, 0, 0.5 + 1e-6 * rig.ticks), (1, 1e-6 * rig.ticks, 0, 0))
+                turned = multiply(rig.twin.plant.state.quat_wxyz, pose.quat_wxyz)
+                body = rigid_body(7, pose._replace(quat_wxyz=turned), "y")
                 other.sendto(frame(rig.ticks, 0.0, [body], (4, 1)), client)
                 rig.run(0.004)
         assert rig.order("arm")["event"] == answer

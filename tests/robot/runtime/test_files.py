@@ -64,9 +64,13 @@ def test_settings_read_the_same_from_windows(saved, encoding):
         ("[board]", "format_version = 2\n[board]", "format 2, newer"),
         (
             '"y"',
-            '"y"\n[gamepad]\nkill_button = 3',
-            "trim_forward_button and kill_button are both 3",
+            '"y"\n[gamepad]\nkill_button = 3\nfiner_button = 3',
+            "finer_button and kill_button are both 3",
         ),
+        ('"y"', '"y"\n[gamepad]\nfiner_button = "BTN_TL"', "and kill_button are both BTN_TL"),
+        ('"y"', '"y"\n[gamepad]\nkill_button = "L1"', "some of BTN_A .*BTN_TL"),
+        ('"y"', '"y"\n[gamepad]\nkill_button = ""', "a number from 0 to 255"),
+        ('"y"', '"y"\n[gamepad]\nx_axis = "BTN_A"', "some of ABS_X"),
         ("[board]", "flight = 1\n[board]", "must be a table"),
     ],
 )

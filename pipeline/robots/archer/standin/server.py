@@ -21,6 +21,8 @@ from robot.runtime.udp import Port
 
 _PICK_UP_AFTER_S = 2.0
 _IDLE_WAIT_S = 0.1
+# The runtime takes a sensor with no noise at all for a frozen one.
+_NEVER_SILENT, _LEAST_NOISE = ("pose_position_m", "pose_attitude_rad", "gyro_rad_s"), 1e-5
 # In lockstep, a wait this long for a command is no slow runtime: it has gone silent.
 _SILENT_AFTER_S = 2.0
 # In ticks. Further behind the wall clock than this, the twin lets its own clock slip.
@@ -55,7 +57,8 @@ class StandIn:
         self.held, self.time_s, self._ticks = True, 0.0, 0
         self._fallen_s: float | None = None
         self._largest_torque_nm = 0.0
-        self._sensors = Sensors(twin.noise, self._start.seed)
+        noise = {name: max(getattr(twin.noise, name), _LEAST_NOISE) for name in _NEVER_SILENT}
+        self._sensors = Sensors(twin.noise.model_copy(update=noise), self._start.seed)
         self.reading, _ = self._sensors.read(self.plant.state)
         self.board.sense(self.reading)
         self._pc = pc_address, settings.board.local_port

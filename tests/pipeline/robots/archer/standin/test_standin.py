@@ -157,7 +157,9 @@ def test_while_it_waits_for_its_card_it_repeats_its_state_and_holds_its_torque(t
 
 
 @pytest.mark.parametrize(("last_torque_nm", "falls"), [(0.0, 0), (0.1, 1)])
-def test_the_drop_after_a_stop_is_no_fall_but_that_after_a_crash_is(settings, last_torque_nm, falls):
+def test_the_drop_after_a_stop_is_no_fall_but_that_after_a_crash_is(
+    settings, last_torque_nm, falls
+):
     with closing(StandIn(settings, TwinConfig())) as twin:
         twin.held = False
         twin.board.take(0.0, command(last_torque_nm))
