@@ -16,6 +16,8 @@ from zdp_core.region import Region
 BEYOND_THE_MODEL = "the model does not cover the step", "the input is beyond its bounds"
 """The causes of a failure that do not depend on V."""
 
+_LEAST_WEIGHT = 0.5
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -38,6 +40,12 @@ class Claim:
         return bool(self.error.half_widths.any())
 
     @property
+    def ball(self) -> Region:
+        """How far from the goal z can be, in each of its balls, once V is at most `floor`."""
+        reach = self.function.reach(self.floor, self.error)
+        return Region(tuple((n, r) for (n, _), r in zip(self.error.balls, reach, strict=True)))
+
+    @property
     def moving_balls(self) -> dict[int, tuple[slice, float, float]]:
         """The place, radius and error of each ball of `bounds` that is not made of commands."""
         errors = [radius for _, radius in self.error.balls] + [0.0] * len(self.bounds.balls)
@@ -55,9 +63,25 @@ class Claim:
     def contains(self, states: np.ndarray) -> np.ndarray:
         return np.min(self.inside(states), axis=0) >= 0
 
+    def holds(self, region: Region) -> bool:
+        """Whether the set holds every state of this region."""
+        within = (region.half_widths <= self.bounds.half_widths).all()
+        return bool(within and self.function.level_around(region) <= self.level)
+
+    def extends(self, other: "Claim") -> bool:
+        """Whether the other has no error, and differs from this in nothing else but its floor."""
+        ours, theirs = self.function, other.function
+        return (
+            not other.is_disturbed
+            and (self.bounds, self.level, self.rate) == (other.bounds, other.level, other.rate)
+            and np.array_equal(ours.matrices, theirs.matrices)
+            and (ours.commands, list(ours.goal)) == (theirs.commands, list(theirs.goal))
+            and all(np.array_equal(state, theirs.goal[k]) for k, state in ours.goal.items())
+        )
+
     def following_value(self, following: Any) -> Any:
         """The most that V' can be."""
-        return self.function(following, self.function.spread(self.error))
+        return self.function.most_after(following, self.error)
 
     def margins(self, state: Any, following: Any) -> tuple[list[Any], list[Any]]:
         """V falls if either of the first is positive. It stays in bounds if all the others are."""
@@ -95,5 +119,14 @@ def search_for(step: ClosedStep, network: Graph, claim: Claim, disturbed: Claim)
     inside = [each.item() for each in inside]
     descent = inside + [each.item() for each in (*falls, *still_falls, *stays)]
     graphs = Graphs(*map(builder.graph, (inside, descent, descent + admissible)))
-    widths = (each.half_widths for each in (claim.bounds, disturbed.error, step.region))
-    return Search(graphs, network, len(step.system.actuated), *widths)
+    widths = claim.bounds.half_widths, disturbed.error.half_widths
+    return Search(graphs, network, len(step.system.actuated), *widths, step.region, _weights(step))
+
+
+def _weights(step: ClosedStep) -> np.ndarray:
+    """The network's bounds are loosest along the coordinates that move its output the most."""
+    system = step.system
+    slope = system.lqr.slope * system.region.half_widths
+    effects = np.linalg.norm(slope / system.output_region.half_widths[:, None], axis=0)
+    shares = np.maximum(effects / effects.max(initial=1e-30), _LEAST_WEIGHT)
+    return np.pad(shares, (0, step.region.size - len(shares)), constant_values=1.0)

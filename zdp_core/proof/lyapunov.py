@@ -45,9 +45,27 @@ class Lyapunov:
     commands: tuple[int, ...]
     goal: dict[Powers, Float[np.ndarray, " s"]]
 
-    def __call__(self, state: Any, spread: Any = 0.0) -> Any:
-        """V, or with a `spread` the most that it can be after a disturbance."""
-        return _value(self.matrices, self.from_goal(state), spread)
+    def __call__(self, state: Any) -> Any:
+        return _value(self.matrices, self.from_goal(state))
+
+    def most_after(self, state: Any, error: Region) -> Any:
+        """The most that V can be once an error within this region is added to z.
+
+        With A_b as the columns of ball b, and r_b as its radius, no error e makes |A (d + e)|^2
+        more than |A d|^2 + 2 sum(r_b |A_b' A d|) + the most that |A e|^2 can be.
+        """
+        if not error.half_widths.any():
+            return self(state)
+        difference, terms = self.from_goal(state), []
+        owns = self._largest_squares(error.parts).tolist()
+        for matrix, own, power in zip(self.matrices, owns, POWERS, strict=True):
+            square = ((difference @ matrix.T) ** 2).sum(-1) + own
+            for at, radius in error.parts:
+                if radius:
+                    pull = difference @ (matrix.T @ matrix[:, at])
+                    square = square + 2 * (1 + 1e-9) * radius * _length(pull)
+            terms.append(_raised(square, power))
+        return sum(terms)
 
     def from_goal(self, state: Any) -> Any:
         """d."""
@@ -57,14 +75,6 @@ class Lyapunov:
                 coefficient = coefficient * state[..., command, None] ** power
             difference = difference - coefficient
         return difference
-
-    def spread(self, error: Region) -> Float[np.ndarray, " powers"]:
-        """The most that an error of z within this region adds to each |A_k d|."""
-        gains = [
-            radius * np.linalg.norm(self.matrices[..., place], 2, axis=(1, 2))
-            for place, radius in error.parts
-        ]
-        return (1 + 1e-9) * np.sum(gains, axis=0)
 
     def reach(self, level: float, region: Region) -> list[float]:
         """For each ball of the region, how far from the goal a state with V <= level can be."""
@@ -83,6 +93,31 @@ class Lyapunov:
         gains = self._gains(region)
         return (1 - 1e-4) * min(_least(gains[i], region.balls[i][1]) for i in gains)
 
+    def level_around(self, region: Region) -> float:
+        """A level that no state of this region exceeds."""
+        commands = region.half_widths[list(self.commands)]
+        goal = np.zeros(region.size)
+        for powers, state in self.goal.items():
+            goal += abs(state) * np.prod(commands**powers)
+        parts = [(at, radius + float(np.linalg.norm(goal[at]))) for at, radius in region.parts]
+        return _least(np.sqrt(self._largest_squares(parts)), 1.0)
+
+    def stretch_to(self, away: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """For each d, the factor on it that gives V this level. By Newton's method, from above."""
+        powers = np.array(POWERS)[:, None]
+        norms = np.linalg.norm(away @ self.matrices.mT, axis=-1) + 1e-30
+        factor = np.min(levels ** (1 / powers) / norms, axis=0)
+        for _ in range(5):
+            terms = (factor * norms) ** powers
+            factor = factor * (1 - (terms.sum(axis=0) - levels) / (powers * terms).sum(axis=0))
+        return factor
+
+    def _largest_squares(self, parts: list[tuple[slice, float]]) -> Float[np.ndarray, " powers"]:
+        """Within these balls, no |A d|^2 exceeds the sum of r_b r_c |A_b' A_c| over their pairs."""
+        blocks = [radius * self.matrices[..., at] for at, radius in parts]
+        norms = [np.linalg.norm(b.mT @ c, 2, axis=(1, 2)) for b in blocks for c in blocks]
+        return (1 + 1e-9) * np.sum(norms, axis=0)
+
     def _gains(self, region: Region) -> dict[int, np.ndarray]:
         """By ball, but for commands: the least of each |A_k d| where d is 1 long in that ball."""
         moving = np.delete(np.arange(self.matrices.shape[-1]), self.commands)
@@ -99,14 +134,18 @@ def _least(gains: np.ndarray, distance: float) -> float:
     return float(np.sum((distance * gains) ** np.array(POWERS)))
 
 
-def _value(matrices: Any, difference: Any, spread: Any) -> Any:
-    """The sum of (|A d| + spread)^power. No root is squared, since that has far looser bounds."""
-    terms, spreads = [], np.broadcast_to(spread, len(POWERS)).tolist()
-    for matrix, s, power in zip(matrices, spreads, POWERS, strict=True):
-        square = ((difference @ matrix.T) ** 2).sum(-1)
-        root = square**0.5
-        terms.append(root + s if power == 1 else (square + 2 * s * root + s * s) ** (power // 2))
-    return sum(terms)
+def _value(matrices: Any, difference: Any) -> Any:
+    squares = (((difference @ matrix.T) ** 2).sum(-1) for matrix in matrices)
+    return sum(map(_raised, squares, POWERS))
+
+
+def _raised(square: Any, power: int) -> Any:
+    """No root is squared, since that has far looser bounds."""
+    return square**0.5 if power == 1 else square ** (power // 2)
+
+
+def _length(vectors: Any) -> Any:
+    return abs(vectors[..., 0]) if vectors.shape[-1] == 1 else (vectors**2).sum(-1) ** 0.5
 
 
 def first_guess(step: ClosedStep) -> Lyapunov:
@@ -184,7 +223,7 @@ def _loss(
     matrices = jnp.triu(matrices)
 
     def log_value(d: Array) -> Array:
-        return jnp.log(_value(matrices, d + 1e-9, 0.0))
+        return jnp.log(_value(matrices, d + 1e-9))
 
     def stretch(d: Array, to: Array) -> Array:
         """The log of the factor on d that gives this log V. No power of V would change it."""

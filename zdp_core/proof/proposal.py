@@ -14,7 +14,7 @@ from zdp_core.region import Region
 
 SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
 # An error is tolerable if the ball that it leaves is within this share of the region.
-_WIDEST_BALL = 0.5
+WIDEST_BALL = 0.5
 _ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
 _FREE_ROOM = 1.12
 _ERROR_ROOM = 0.7
@@ -44,7 +44,7 @@ def propose(sampler: Sampler, shares: Sequence[float]) -> Proposal:
     """For the first share that is likely, or else for the last."""
     blank = blank_claim(sampler.step)
     for share in shares:
-        if (proposal := _settled(sampler, _levelled(sampler, blank, share), share)).likely:
+        if (proposal := _settled(sampler, levelled(sampler, blank, share), share)).likely:
             break
     return proposal
 
@@ -53,7 +53,7 @@ def _settled(sampler: Sampler, claim: Claim, share: float) -> Proposal:
     """Fit V and widen the bounds in turns. Each fit changes the set, and so its own samples."""
     likely, rim = [], sampler.region_states(1024, widened=4.0)
     for fits in range(_MOST_FITS + 1):
-        claim, states, following, closed = _widened(sampler, claim)
+        claim, states, following, closed = widened(sampler, claim)
         before, after = claim.function(states), claim.function(following)
         worst = float((after / before)[ROOM * after > claim.floor].max(initial=0.0))
         claim = replace(claim, rate=round(1 - _CLAIMED * (1 - min(worst, _SLOWEST)), 5))
@@ -63,13 +63,13 @@ def _settled(sampler: Sampler, claim: Claim, share: float) -> Proposal:
             break
         fitted = lyapunov.fit(sampler.step, claim.function, states[moving], following[moving], rim)
         claim = replace(claim, function=fitted, bounds=sampler.step.region)
-        claim = _levelled(sampler, claim, share)
+        claim = levelled(sampler, claim, share)
     if not likely:
         return Proposal(claim, share, False)
-    return Proposal(_with_free_room(min(likely, key=lambda each: each.rate)), share, True)
+    return Proposal(with_free_room(min(likely, key=lambda each: each.rate)), share, True)
 
 
-def _with_free_room(claim: Claim) -> Claim:
+def with_free_room(claim: Claim) -> Claim:
     """Where V alone nearly bounds the set, a wider ball adds little to it, and saves boxes."""
     reach = claim.function.reach(claim.level, claim.bounds)
     balls = [
@@ -79,7 +79,7 @@ def _with_free_room(claim: Claim) -> Claim:
     return replace(claim, bounds=Region(tuple(balls))) if not claim.function.commands else claim
 
 
-def _levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
+def levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
     """With the level that holds this share of the region, and the floor that lies in the ball."""
     function, region = claim.function, sampler.step.system.region
     if share < 1:
@@ -90,7 +90,7 @@ def _levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
     return replace(claim, level=float(level), floor=min(floor, float(level)))
 
 
-def _widened(sampler: Sampler, claim: Claim) -> tuple[Claim, np.ndarray, np.ndarray, bool]:
+def widened(sampler: Sampler, claim: Claim) -> tuple[Claim, np.ndarray, np.ndarray, bool]:
     """Widen the bounds until no sample leaves them. Also those steps, and whether none does."""
     for seed in range(_MOST_WIDENINGS):
         states, errors = sampler.draw(claim, seed)
@@ -114,20 +114,24 @@ def _bounds_around(claim: Claim, following: np.ndarray) -> Region:
     return Region(tuple(balls))
 
 
+def without_commands(error: Region, commands: Sequence[int]) -> Region:
+    """A command has no error: the goal would move with it."""
+    exact = [any(at.start <= i < at.stop for i in commands) for at, _ in error.parts]
+    return Region(tuple((n, r * (not e)) for (n, r), e in zip(error.balls, exact, strict=True)))
+
+
 def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
     """The claim under the largest error of this shape that samples bear out, which may be none.
 
     It keeps its rate. Its floor rises, and its bounds may widen.
     """
     region = sampler.step.system.region
-    highest = min(claim.function.level_within(region.scaled(_WIDEST_BALL)), claim.level)
-    # A command has no error: the goal would move with it.
-    exact = [any(at.start <= i < at.stop for i in claim.function.commands) for at, _ in shape.parts]
-    shape = Region(tuple((n, r * (not e)) for (n, r), e in zip(shape.balls, exact, strict=True)))
+    highest = min(claim.function.level_within(region.scaled(WIDEST_BALL)), claim.level)
+    shape = without_commands(shape, claim.function.commands)
     if not shape.half_widths.any():
         return claim
     unit = shape.scaled(1 / (shape.half_widths / region.half_widths).max())
-    _, *steps, _ = _widened(sampler, claim)
+    _, *steps, _ = widened(sampler, claim)
 
     def floored(claim: Claim, states: np.ndarray, following: np.ndarray) -> Claim:
         after = claim.following_value(following)
@@ -137,7 +141,7 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
     for share in _ERROR_SHARES:
         disturbed = replace(claim, error=unit.scaled(float(share)))
         if floored(disturbed, *steps).floor <= highest:
-            disturbed, *own, closed = _widened(sampler, disturbed)
+            disturbed, *own, closed = widened(sampler, disturbed)
             if closed and (disturbed := floored(disturbed, *own)).floor <= highest:
                 return replace(disturbed, error=disturbed.error.scaled(_ERROR_ROOM))
     return claim

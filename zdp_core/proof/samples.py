@@ -12,7 +12,7 @@ from zdp_core.region import Region
 
 # Samples miss the extremes, and a box needs some room beside them.
 ROOM = 1.04
-_SAMPLES, _SHARE_SAMPLES = 8192, 65_536
+_SAMPLES, SHARE_SAMPLES = 8192, 65_536
 _MOST_SHRINKS = 400
 
 
@@ -42,7 +42,7 @@ class Sampler:
         """States and errors. Many states are on the set's edge, and many near the goal."""
         rng, bounds, function = np.random.default_rng(seed), claim.bounds, claim.function
         widened = rng.choice([1.1, 2.0], (_SAMPLES, 1))
-        states = bounds.limit(widened * _uniform(bounds, _SAMPLES, rng))
+        states = bounds.limit(widened * uniform(bounds, _SAMPLES, rng))
         goals = states - function.from_goal(states)
         goals[:, function.commands] = states[:, function.commands]
         away = np.minimum(self.ball ** rng.uniform(-2, 1.2, (_SAMPLES, 1)), 1) * (states - goals)
@@ -55,10 +55,27 @@ class Sampler:
         states = bounds.limit(goals + away)
         if self.hard:
             near = np.resize(self.hard, (_SAMPLES // 16, bounds.size))
-            blur = np.linspace(0, 0.02, len(near))[:, None] * _uniform(bounds, len(near), rng)
+            blur = np.linspace(0, 0.02, len(near))[:, None] * uniform(bounds, len(near), rng)
             blur[: len(self.hard)] = 0
             states[: len(near)] = bounds.limit(near + blur)
         return states, _onto(claim.error, rng.normal(size=(_SAMPLES, claim.error.size)))
+
+    def draw_by_level(self, claim: Claim, seed: int) -> np.ndarray:
+        """States with V from below the floor up to the level, and most of them near the floor.
+
+        Each ball has a scale of its own, since a floor's set may be far longer than it is wide.
+        """
+        rng, bounds, function = np.random.default_rng(seed), claim.bounds, claim.function
+        count = _SAMPLES // 2
+        states = uniform(bounds, count, rng)
+        goals = states - function.from_goal(states)
+        goals[:, function.commands] = states[:, function.commands]
+        scales = [np.tile(30 ** -rng.random((count, 1)), size) for size, _ in bounds.balls]
+        away = np.hstack(scales) * _onto(bounds, rng.normal(size=states.shape))
+        away[:, function.commands] = 0
+        lowest = 0.8 * claim.floor
+        levels = lowest * (claim.level / lowest) ** (rng.random(count) ** 3)
+        return bounds.limit(goals + function.stretch_to(away, levels)[:, None] * away)
 
     def counterexample(self, claim: Claim, states: np.ndarray) -> Counterexample | None:
         """One of these states that breaks the claim with no error, in the region if any is."""
@@ -71,10 +88,10 @@ class Sampler:
             return Counterexample(states[at], advanced[0][at], causes[cause])
         return None
 
-    def region_states(self, count: int = _SHARE_SAMPLES, widened: float = 1.0) -> np.ndarray:
+    def region_states(self, count: int = SHARE_SAMPLES, widened: float = 1.0) -> np.ndarray:
         """Uniform in the trained region, on the manifold. Widened, they gather on its edge."""
         region = self.step.system.region
-        z = region.limit(widened * _uniform(region, count, np.random.default_rng(0)))
+        z = region.limit(widened * uniform(region, count, np.random.default_rng(0)))
         return np.pad(z, [(0, 0), (0, self.step.region.size - region.size)])
 
     def share_of(self, claim: Claim) -> float:
@@ -94,6 +111,6 @@ def _onto(region: Region, points: np.ndarray) -> np.ndarray:
     return points * region.half_widths / np.sqrt(points**2 @ region.same_ball)
 
 
-def _uniform(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
+def uniform(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
     lengths = [np.tile(rng.random((count, 1)) ** (1 / size), size) for size, _ in region.balls]
     return np.hstack(lengths) * _onto(region, rng.normal(size=(count, region.size)))

@@ -10,12 +10,13 @@ from zdp_core.proof.affine import Affine
 from zdp_core.proof.bounds import BOXES_AT_ONCE, enclose
 from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.graph import Graph
+from zdp_core.region import Region
 
 # Float32 tells no finer boxes apart.
 _FINEST_SHARE = 2.0**-21
-_SLOPE_WEIGHT = 2.0
+_SLOPE_WEIGHT = 1.0
 # A box that is far from proved is halved several times at once. Each divides its error by this.
-_GAIN_OF_HALVING, _MOST_HALVINGS = 1.7, 3
+_GAIN_OF_HALVING, _MOST_HALVINGS = 1.7, 2
 _FIRST_HALVINGS = 11
 
 
@@ -36,14 +37,20 @@ class Graphs(NamedTuple):
 
 
 class Search(NamedTuple):
-    """All that a worker needs. The arrays are half widths: of the bounds, error and region."""
+    """All that a worker needs.
+
+    Attributes:
+        widths, error: The half widths of the bounds and of the error.
+        weights: How much a side counts along each coordinate, when a box is to be divided.
+    """
 
     graphs: Graphs
     network: Graph
     outputs: int
     widths: Float[np.ndarray, " s"]
     error: Float[np.ndarray, " z"]
-    scales: Float[np.ndarray, " s"]
+    region: Region
+    weights: Float[np.ndarray, " s"]
 
     def first_boxes(self) -> Boxes:
         """A grid over the bounds."""
@@ -51,7 +58,10 @@ class Search(NamedTuple):
         return whole.divided(self.sides(whole), np.array([_FIRST_HALVINGS]))
 
     def sides(self, boxes: Boxes) -> Float[np.ndarray, "boxes s"]:
-        return (boxes.upper - boxes.lower) / self.scales
+        """As shares of the region. Beyond it a policy changes slowly, and boxes may grow."""
+        distances = np.sqrt(boxes.middles**2 @ self.region.same_ball)
+        scales = np.maximum(self.region.half_widths, distances)
+        return self.weights * (boxes.upper - boxes.lower) / scales
 
     def enclose(self, graph: Graph, boxes: Boxes) -> Affine:
         error = np.tile(self.error, (boxes.size, 1))
@@ -109,10 +119,11 @@ def _bound(search: Search, boxes: Boxes) -> tuple[Boxes, np.ndarray]:
     suspects = boxes.middles[finest | (within & fails_in_middle.any(axis=1))]
 
     boxes = boxes._replace(admissible=held[:, len(graphs.descent.outputs) :].all(axis=1))
-    parts = boxes.divided(*_division(search.sides(boxes), margins, held, pairs))
-    if parts.size:
-        parts = parts.trimmed(search.enclose(graphs.inside, parts))
-    return parts, suspects
+    need, times = _division(search.sides(boxes), margins, held, pairs)
+    inner, outer = (boxes.divided(need, times * which) for which in (within, ~within))
+    if outer.size:
+        outer = outer.trimmed(search.enclose(graphs.inside, outer))
+    return Boxes.join(inner, outer), suspects
 
 
 def _division(
