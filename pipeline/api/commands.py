@@ -179,6 +179,7 @@ def certify(
     config: Location | None = None,
     overrides: Overrides = None,
     address: str | None = None,
+    check: bool = False,
 ) -> Certificate:
     """Prove that a policy's file is stable on its model, as `zdp certify` does. Nothing is changed.
 
@@ -188,6 +189,8 @@ def certify(
             "archer" for a bare file.
         overrides: Config keys to change, such as those of `gates.certificate`.
         address: A Ray cluster, as for `train`.
+        check: Prove the certificate that the run or bundle holds, and fit nothing. It takes no
+            `config`, and no other override than the time limit.
 
     Returns:
         The certificate. "refuted" and "undecided" are results and no errors, so look at `verdict`.
@@ -198,10 +201,11 @@ def certify(
         ZdpError: Anything else failed. The message names the cause.
     """
     check_strings(address=address or "")
+    check_switches(check=check)
     location, settings = as_location(policy, "policy"), as_settings(overrides)
     source = location_or_none(config, "config")
     with borrowed_process(), interruptible():
         from pipeline.certification import certify_policy
 
         subject = policy if isinstance(policy, Policy) else location
-        return certify_policy(subject, source, settings, address)
+        return certify_policy(subject, source, settings, address, check)

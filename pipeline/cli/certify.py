@@ -18,6 +18,12 @@ def certify(
             help="A preset or file with the model. By default its own; archer for a bare file."
         ),
     ] = None,
+    check: Annotated[
+        bool,
+        typer.Option(
+            "--check", help="Prove the certificate that the run or bundle holds, and fit nothing."
+        ),
+    ] = False,
     address: options.Address = None,
     overrides: options.Overrides = None,
     as_json: options.Json = False,
@@ -26,7 +32,7 @@ def certify(
     options.leave_room_for_workers()
     from pipeline.certification import certify_policy
 
-    certificate = certify_policy(policy, config, overrides or [], address)
+    certificate = certify_policy(policy, config, overrides or [], address, check)
     if as_json:
         options.print_json(certificate.as_json())
     else:

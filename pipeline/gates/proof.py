@@ -7,6 +7,7 @@ from pathlib import Path
 from pipeline.onnx_file import read_onnx
 from pipeline.problem import Problem
 from pipeline.proof.certificate import Certificate
+from pipeline.proof.on_twin import Flight
 from pipeline.proof.onnx_graph import UnknownGraphError
 from pipeline.proof.prover import Prover
 from pipeline.twin.comparison import RunTasks
@@ -34,18 +35,21 @@ def warm_ups(problem: Problem, policy: OnnxPolicy) -> list[Callable[[], None]]:
         return []
 
 
-def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[[RunTasks], Gate]:
-    """Do what needs no cluster, and return the rest. The gate's value is the share proved."""
+def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
+    """Do what needs no cluster, and return the rest. The gate's value is the share proved.
+
+    The rest takes a way to run tasks, and any trials of the twin to try the claim on.
+    """
     limit = problem.config.gates.certificate.min_share
     try:
         prover = _prover(problem, policy)
     except UnknownGraphError as error:
         refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error))
-        return lambda _: refusal
+        return lambda *_: refusal
     prover.prepare()
 
-    def finish(run_tasks: RunTasks) -> Gate:
-        found = prover.certify(run_tasks)
+    def finish(run_tasks: RunTasks, flights: Sequence[Flight] = ()) -> Gate:
+        found = prover.with_flights(prover.certify(run_tasks), flights)
         share = found.share if found else 0.0
         return _CertificateGate(NAME, share, ">=", limit, "", found.headline, found)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pipeline.gates.model import jax_agreement, model_gates
 from pipeline.gates.proof import prepared_gate, warm_ups
-from pipeline.gates.twin import twin_gates
+from pipeline.gates.twin import flights_in, twin_gates
 from pipeline.problem import Problem
 from pipeline.registry.limits import loosened, loosened_text
 from pipeline.twin.comparison import RunTasks
@@ -51,7 +51,7 @@ def run_gates(
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
         gates += on_model.result() + on_twin
         if proof:
-            gates.append(proof.result()(run_tasks))
+            gates.append(proof.result()(run_tasks, flights_in(on_twin)))
     finally:
         thread.shutdown(cancel_futures=True)
     if incumbent and not loosen_gates:

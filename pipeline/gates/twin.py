@@ -1,9 +1,11 @@
 """The gates that run the exported file on the robot's twin."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
+from pipeline.proof.on_twin import Flight
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, TrialSet
@@ -25,6 +27,12 @@ class _Result(NamedTuple):
 
     upright: list[bool]
     gates: list[Gate]
+    flights: list[Flight]
+
+
+@dataclass(frozen=True)
+class _SurvivalGate(Gate):
+    flights: Sequence[Flight] = field(default=(), repr=False, compare=False)
 
 
 def _run(task: _Task) -> _Result:
@@ -32,7 +40,12 @@ def _run(task: _Task) -> _Result:
     count, own = len(task.trials), task.own_trials
     outcomes = task.twin.run_for_gates(task.law, task.trials, task.conditions, own or [])
     upright = [bool(each.upright) for each in outcomes[:count]]
-    return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]))
+    flights = [
+        Flight(states, bool(each.upright))
+        for each in outcomes
+        if (states := task.twin.undisturbed_states(each)) is not None
+    ]
+    return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]), flights)
 
 
 def _tasks(twin: Twin, config: GatesConfig, law: Law, trials: Sequence[Any]) -> list[_Task]:
@@ -67,10 +80,12 @@ def twin_gates(
     in_turn = iter(results)
     found = {name: _survival([next(in_turn) for _ in group]) for name, group in groups.items()}
 
-    gates = []
+    gates: list[Gate] = []
+    flights = [flight for result in results for flight in result.flights]
     for name, each in sets.items():
+        share, least = found[name].share, each.least_share
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
-        gates.append(Gate(name, found[name].share, ">=", each.least_share, detail=interval))
+        gates.append(_SurvivalGate(name, share, ">=", least, "", interval, flights))
     gates += results[-1].gates
     if incumbent:
         rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
@@ -78,6 +93,11 @@ def twin_gates(
         limit = config.twin.max_survival_loss
         gates.append(_regression(found["twin_survival"], theirs, limit, run))
     return gates
+
+
+def flights_in(gates: Sequence[Gate]) -> Sequence[Flight]:
+    """Every trial that `twin_gates` ran with the policy, if the twin tells its states."""
+    return next((gate.flights for gate in gates if isinstance(gate, _SurvivalGate)), ())
 
 
 def _regression(ours: Survival, tasks: Sequence[_Task], limit: float, run: RunTasks) -> Gate:

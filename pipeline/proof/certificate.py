@@ -1,15 +1,19 @@
 """What a proof found, as JSON and in words."""
 
+import textwrap
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal, Self
 
 from pipeline.config.formats import refuse_newer
 from pipeline.notebook import as_html
+from pipeline.proof.sentences import Balls, Sentences, percent
 from pipeline.verdict import in_columns
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Verdict = Literal["proved", "refuted", "undecided"]
-Balls = list[dict[str, Any]]
+MALFORMED = (AttributeError, IndexError, KeyError, TypeError, ValueError, ArithmeticError)
+"""What reading a certificate raises if a value is missing, or is of the wrong kind."""
+_TEXT_WIDTH = 80
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,16 +26,18 @@ class Certificate:
         system: The name of the system.
         coordinates: The `name`, `unit` and `frame` of each entry of a state.
         policy_sha256: The hash of the ONNX file.
-        model_sha256: The hash of the model's step and bounds. None if they cannot be bounded.
+        model_sha256: The hash of the model's step and bounds. None if there is no claim.
         claim: The Lyapunov `function`, the set (`bounds` and `level`), the `rate`, and the `floor`
-            and `ball` that are reached. None if the model cannot be bounded.
+            and `ball` that are reached. None if the proof did not get as far as a claim.
         share: The share of the trained region that is proved. If the verdict is "undecided", it
             is the share in which one step is proved, and nothing follows for later steps.
-        counterexample: If refuted: a `state`, the `next_state` under onnxruntime, and the
-            function's `values` at the two.
-        disturbed: The claim as proved for the largest `error` in each step, or None.
-        measured_error: The twin's error in a step, rms, or None if that was not measured.
+        counterexample: If refuted at a state: that `state`, the `next_state` under onnxruntime,
+            and the function's `values` at the two.
+        disturbed: The claim that is proved under an `error` in each step, or None.
+        measured_error: The model's error in a step, rms, as calibration measured it, or None.
         boxes: How many boxes were bounded.
+        on_twin: How the claim fared in the gates' trials on the twin, or None if none were run.
+        format_version: The format that it is stored in.
     """
 
     verdict: Verdict
@@ -46,37 +52,53 @@ class Certificate:
     disturbed: dict[str, Any] | None = None
     measured_error: Balls | None = None
     boxes: int = 0
+    on_twin: dict[str, Any] | None = None
+    format_version: int = FORMAT_VERSION
 
     def as_json(self) -> dict[str, Any]:
         """What `zdp certify --json` prints, and what a manifest holds as `certificate`."""
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
+        values = asdict(self)
+        return {name: values[name] for name in _keys_of(self.format_version)}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Self:
         """Undo `as_json`."""
         refuse_newer("the certificate", record["format_version"], FORMAT_VERSION)
-        return cls(**{each.name: record[each.name] for each in fields(cls)})
+        return cls(**{name: record[name] for name in _keys_of(record["format_version"])})
 
     def facts(self) -> list[tuple[str, str]]:
         """The certificate in words, as labels and their texts."""
-        facts = [("Verdict", self.headline)]
+        words, facts = Sentences(self.coordinates), [("Verdict", self.headline)]
+        scope = "This is about the model. It is not a proof about the robot."
         if self.claim:
-            facts += self._claimed(self.claim)
-        if self.verdict == "proved":
-            facts += self._errors()
+            label = "With no error" if self else "Claimed, not proved"
+            facts += [("States", words.of_set(self.claim)), (label, words.of_claim(self.claim))]
+        if self and self.claim:
+            facts.append(("With model error", words.of_disturbed(self.disturbed, self.claim)))
+            facts.append(("Measured error", words.of_errors(self.measured_error, self.on_twin)))
+        if self.on_twin:
+            facts.append(("Twin trials", words.of_trials(self.on_twin, bool(self.disturbed))))
+        if self and (self.measured_error or self.on_twin):
+            scope += " The measurements stand beside the proof, and no check repeats them."
         hashed = f", SHA-256 {self.model_sha256}" if self.model_sha256 else ""
         return [
             *facts,
             ("Model", self.system + hashed),
-            ("File", f"SHA-256 {self.policy_sha256}"),
-            ("Note", "This is about the model. It is not a proof about the robot."),
+            ("Policy file", f"SHA-256 {self.policy_sha256}"),
+            ("Scope", scope),
         ]
 
     def __bool__(self) -> bool:
         return self.verdict == "proved"
 
     def __repr__(self) -> str:
-        return in_columns(self.facts())
+        verdict, *others = self.facts()
+        rows = [
+            ("" if i else label, line)
+            for label, text in others
+            for i, line in enumerate(textwrap.wrap(text, _TEXT_WIDTH, break_long_words=False))
+        ]
+        return in_columns([verdict, *rows])
 
     def _repr_html_(self) -> str:
         return as_html(self.facts())
@@ -84,37 +106,17 @@ class Certificate:
     @property
     def headline(self) -> str:
         """The verdict in a sentence."""
-        covered = f"{int(1000 * self.share) / 10:g} % of the trained region"
+        covered = f"{percent(self.share)} of the trained region"
         if self.counterexample:
             state = zip(self.coordinates, self.counterexample["state"], strict=True)
             at = ", ".join(f"{c['name']} = {x:.7g} {c['unit']}".strip() for c, x in state)
             return f"refuted: at {at}, {self.reason}"
         if self.verdict == "proved":
             return f"proved over {covered}, in {self.boxes:,} boxes"
-        return f"undecided: {self.reason}. One step is proved over {covered}"
+        one_step = f". One step is proved over {covered}" if self.share else ""
+        return f"{self.verdict}: {self.reason}{one_step}"
 
-    def _claimed(self, claim: dict[str, Any]) -> list[tuple[str, str]]:
-        said = "" if self else "claimed, not proved: "
-        falls = f"V falls by {100 * (1 - claim['rate']):.3g} % a step or more"
-        return [
-            ("Set", f"V <= {claim['level']:.4g}, within {self._sizes(claim['bounds'])}"),
-            ("In it", f"{said}the set is never left, the input is within bounds, and {falls}"),
-            ("Down to", f"{self._sizes(claim['ball'])} from the goal"),
-        ]
 
-    def _errors(self) -> list[tuple[str, str]]:
-        tolerated = "none is proved tolerable"
-        if self.disturbed:
-            error, ball = (self._sizes(self.disturbed[name]) for name in ("error", "ball"))
-            tolerated = f"up to {error} is proved tolerable, down to {ball}"
-        measured = self.measured_error and f"{self._sizes(self.measured_error)} a step, rms"
-        return [("Error a step", tolerated), ("The twin's", measured or "not measured")]
-
-    def _sizes(self, balls: Balls) -> str:
-        parts, at = [], 0
-        for ball in balls:
-            own, at = self.coordinates[at : at + ball["size"]], at + ball["size"]
-            if ball["radius"]:
-                size = f"{ball['radius']:.3g} {own[0]['unit']}".strip()
-                parts.append(f"{size} in {'/'.join(each['name'] for each in own)}")
-        return ", ".join(parts)
+def _keys_of(format_version: int) -> list[str]:
+    absent = {"format_version", "on_twin"} if format_version < 2 else {"format_version"}
+    return ["format_version", *(f.name for f in fields(Certificate) if f.name not in absent)]

@@ -18,10 +18,9 @@ def as_region(record: list[dict[str, Any]]) -> Region:
     return Region(tuple((ball["size"], ball["radius"]) for ball in record))
 
 
-def of_claim(claim: Claim, region: Region) -> dict[str, Any]:
-    """With the `ball` around the goal, in each of the region's balls, that holds V <= floor."""
+def of_claim(claim: Claim, starts: Region | None = None) -> dict[str, Any]:
+    """With its `ball`, and with `starts` as what the set `holds`, if it does."""
     function = claim.function
-    reach = zip(region.balls, function.reach(claim.floor, region), strict=True)
     return {
         "function": {
             "powers": list(POWERS),
@@ -34,7 +33,8 @@ def of_claim(claim: Claim, region: Region) -> dict[str, Any]:
         "rate": claim.rate,
         "floor": claim.floor,
         "error": of_region(claim.error),
-        "ball": of_region(Region(tuple((size, radius) for (size, _), radius in reach))),
+        "ball": of_region(claim.ball),
+        "holds": of_region(starts) if starts and claim.holds(starts) else None,
     }
 
 

@@ -1,6 +1,7 @@
 """The certificate in words, and its set on the plane that the other maps use."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,30 +29,30 @@ def proof_section(runs: Sequence[NamedRun]) -> list[Html]:
         if certificate.claim:
             figure, (panel,) = drawing.panels(1, 1, 4.0)
             keys = _draw(panel, Plane.of(results.problem.system), certificate)
-            figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
-            caption = "With any other z at zero. Dashed: the trained region."
+            figure.legend(handles=keys, loc="outside lower center", ncols=2)
+            caption = "Every other coordinate is zero. The dashed line is the trained region."
             parts.append(drawing.embed(figure, "The set of the certificate", caption))
     return parts
 
 
 def _draw(panel: Axes, plane: Plane, certificate: Certificate) -> list[Patch]:
+    """The set and the balls, each over the one before it."""
     assert certificate.claim is not None
     claim, region = as_claim(certificate.claim), plane.system.region
-    reach = _MARGIN * float((claim.bounds.half_widths[: region.size] / region.half_widths).max())
-    states = np.hstack(plane.grid(_SIDE, reach))[:, : claim.bounds.size].astype(float)
-    floors = {"reached with no error": (claim.floor, drawing.ORANGE)}
+    layers = {"proved set" if certificate else "set, not proved": (claim, "#c3cbd4")}
     if certificate.disturbed:
-        wider = certificate.disturbed["floor"], drawing.BLUE
-        floors = {"reached under the tolerable error": wider, **floors}
-    layers = {
-        "proved set" if certificate else "set, not proved": (claim.level, "#c3cbd4"),
-        **floors,
-    }
-    depth = sum(claim.function(states) <= level for level, _ in layers.values())
+        disturbed = as_claim(certificate.disturbed)
+        if not disturbed.extends(claim):
+            layers["set with model error"] = disturbed, "#8d99a6"
+        layers["reached with model error"] = replace(disturbed, level=disturbed.floor), drawing.BLUE
+    layers["reached with no error"] = replace(claim, level=claim.floor), drawing.ORANGE
+    widths = np.max([each.bounds.half_widths for each, _ in layers.values()], axis=0)
+    reach = _MARGIN * (widths[: region.size] / region.half_widths).max()
+    states = np.hstack(plane.grid(_SIDE, reach))[:, : claim.bounds.size].astype(float)
+    inside = [each.contains(states) for each, _ in layers.values()]
+    top = np.max([depth * each for depth, each in enumerate(inside, 1)], axis=0)
     colours = ListedColormap(["#ffffff", *(colour for _, colour in layers.values())])
-    cells = np.reshape(depth * claim.contains(states), (_SIDE, _SIDE))
-    plane.draw(
-        panel, cells, reach, cmap=colours, vmin=-0.5, vmax=len(layers) + 0.5, interpolation="none"
-    )
+    style = {"cmap": colours, "vmin": -0.5, "vmax": len(layers) + 0.5, "interpolation": "none"}
+    plane.draw(panel, top.reshape(_SIDE, _SIDE), float(reach), **style)
     plane.outline(panel)
     return [Patch(facecolor=colour, label=label) for label, (_, colour) in layers.items()]

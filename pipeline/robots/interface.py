@@ -109,6 +109,13 @@ class Robot(ABC):
         """The model's measured rms error of z in one step, for each ball of its region, or None."""
         return None
 
+    def start_region(self) -> Region | None:
+        """Where z may be in the first step of a trial, in the balls of the system's region.
+
+        The proof under `model_error` tries to cover this region as well as the trained one.
+        """
+        return None
+
     def onnx_metadata(self) -> dict[str, Any]:
         """More metadata for the ONNX file, as JSON values."""
         return {}

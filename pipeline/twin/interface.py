@@ -95,6 +95,13 @@ class Twin(ABC):
         """This robot's own gates, from the outcomes of `gate_trials`. Begin names with `twin_`."""
         return []
 
+    def undisturbed_states(self, outcome: Any) -> np.ndarray | None:
+        """z at each step after the trial's start, last push and last new goal, as [steps, z].
+
+        With these, a certificate states how its claim fared in the gates' trials.
+        """
+        return None
+
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
         """What to try when a twin's gate refuses. `survives` runs the policy on other trials."""
         return [Advice("The policy holds on its model but not on the twin: compare the two.")]

@@ -15,7 +15,7 @@ from pipeline.gates.twin import twin_gates
 from pipeline.proof.prover import Prover
 from pipeline.registry import Registry
 from pipeline.robots import robot_of
-from pipeline.robots.archer.twin import courses
+from pipeline.robots.archer.twin import courses, measures
 from pipeline.robots.archer.twin.laws import RaibertLaw
 from pipeline.training import RunFolder, load_checkpoint
 from pipeline.twin import Conditions
@@ -24,6 +24,7 @@ from robot.bundle import load_bundle
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import zdp
 from tests.pipeline.proof.faults import with_fault
+from tests.pipeline.proof.test_verdicts import value_by_the_manual
 
 
 @pytest.fixture(scope="module")
@@ -57,9 +58,52 @@ def test_the_signed_bundle_and_the_report_have_the_proof_of_that_file(job):
     found = Registry(folder / "registry").manifest(1)["certificate"]
     assert (found["verdict"], found["policy_sha256"]) == ("proved", bundle.sha256)
     assert found["share"] >= 0.95 and found["claim"]["ball"][0]["radius"] <= 0.02
-    assert found["disturbed"]["error"][1]["radius"] > 0.01 < found["measured_error"][1]["radius"]
     report = (folder / result["run"] / "report.html").read_text()
     assert "The set of the certificate" in report and found["model_sha256"] in report
+
+
+def radii(balls):
+    return np.array([ball["radius"] for ball in balls])
+
+
+@pytest.mark.long
+def test_every_drop_is_proved_to_reach_the_ball_under_the_twins_error(job, trained):
+    """In simulation, where each step gets the worst of 64 errors of that size."""
+    bundle, system, rng = job[2], trained[0].system, np.random.default_rng(0)
+    found = bundle.manifest["certificate"]
+    claim, error = found["disturbed"], radii(found["disturbed"]["error"])
+    assert (error >= radii(found["measured_error"])).all() and error[1] > 0.05
+    assert radii(claim["ball"])[0] <= 0.15
+    drops = [[*each.position_m, *each.velocity_m_s] for each in measures.drops(200)]
+    z = np.array([[2.15, 2.15, 1, 1], [-2.15, 2.15, 1, -1], [2, 0, 0, 0], *drops])
+    for each in claim, found["claim"]:
+        assert (value_by_the_manual(each, z) <= each["level"]).all()
+        assert (np.linalg.norm(z.reshape(-1, 2, 2), axis=2) <= radii(each["bounds"])).all()
+    for _ in range(40):
+        allowed = np.maximum(claim["rate"] * value_by_the_manual(claim, z), claim["floor"])
+        following = np.transpose(system.next_unactuated(np.hstack([bundle.policy(z), z]).T))
+        ways = rng.normal(size=(64, 2, 2))
+        errors = (error[:, None] * ways / np.linalg.norm(ways, axis=2, keepdims=True)).reshape(
+            -1, 4
+        )
+        values = [value_by_the_manual(claim, following + each) for each in errors]
+        z = np.asarray(following + errors[np.argmax(values, axis=0)], float)
+        assert (np.max(values, axis=0) <= allowed).all()
+    assert (np.linalg.norm(z.reshape(-1, 2, 2), axis=2) <= radii(claim["ball"])).all()
+
+
+@pytest.mark.long
+def test_the_certificate_tells_how_the_gates_trials_fared(job):
+    folder, result, bundle = job
+    limits, found = bundle.manifest["config"]["gates"]["twin"], bundle.manifest["certificate"]
+    fared, value = found["on_twin"], {g["name"]: g["value"] for g in bundle.manifest["gates"]}
+    assert fared["trials"] == limits["drops"] + limits["pushes"] + 3 * limits["directions"]
+    falls = (1 - value["twin_survival"]) * limits["drops"]
+    assert fared["fell"] == round(falls + (1 - value["twin_pushes"]) * limits["pushes"])
+    # The goals at 10 m lie outside the set, and those at 2 m are reached in time.
+    assert min(fared["began_outside"], fared["reached_ball"] / 2) >= limits["directions"]
+    assert 0.3 < radii(fared["error"])[1] / radii(found["measured_error"])[1] < 2
+    assert "with 95 % confidence" in (folder / result["run"] / "report.html").read_text()
 
 
 @pytest.fixture(scope="module")

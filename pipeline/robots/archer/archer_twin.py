@@ -5,6 +5,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from pipeline.advice import Advice
 from pipeline.config.schema import HOPPER
 from pipeline.pages.page import Html
@@ -13,6 +15,7 @@ from pipeline.robots.archer.baselines import named, search
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin import Outcome, Trial, fly, measures, scenarios
 from pipeline.robots.archer.twin.flight import LARGEST_BATCH
+from pipeline.robots.archer.twin.hops import stances_of
 from pipeline.robots.archer.twin.model import packed
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
@@ -56,6 +59,15 @@ class ArcherTwin(Twin):
 
     def gates(self, outcomes: Sequence[Outcome]) -> list[Gate]:
         return own_gates.goal_gates(self.config.gates.twin, outcomes)
+
+    def undisturbed_states(self, outcome: Outcome) -> np.ndarray:
+        """The true state, in the last sample before each touchdown."""
+        trial, trace = outcome.trial, outcome.trace
+        calm_s = max([trial.goals[-1][0], *(p.time_s + p.duration_s for p in trial.pushes)])
+        rows = stances_of(trace)[0] - 1
+        rows = rows[(rows >= 0) & (trace.time_s[rows] >= calm_s)]
+        from_goal_m = trace.position_m[rows, :2] - trace.goal_m[rows]
+        return np.hstack([from_goal_m, trace.velocity_m_s[rows, :2]])
 
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
         return own_gates.advice(self.config, gates, survives)

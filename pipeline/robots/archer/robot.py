@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -93,6 +94,15 @@ class Archer(Robot):
         found = read_calibration(run_path / CALIBRATION_FILE)
         error = found.map.velocity_error_m_s if found.map else found.held_out_error.velocity_m_s
         return Region(((2, error * found.model.flight_time_s), (2, error)))
+
+    def start_region(self) -> Region:
+        from pipeline.robots.archer.twin.measures import drops_land_within
+        from zdp_core import Region
+
+        distance_m, speed_m_s = drops_land_within(self.config.gates.twin.drop_speed_m_s)
+        if self.config.hopper.region.shape == "box":
+            return Region.box(distance_m, distance_m, speed_m_s, speed_m_s)
+        return Region(((2, math.sqrt(2) * distance_m), (2, math.sqrt(2) * speed_m_s)))
 
     def onnx_metadata(self) -> dict[str, Any]:
         return {"trim_rad": self.config.hopper.model.trim_rad}

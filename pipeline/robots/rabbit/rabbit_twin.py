@@ -14,9 +14,9 @@ from pipeline.robots.rabbit.config import RabbitConfig
 from pipeline.robots.rabbit.laws import HAND_MADE, parse_law
 from pipeline.robots.rabbit.scenarios import scenarios
 from pipeline.robots.rabbit.search import search
-from pipeline.robots.rabbit.twin.controller import Settings
+from pipeline.robots.rabbit.twin.controller import TICK_S, Settings
 from pipeline.robots.rabbit.twin.outcome import Outcome
-from pipeline.robots.rabbit.twin.trial import Trial
+from pipeline.robots.rabbit.twin.trial import PUSH_S, Trial
 from pipeline.robots.rabbit.twin.walk import walk
 from pipeline.twin import Conditions, Scenario, Twin
 from pipeline.twin.comparison import RunTasks
@@ -65,6 +65,12 @@ class RabbitTwin(Twin):
             Gate("twin_speed_error", error_m_s, "<=", limits.max_speed_error_m_s, "m/s", held),
             Gate("twin_settling", time_s, "<=", limits.max_settling_s, "s", changed),
         ]
+
+    def undisturbed_states(self, outcome: Outcome) -> np.ndarray:
+        """The law's own input, with the sensors' noise, in the last tick before each touchdown."""
+        trial, down = outcome.trial, outcome.touchdowns
+        calm_s = max([trial.commands[-1][0], *(time_s + PUSH_S for time_s, _ in trial.pushes)])
+        return down.z[down.time_s > calm_s + TICK_S]
 
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
         config = self.config

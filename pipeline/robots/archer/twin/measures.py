@@ -11,9 +11,10 @@ import numpy as np
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.model import build_model
-from pipeline.robots.archer.twin.trial import Ground, Push, Trial
+from pipeline.robots.archer.twin.trial import DROP_HEIGHT_M, Ground, Push, Trial
 from pipeline.twin.comparison import TEST_SEED
 from pipeline.twin.survival import Figures, Survival, survival
+from robot import archer
 from robot.controller import ControllerSettings, Law
 
 PUSH_N_S = 3.0
@@ -31,6 +32,12 @@ def drops(count: int, seed: int = 0, first: int = 0, speed_m_s: float = 1.0) -> 
         vx, vy = rng.uniform(-speed_m_s, speed_m_s, 2).tolist()
         trials.append(Trial(5.0, (x, y), (vx, vy), seed=int(rng.integers(2**31))))
     return trials
+
+
+def drops_land_within(speed_m_s: float) -> tuple[float, float]:
+    """The distance and the speed, on each axis, at which such `drops` first touch down."""
+    fall_m = DROP_HEIGHT_M - archer.LEG_LENGTH_M - archer.FOOT_RADIUS_M
+    return _DROP_POSITION_M + speed_m_s * math.sqrt(2 * fall_m / archer.GRAVITY_M_S2), speed_m_s
 
 
 def pushed_trials(count: int, seed: int, push_n_s: float = PUSH_N_S) -> list[Trial]:

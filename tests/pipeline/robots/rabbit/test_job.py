@@ -52,6 +52,13 @@ def test_it_is_promoted_through_the_twin_and_reported(lab):
     assert "Walking speed" in report and "reaches 1 m/s" in report and "The step map was" in report
 
 
+def test_it_is_proved_under_its_twins_error_and_its_walks_bear_that_out(lab):
+    found = load_bundle(lab / "run/bundle").manifest["certificate"]
+    assert found["disturbed"]["error"] == found["measured_error"]
+    assert found["disturbed"]["share"] >= 0.5
+    assert found["on_twin"]["interval_95"][0] > 0.8
+
+
 def test_the_policy_passes_every_scenario(lab):
     bundle, conditions = load_bundle(lab / "run/bundle"), Conditions(hops=100)
     twin = robot_of(config_from_dict(bundle.manifest["config"])).twin().as_gated(bundle.manifest)
