@@ -1,13 +1,16 @@
 """ONNX files as bytes: reading one whole, and finding the policy that it holds."""
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError
 from onnx import TensorProto, helper, numpy_helper
+from onnx.checker import ValidationError
 from onnx.external_data_helper import load_external_data_for_model
+from onnx.shape_inference import InferenceError, infer_shapes
 
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy, open_session
@@ -30,7 +33,7 @@ def read_onnx(path: Path) -> bytes:
     before = model.SerializeToString()
     try:
         load_external_data_for_model(model, str(path.resolve().parent))
-    except (onnx.checker.ValidationError, OSError, ValueError) as error:
+    except (ValidationError, OSError, ValueError) as error:
         raise BadInputError(
             f"cannot read the weights that belong beside {path}: {error}"
         ) from error
@@ -75,7 +78,7 @@ def _shape(value: onnx.ValueInfoProto) -> list[int | str]:
 
 
 def _chosen_output(model: onnx.ModelProto, rank: int, width: int | None) -> str:
-    outputs = onnx.shape_inference.infer_shapes(model, data_prop=True).graph.output
+    outputs = infer_shapes(model, data_prop=True).graph.output
     rows = {
         each.name: _shape(each)[-1]
         for each in outputs
@@ -107,9 +110,36 @@ def _as_one_row(graph: onnx.GraphProto, z: onnx.ValueInfoProto, eta: onnx.ValueI
         value.CopyFrom(helper.make_tensor_value_info(f"row of {value.name}", kind, shape))
 
 
+def with_open_batch(file: bytes) -> bytes:
+    """A file that declares one row, without that limit, if it then answers each row as before.
+
+    PyTorch exports such files by default, and a row at a time is many times as slow. Only the
+    declared shapes change. They were true for one row, so there it is the same calculation.
+    """
+    with suppress(DecodeError, BadInputError, ValidationError, InferenceError):
+        model, policy = onnx.load_model_from_string(file), OnnxPolicy(file)
+        graph, weights = model.graph, {each.name for each in model.graph.initializer}
+        ends = [each for each in (*graph.input, *graph.output) if each.name not in weights]
+        if any(_shape(each)[:1] != [1] for each in ends):
+            return file
+        # onnxruntime relies on declared shapes, so false ones must stay, for a proof to refuse.
+        onnx.checker.check_model(model, full_check=True)
+        del graph.value_info[:]
+        for each in ends:
+            each.type.tensor_type.shape.dim[0].dim_param = "batch"
+        opened, z = bytes(model.SerializeToString()), _probes(policy)
+        if np.allclose(OnnxPolicy(opened)(z), policy(z), rtol=1e-5, atol=1e-6):
+            return opened
+    return file
+
+
+def _probes(policy: OnnxPolicy) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(_PROBES, policy.input_size))
+
+
 def draws_random_numbers(policy: OnnxPolicy) -> bool:
     """Whether it answers the same inputs in two ways."""
-    z = np.random.default_rng(0).normal(size=(_PROBES, policy.input_size))
+    z = _probes(policy)
     return not np.array_equal(policy(z), policy(z), equal_nan=True)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config import BaseConfig
-from pipeline.onnx_file import with_one_output
+from pipeline.onnx_file import with_one_output, with_open_batch
 from pipeline.robots import Robot, robot_of
 from pipeline.systems.derived import with_derived
 from robot.errors import BadInputError
@@ -39,7 +39,7 @@ class Problem:
 
     def policy_in(self, file: bytes) -> bytes:
         """The file with only the output that this system takes, as `OnnxPolicy` runs it."""
-        return with_one_output(file, len(self.system.actuated))
+        return with_open_batch(with_one_output(file, len(self.system.actuated)))
 
     def check_fits(self, policy: OnnxPolicy, what: str = "the policy") -> None:
         """Raise BadInputError for a policy with other numbers of inputs or outputs."""

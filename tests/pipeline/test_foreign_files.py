@@ -6,7 +6,7 @@ import pytest
 
 import zdp
 from pipeline.evaluation import evaluate_policy
-from pipeline.onnx_file import with_one_output
+from pipeline.onnx_file import with_one_output, with_open_batch
 from pipeline.verdict import Gate
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
@@ -63,6 +63,19 @@ def test_the_width_picks_the_output_and_a_doubt_is_refused(tmp_path):
     with pytest.raises(BadInputError, match="several of them"):
         zdp.load_policy(path)(Z)
     assert with_one_output(raibert_onnx(), 2) == raibert_onnx()
+
+
+@pytest.mark.parametrize(
+    ("body", "opens"),
+    [
+        ("eta = MatMul(z, w)", True),
+        ("one = Softmax<axis = 0>(z) m = Mul(one, z) eta = MatMul(m, w)", False),
+    ],
+)
+def test_a_file_for_one_row_runs_in_batches_unless_it_would_mix_them(tmp_path, body, opens):
+    file = written(tmp_path, "(float[1, 4] z) => (float[1, 2] eta)", body).read_bytes()
+    assert (with_open_batch(file) != file) == opens
+    np.testing.assert_allclose(OnnxPolicy(with_open_batch(file))(Z), Z @ W, atol=1e-6)
 
 
 @pytest.mark.parametrize("parts", [FEATURES, NOISY], ids=["two outputs", "noisy"])
