@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
@@ -14,6 +13,7 @@ from pipeline.proof.certificate import Certificate
 from pipeline.proof.records import as_claim
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
+from zdp_core.proof.claim import Claim
 
 _SIDE, _MARGIN = 301, 1.1
 
@@ -27,18 +27,14 @@ def proof_section(runs: Sequence[NamedRun]) -> list[Html]:
         parts += [page.subheading(name)] if len(runs) > 1 else []
         parts.append(page.table([], certificate.facts()))
         if certificate.claim:
-            figure, (panel,) = drawing.panels(1, 1, 4.0)
-            keys = _draw(panel, Plane.of(results.problem.system), certificate)
-            figure.legend(handles=keys, loc="outside lower center", ncols=2)
-            caption = "Every other coordinate is zero. The dashed line is the trained region."
-            parts.append(drawing.embed(figure, "The set of the certificate", caption))
+            parts.append(_figure(Plane.of(results.problem.system), _layers(certificate)))
     return parts
 
 
-def _draw(panel: Axes, plane: Plane, certificate: Certificate) -> list[Patch]:
-    """The set and the balls, each over the one before it."""
+def _layers(certificate: Certificate) -> dict[str, tuple[Claim, str]]:
+    """By name, the sets and the balls with their colours. Each is drawn over those before it."""
     assert certificate.claim is not None
-    claim, region = as_claim(certificate.claim), plane.system.region
+    claim = as_claim(certificate.claim)
     layers = {"proved set" if certificate else "set, not proved": (claim, "#c3cbd4")}
     if certificate.disturbed:
         disturbed = as_claim(certificate.disturbed)
@@ -46,13 +42,25 @@ def _draw(panel: Axes, plane: Plane, certificate: Certificate) -> list[Patch]:
             layers["set with model error"] = disturbed, "#8d99a6"
         layers["reached with model error"] = replace(disturbed, level=disturbed.floor), drawing.BLUE
     layers["reached with no error"] = replace(claim, level=claim.floor), drawing.ORANGE
-    widths = np.max([each.bounds.half_widths for each, _ in layers.values()], axis=0)
-    reach = _MARGIN * (widths[: region.size] / region.half_widths).max()
-    states = np.hstack(plane.grid(_SIDE, reach))[:, : claim.bounds.size].astype(float)
-    inside = [each.contains(states) for each, _ in layers.values()]
-    top = np.max([depth * each for depth, each in enumerate(inside, 1)], axis=0)
-    colours = ListedColormap(["#ffffff", *(colour for _, colour in layers.values())])
-    style = {"cmap": colours, "vmin": -0.5, "vmax": len(layers) + 0.5, "interpolation": "none"}
-    plane.draw(panel, top.reshape(_SIDE, _SIDE), float(reach), **style)
-    plane.outline(panel)
-    return [Patch(facecolor=colour, label=label) for label, (_, colour) in layers.items()]
+    return layers
+
+
+def _figure(plane: Plane, layers: dict[str, tuple[Claim, str]]) -> Html:
+    (claims, colours), region = zip(*layers.values(), strict=True), plane.system.region
+    style = {"cmap": ListedColormap(["#ffffff", *colours]), "vmin": -0.5, "vmax": len(layers) + 0.5}
+    figure, panels = drawing.panels(1, 2, 4.0)
+    shown = [each.bounds for each in claims], [each.ball for each in claims]
+    for panel, regions in zip(panels, shown, strict=True):
+        widths = np.max([each.half_widths[: region.size] for each in regions], axis=0)
+        reach = _MARGIN * float((widths / region.half_widths).max())
+        states = np.hstack(plane.grid(_SIDE, reach))[:, : claims[0].bounds.size].astype(float)
+        top = np.max([i * each.contains(states) for i, each in enumerate(claims, 1)], axis=0)
+        plane.draw(panel, top.reshape(_SIDE, _SIDE), reach, interpolation="none", **style)
+    plane.outline(panels[0])
+    keys = [Patch(facecolor=colour, label=label) for label, (_, colour) in layers.items()]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+    caption = (
+        "The whole set, and a closer view of the goal. Every other coordinate is zero. "
+        "The dashed line is the trained region."
+    )
+    return drawing.embed(figure, "The set of the certificate", caption)
