@@ -41,11 +41,11 @@ def test_the_gates_use_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
 
 
 def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
-    prover = MagicMock(prepare=in_jax(), warm_ups=in_jax([]), certify=in_jax())
+    prover = MagicMock(prepare=in_jax(), warm_ups=in_jax([]), certify=in_jax(MagicMock()))
     monkeypatch.setattr("pipeline.proof.prover.Prover", lambda *_: prover)
     monkeypatch.setattr("cluster.compile_cache.use_compile_cache", MagicMock())
     monkeypatch.setattr(certification.training, "connected", nullcontext)
     monkeypatch.setattr(certification.cluster, "run_tasks", MagicMock())
     monkeypatch.setattr(certification, "_problem_of", MagicMock())
-    certification.certify_policy(MagicMock(Policy, onnx=b""), None, [], None)
+    certification.certify_policy(MagicMock(Policy, onnx=b"", manifest={}), None, [], None)
     assert in_jax.alone == [True] * 3

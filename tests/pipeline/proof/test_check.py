@@ -133,18 +133,32 @@ def test_a_certificate_that_cannot_be_read_is_refused(tmp_path):
         zdp.certify(edited_bundle(tmp_path / "bundle", {"claim.bounds": 3}), check=True)
 
 
+def test_a_run_whose_two_certificates_differ_is_refused(tmp_path):
+    run = shutil.copytree(STORED / "format_1/run", tmp_path / "run")
+    shutil.copytree(BUNDLE, run / "bundle", dirs_exist_ok=True)
+    stored = json.loads((BUNDLE / "manifest.json").read_text())["certificate"]
+    gates = {"format_version": 1, "certificate": edited(stored, {"claim.rate": 0.1})}
+    (run / "gates.json").write_text(json.dumps(gates))
+    with pytest.raises(zdp.RefusedError, match="is not the bundle's"):
+        zdp.certify(run, check=True)
+
+
 @pytest.mark.long
-def test_a_hoppers_bundle_with_a_certificate_of_format_1_passes():
+def test_a_hoppers_certificate_of_format_1_passes_but_not_with_the_twins_whole_error():
     policy = open_policy(str(BUNDLE))
-    stored = Certificate.from_json(policy.manifest["certificate"])
-    found = Prover(problem_of_policy(policy, None, []), policy.onnx).check(stored, here)
-    assert stored.format_version == 1 and found
-    assert (found.claim, found.disturbed) == (stored.claim, stored.disturbed)
+    record = policy.manifest["certificate"]
+    prover = Prover(problem_of_policy(policy, None, []), policy.onnx)
+    found = prover.check(Certificate.from_json(record), here)
+    assert record["format_version"] == 1 and found
+    assert (found.claim, found.disturbed) == (record["claim"], record["disturbed"])
+    more = edited(record, {"disturbed.error": record["measured_error"]})
+    assert (
+        "do not show that the claim holds" in prover.check(Certificate.from_json(more), here).reason
+    )
 
 
 @pytest.mark.long
-def test_the_command_exits_with_3_for_that_bundle_if_it_claims_the_twins_whole_error(tmp_path):
-    changes = {f"disturbed.error.{ball}.radius": times(2.8) for ball in (0, 1)}
-    bundle = edited_bundle(tmp_path / "bundle", changes)
+def test_the_command_exits_with_3_for_a_bundle_that_was_edited(tmp_path):
+    bundle = edited_bundle(tmp_path / "bundle", {"disturbed.ball.0.radius": 0.15})
     text = commands.zdp("certify", bundle, "--check", cwd=tmp_path, expect=3).stdout
-    assert "undecided: the bounds do not show that the claim holds at the state" in text
+    assert "refuted: the certificate does not hold: its ball is smaller" in text

@@ -104,6 +104,15 @@ def test_a_stored_certificate_gives_its_set():
     assert as_claim(certificate.claim).contains(states).tolist() == [True, False, False]
 
 
+def test_a_stored_certificate_of_format_2_gives_its_wider_set_and_its_trials():
+    record = json.loads((FORMAT_1.with_name("format_6") / "certificate.json").read_text())
+    certificate = Certificate.from_json(record)
+    assert certificate.as_json() == record
+    assert "184 trials, 109 stayed in the set" in dict(certificate.facts())["Twin trials"]
+    states = np.array([[3.0, 0, 1.4, 0], [4.5, 0, 0, 0], [0, 0, 1.42, 0]])
+    assert as_claim(certificate.disturbed).contains(states).tolist() == [True, False, False]
+
+
 def test_a_stored_hop_map_is_used_as_it_is(tmp_path):
     shutil.copy(FORMAT_1.with_name("format_3") / "calibration.json", tmp_path)
     config = calibrated(load_config("archer", ["twin.mjcf=missing.xml"]), tmp_path)
