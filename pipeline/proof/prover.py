@@ -168,6 +168,9 @@ class Prover:
             self._pursue(under_measured, run_tasks, head_start)
             if (claim := self._serving_claim(attempt)) is not None:
                 return self._proof(claim, under_measured.disturbed)
+            # A fault that this search ran into need not be searched for again.
+            if fault := self._sampler.counterexample(attempt.claim, under_measured.found.suspects):
+                self._sampler = replace(self._sampler, hard=(fault.state,))
         found = self._search_and_refit(attempt, run_tasks, deadline)
         if not (found and found.claim and under_measured):
             return found

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -79,9 +80,10 @@ def test_every_drop_is_proved_to_reach_the_ball_under_the_twins_error(job, train
     for each in claim, found["claim"]:
         assert (value_by_the_manual(each, z) <= each["level"]).all()
         assert (np.linalg.norm(z.reshape(-1, 2, 2), axis=2) <= radii(each["bounds"])).all()
+    step = jax.jit(system.next_unactuated)
     for _ in range(40):
         allowed = np.maximum(claim["rate"] * value_by_the_manual(claim, z), claim["floor"])
-        following = np.transpose(system.next_unactuated(np.hstack([bundle.policy(z), z]).T))
+        following = np.array(step(np.hstack([bundle.policy(z), z]).T)).T
         ways = rng.normal(size=(64, 2, 2))
         errors = (error[:, None] * ways / np.linalg.norm(ways, axis=2, keepdims=True)).reshape(
             -1, 4
@@ -114,9 +116,10 @@ def trained(job):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "share"), [(0, 0.02), (2, 0.001)])
-def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share):
+@pytest.mark.parametrize(("seed", "share", "measured"), [(0, 0.02, False), (2, 0.001, True)])
+def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share, measured):
     (problem, weights), rng = trained, np.random.default_rng(seed)
+    problem = problem if measured else replace(problem, model_error=None)
     region, turn = problem.system.region, rng.uniform(0, 2 * np.pi)
     centre = np.asarray(region.from_unit_cube(rng.random((2, 4))), float)
     file = with_fault(problem, weights, centre, share, 0.3 * np.array([np.cos(turn), np.sin(turn)]))
