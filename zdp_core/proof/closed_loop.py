@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from zdp_core.proof.arithmetic import TRUTHS, margin
 from zdp_core.proof.deadline import check_time
-from zdp_core.proof.graph import Builder, Term, UnboundedError
+from zdp_core.proof.graph import Builder, Graph, Term, UnboundedError
 from zdp_core.proof.tracing import inputs, policy_call, trace
 from zdp_core.region import Region
 from zdp_core.stability import Law, as_jax
@@ -28,8 +28,8 @@ Advance = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.nd
 """`ClosedStep.advance` for a batch, under one law."""
 
 _ERROR_SHARE = 0.01
-# LQR's tracking gain is found in float64, and so is the identity only to within this.
-_GAIN_ERROR = 1e-9
+# LQR's tracking gain is the identity only after rounding to float32, in which it is applied.
+_GAIN_ERROR = 2.0**-24
 # On one core, JAX deadlocks when it hands a much larger array to onnxruntime.
 _AT_ONCE = 1024
 
@@ -101,14 +101,16 @@ class ClosedStep:
         return state, following, room, covered
 
     @cached_property
-    def sha256(self) -> str:
-        """The same for two models only if they step alike, within the same bounds.
-
-        Raises UnboundedError if the step cannot be bounded.
-        """
+    def graph(self) -> Graph:
+        """The results of `advance`, in a row. Raises UnboundedError if they cannot be bounded."""
         builder = Builder(np.float64)
         _, following, room, covered = self.traced(builder)
-        return builder.graph([*following, *room, margin(covered.item())]).sha256
+        return builder.graph([*following, *room, margin(covered.item())])
+
+    @property
+    def sha256(self) -> str:
+        """The same for two models only if they step alike, within the same bounds."""
+        return self.graph.sha256
 
     def under(self, law: Law) -> Advance:
         """The system's own JAX code in float64, with the law in float32."""
@@ -117,14 +119,13 @@ class ClosedStep:
 
 def _is_same(builder: Builder, x: Any, wanted: Term) -> bool:
     """Whether x is that output of psi, but for the rounding of constant factors."""
-    shares, left = {wanted.index: -1.0, -1: 0.0}, [(builder.term(x).index, 1.0)]
+    shares, left = {wanted.index: -1.0}, [(builder.term(x).index, 1.0)]
     while left:
         check_time()
         index, share = left.pop()
         node, numbers = builder.nodes[index], builder.constants[index]
-        if node.operation == "sum":
+        if node.operation == "sum" and not numbers[-1]:
             left += [(i, share * float(w)) for i, w in zip(node.operands, numbers, strict=False)]
-            shares[-1] += share * float(numbers[-1])
         elif node.operation == "policy":
             shares[index] = shares.get(index, 0.0) + share
         else:

@@ -13,17 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zdp_core.proof.arithmetic import margin
-from zdp_core.proof.bounds import BOXES_AT_ONCE, enclose
+from zdp_core.proof.bounds import enclose
 from zdp_core.proof.closed_loop import ClosedStep, batched_under
-from zdp_core.proof.graph import Builder, Graph
+from zdp_core.proof.graph import Graph
 from zdp_core.proof.network_bounds import enclose_network
 from zdp_core.region import Region
 from zdp_core.stability import Law
 
 # The bounds hold for the step in real numbers, and a system may compute parts of it in float32.
 _TOLERANCE = 1e-5
-_SINGLE_ROWS = 64
+_STATES, _SINGLE_ROWS = 1024, 64
 
 
 class _Samples(NamedTuple):
@@ -48,9 +47,9 @@ def cross_check(
     """
     size, widths = step.system.region.size, bounds.half_widths
     rng = np.random.default_rng(0)
-    scales = np.minimum(10 ** rng.uniform(-2, 2, (BOXES_AT_ONCE, 1)), 1)
-    states = bounds.limit(widths * scales * rng.uniform(-1, 1, (BOXES_AT_ONCE, len(widths))))
-    half = widths * 10 ** rng.uniform(-9, -2, (BOXES_AT_ONCE, 1))
+    scales = np.minimum(10 ** rng.uniform(-2, 2, (_STATES, 1)), 1)
+    states = bounds.limit(widths * scales * rng.uniform(-1, 1, (_STATES, len(widths))))
+    half = widths * 10 ** rng.uniform(-9, -2, (_STATES, 1))
     lower, upper = (
         states - half * rng.random(states.shape),
         states + half * rng.random(states.shape),
@@ -62,12 +61,9 @@ def cross_check(
     of_file = _Samples(states[:, :size], lower[:, :size], upper[:, :size], etas)
     (values,) = batched_under(partial(_real_step, step), law, len(step.system.actuated))(states)
 
-    builder = Builder(np.float64)
-    _, following, room, covered = step.traced(builder)
-    graph = builder.graph([*following, *room, margin(covered.item())])
     names = [f"the next {each.name}" for each in step.coordinates]
-    names += ["the input"] * len(room) + ["whether the model covers the step"]
-    task = partial(_mismatch, graph, network, names)
+    names += ["the input"] * 2 * step.system.input_size + ["whether the model covers the step"]
+    task = partial(_mismatch, step.graph, network, names)
     return str(run_tasks(task, [(of_file, _Samples(states, lower, upper, values))])[0])
 
 

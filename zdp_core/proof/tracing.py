@@ -97,8 +97,9 @@ class _Translation:
             values = {name: self._settled(value, name.aval.dtype) for name, value in given}
 
         def read(variable: Any) -> np.ndarray:
+            dtype = variable.aval.dtype
             if isinstance(variable, Literal):
-                return np.asarray(variable.val, variable.aval.dtype)
+                return self._settled(variable.val, dtype)
             return values[variable]
 
         for equation in jaxpr.eqns:
@@ -118,6 +119,9 @@ class _Translation:
         """An array that holds no term has its own type again. In any other, numbers are floats."""
         array = np.asarray(value)
         if array.dtype != object:
+            # XLA keeps such a number where it folds constants, and takes it for 0 elsewhere.
+            if dtype == np.float64 and (abs(array[array != 0]) < np.finfo(dtype).tiny).any():
+                raise UnboundedError("there is no bound for a denormal constant")
             return array.astype(dtype, copy=False)
         terms = [each for each in array.flat if isinstance(each, Term)]
         if terms and dtype.name not in _RULES:
@@ -257,8 +261,8 @@ def _computed(
     if rule is None or not rules:
         raise unknown
     if repeated:
-        along = arithmetic.reduced if name in arithmetic.REDUCTIONS else arithmetic.running
-        return along(rule, *objects, **settings)  # type: ignore[operator]
+        along: Rule = arithmetic.reduced if name in arithmetic.REDUCTIONS else arithmetic.running
+        return along(rule, *objects, **settings)
     if settings:
         raise ValueError(f"it sets {', '.join(settings)}")
     return _entry_by_entry(builder, rule, equation, arrays, objects)

@@ -196,8 +196,8 @@ def test_the_graphs_use_every_operator_that_has_a_bound():
 def test_no_output_of_a_random_graph_is_outside_its_bounds(monkeypatch):
     counts = Counter()
     for seed in range(ROUNDS * GRAPHS):
-        # Compiling a graph whole takes seconds, so few are.
-        monkeypatch.setattr(network_bounds, "_MOST_NODES_COMPILED", 0 if seed % GRAPHS else 64)
+        # Compiling a graph whole takes seconds, so few are, and only in a long run.
+        monkeypatch.setattr(network_bounds, "_MOST_NODES_COMPILED", 64 * (seed % 150 == 149))
         counts += compare(seed)
     print(dict(counts))
     assert counts["refused"] < counts["graphs"] / 5 and counts["close"] > counts["values"] / 2

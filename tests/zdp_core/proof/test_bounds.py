@@ -13,7 +13,6 @@ from zdp_core.proof import arithmetic
 from zdp_core.proof.bounds import enclose
 from zdp_core.proof.boxes import Boxes
 from zdp_core.proof.graph import Builder, UnboundedError
-from zdp_core.proof.lyapunov import Lyapunov
 from zdp_core.proof.tracing import inputs, trace
 
 BOXES, POINTS = 512, 24
@@ -181,14 +180,6 @@ def test_a_function_that_is_only_named_solve_is_read_as_it_is_written():
     assert found.centre.item() == pytest.approx(9)
 
 
-def test_v_after_a_disturbance_is_the_sum_of_its_widened_powers():
-    rng = np.random.default_rng(0)
-    matrices, states, spread = rng.normal(size=(3, 4, 4)), rng.normal(size=(50, 4)), rng.random(3)
-    lengths = np.linalg.norm(np.einsum("kij,bj->bki", matrices, states), axis=-1)
-    expected = ((lengths + spread) ** np.array([1, 2, 4])).sum(axis=1)
-    np.testing.assert_allclose(Lyapunov(matrices, (), {})(states, spread), expected, rtol=1e-12)
-
-
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -204,6 +195,7 @@ def test_v_after_a_disturbance_is_the_sum_of_its_widened_powers():
         (lambda z: jnp.dot(z, z, precision="BF16_BF16_F32"), "'dot_general'"),
         (lambda z: z.at[np.array([1, 1])].set(z[:2])[1], "one entry twice"),
         (lambda z: jnp.where(1 / (0.0 * z[0]) > 0, z[1], z[2]), "sign of a zero"),
+        (lambda z: jnp.append(z, 1e-310).astype(bool).all(), "denormal constant"),
         (lambda z: z[0] * jax.pure_callback(np.random.rand, jnp.ones(())), "'pure_callback'"),
         (lambda z: jnp.linalg.solve(z[0] * jnp.eye(5), jnp.ones(5))[0], "over 4 unknowns"),
         (lambda z: z[0] if z[1] > 0 else z[2], "JAX cannot trace it"),

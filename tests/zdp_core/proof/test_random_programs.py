@@ -21,8 +21,8 @@ PROGRAMS, LENGTH, BOXES, POINTS = 24, 12, 256, 6
 USUAL = (0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 0.1, 49.0)
 EXTREME = (
     -0.0,
-    5e-324,
-    -1e-308,
+    3e-308,
+    -1e-300,
     1e-200,
     1e-160,
     1e-20,
@@ -108,6 +108,8 @@ TRAPS = [
     ("t", "i", lambda t: (t.astype(np.uint8) - 1).astype(int)),
     ("t", "i", lambda t: (t.astype(np.int32) * 2**30 * 4).astype(int)),
     ("r", "r", lambda x: x.astype(np.float16).astype(float)),
+    ("r", "t", lambda x: jnp.append(x[1:], -1e-310).astype(bool)),
+    ("r", "r", lambda x: x / 1e-310),
     ("r", "r", lambda x: (x * 1j * 1j).real),
     ("r", "i", lambda x: x.astype(int)),
     ("tt", "t", lambda x, y: jnp.full(3, x @ ~y)),
@@ -167,7 +169,9 @@ def compare(seed):
         quickly = {"xla_backend_optimization_level": 0}
         real = jax.jit(jax.vmap(function), compiler_options=quickly)(points.reshape(-1, 3))
     values = np.hstack(jax.device_get(real)).reshape(POINTS, BOXES, -1)
-    inside = (found.lower <= values) & (values <= found.upper)
+    # The bounds are for real numbers. XLA's log1p is off by 60 roundings, and constants underflow.
+    slack = 2e-14 * np.nan_to_num(found.size) + np.finfo(float).tiny
+    inside = (found.lower - slack <= values) & (values <= found.upper + slack)
     is_truth = np.arange(values.shape[-1]) >= len(reals) + len(integers)
     inside = np.where(is_truth, np.where(values > 0, found.upper, -found.lower) >= 0, inside)
     bounded = ~np.isnan(found.lower) | ~np.isnan(found.upper)
