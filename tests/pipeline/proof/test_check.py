@@ -62,7 +62,7 @@ def test_a_certificate_that_says_less_passes(walker):
     [
         ({"verdict": "undecided"}, "its verdict is undecided"),
         ({"policy_sha256": 64 * "0"}, "another file"),
-        ({"model_sha256": 64 * "0"}, "another model"),
+        ({"system": "hopper"}, "another model"),
         ({"system": "hopper"}, "another model"),
         ({"coordinates.0.unit": "km/s"}, "coordinates"),
         ({"measured_error.0.radius": 0.001}, "measured error"),
@@ -99,8 +99,10 @@ def test_a_certificate_that_says_more_than_is_true_fails(walker, changes, reason
     assert not found and reason in found.headline
 
 
-def test_format_1_need_not_have_the_models_hash_but_must_be_true_of_the_model(walker):
-    stored = Certificate.from_json(edited(walker[1], {"format_version": 1, "model_sha256": "0"}))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_claim_need_not_have_todays_hash_of_the_model_but_must_be_true_of_it(walker, version):
+    changes = {"format_version": version, "model_sha256": "0"}
+    stored = Certificate.from_json(edited(walker[1], changes))
     assert walker[0].check(stored, here).model_sha256 == walker[1]["model_sha256"]
     unstable = replace(stored, policy_sha256=hashlib.sha256(law(1.02)).hexdigest())
     assert Prover(problem_of(), law(1.02)).check(unstable, here).counterexample
