@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from zdp_core.proof.arithmetic import TRUTHS, margin
 from zdp_core.proof.deadline import check_time
-from zdp_core.proof.graph import Builder, Graph, Term, UnboundedError
+from zdp_core.proof.graph import Builder, Graph, Term, UnboundedError, choose
 from zdp_core.proof.tracing import inputs, policy_call, trace
 from zdp_core.region import Region
 from zdp_core.stability import Law, as_jax
@@ -105,7 +105,8 @@ class ClosedStep:
         """The results of `advance`, in a row. Raises UnboundedError if they cannot be bounded."""
         builder = Builder(np.float64)
         _, following, room, covered = self.traced(builder)
-        return builder.graph([*following, *room, margin(covered.item())])
+        # A margin alone does not say what holds where it is 0. A choice does, in its `ties`.
+        return builder.graph([*following, *room, choose(margin(covered.item()), 1.0, -1.0)])
 
     @property
     def sha256(self) -> str:

@@ -98,3 +98,11 @@ def test_a_deep_network_is_bounded_and_can_be_stopped():
         assert abs(z[0] @ rule.weights + rule.offset - eta) <= rule.error < 0.01
     with time_limit(0), pytest.raises(OutOfTimeError):
         enclose_network(network_of(file), z, z)
+
+
+def test_whether_the_edge_is_covered_is_part_of_the_hash():
+    class CoversTheEdge(Swaying):
+        def covers(self, x):
+            return x[1] <= 5
+
+    assert ClosedStep(CoversTheEdge()).sha256 != ClosedStep(Swaying()).sha256
