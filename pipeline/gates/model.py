@@ -8,11 +8,13 @@ from pipeline.export.manifest import evaluate_in_jax, probes
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.problem import Problem
 from pipeline.verdict import Gate
-from zdp_core import Solution, Status, Weights
+from robot.errors import BadInputError
+from zdp_core import Solution, Status, System, Weights
 from zdp_core.scales import error_metric
 from zdp_core.stability import (
     ClosedLoop,
     Law,
+    as_jax,
     converged,
     on_manifold,
     run_closed_loop,
@@ -27,11 +29,24 @@ def jax_agreement(problem: Problem, law: Law, weights: Weights) -> Gate:
     return Gate("jax_agreement", error, "<=", problem.config.gates.max_jax_error, _unit(problem))
 
 
+def _check_tracker(system: System, law: Law, x: np.ndarray) -> None:
+    """`track` is known to work with a policy in JAX. A file is a function that JAX cannot open."""
+    psi = as_jax(law, len(system.actuated))
+    try:
+        jax.eval_shape(lambda x: system.track(x, psi), x)
+    except ValueError as error:
+        raise BadInputError(
+            f"{system.name}'s track cannot run on an ONNX file, which has no derivative. "
+            "Use a difference of two values of psi in place of its slope."
+        ) from error
+
+
 def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]:
     """Invariance, stability and bounds, and the cost against the channel's policy if it has one."""
     system, limits = problem.system, problem.config.gates
     z = held_out(problem)
     x0 = on_manifold(system, law, z)
+    _check_tracker(system, law, x0[0])
     plans = plans_from(problem, x0)
     loop = run_closed_loop(system, law, x0, limits.steps)
     arrived = converged(system, loop, limits.convergence_tolerance)

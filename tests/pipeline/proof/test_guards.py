@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from pipeline.config import load_config
+from pipeline.gates.model import model_gates
 from pipeline.problem import build_problem
 from pipeline.proof.onnx_graph import network_of
 from pipeline.proof.prover import Prover
+from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.pipeline.proof.test_network_bounds import file_of, node
 from tests.pipeline.proof.test_verdicts import WideWalker, here, law
@@ -106,3 +108,8 @@ def test_whether_the_edge_is_covered_is_part_of_the_hash():
             return x[1] <= 5
 
     assert ClosedStep(CoversTheEdge()).sha256 != ClosedStep(Swaying()).sha256
+
+
+def test_the_gates_name_a_tracker_that_needs_the_policys_derivative():
+    with pytest.raises(BadInputError, match=r"track cannot run.*no derivative"):
+        model_gates(problem_of("LooksAhead"), OnnxPolicy(law(0.5)), None)
