@@ -38,7 +38,7 @@ from robot.store import BundleStore  # noqa: E402
 
 WARM_UP_S = 3.0
 LEG_S = 8.0
-ENDINGS = ("disarmed", "fall", "cut_off", "halted")
+ENDINGS = ("disarmed", "fall", "cut_off", "halted", "beyond_arena")
 CORNERS_M = ((0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5), (0.5, -0.5))
 
 

@@ -7,6 +7,7 @@ from robot.controller import ControllerSettings
 from robot.geometry import ARCHER
 from robot.lead import lead_s
 from robot.raibert import RaibertLaw
+from robot.runtime.arena import Arena
 from robot.runtime.flyable import Flyable
 from robot.runtime.gamepad import CENTRED
 from robot.runtime.goals import Route
@@ -43,7 +44,9 @@ def test_the_pilot_aims_ahead_of_a_glide_alone_and_not_while_it_holds(glide, tim
     still = (0.0, 0.0, 0.0)
     state = RobotState(0.0, False, (0.3, 0.0, 0.5), still, (1.0, *still), still, still, 0.0, 0.0)
     flyable = Flyable(None, 1, law, "", ControllerSettings(), 1.0, lead_s=1.0)
-    pilot = Pilot(flyable, Route(TIMES_S, POINTS_M, glide), state, TrimLearner((0, 0), ARCHER), 5.0)
+    pilot = Pilot(
+        flyable, Route(TIMES_S, POINTS_M, glide), state, TrimLearner((0, 0), ARCHER), Arena(5, 1)
+    )
     pilot.step(state._replace(time_s=time_s), CENTRED, False)
     assert pilot.goal_m == pytest.approx(goal_m)
     pilot.hold()

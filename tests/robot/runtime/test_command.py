@@ -57,7 +57,7 @@ def test_keys_at_a_terminal_and_ctrl_c(settings):
 def test_the_log_is_finished_even_if_the_runtime_is_killed(settings):
     with runtime(settings, "--arm") as operator:
         log_path = operator.until("started")["log"]
-        last_s = operator.fly_until(operator.until("armed")["time_s"] + 1)["time_s"]
+        last_s = operator.fly_until(operator.until("armed")["time_s"] + 1.02)["time_s"]
         operator.process.send_signal(signal.SIGKILL)
     deadline = time.monotonic() + PATIENCE_S
     while not (log := read_log(log_path)).complete:
