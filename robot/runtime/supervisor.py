@@ -192,8 +192,7 @@ class Supervisor:
                 self.report("board_silent", "no torque until the board sends new states")
 
     def _watch_body(self, state: RobotState) -> None:
-        _, x, y, _ = state.quat_wxyz
-        was_upright, self._upright = self._upright, 1.0 - 2.0 * (x * x + y * y) > _UPRIGHT_COSINE
+        was_upright, self._upright = self._upright, up_axis(state.quat_wxyz)[2] > _UPRIGHT_COSINE
         if was_upright and not self._upright:
             self.stop("fall", "the robot has fallen")
         elif self.pilot:

@@ -38,6 +38,13 @@ def install(dest, version, bundle):
     return place
 
 
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
 def free_ports(count):
     with ExitStack() as stack:
         probes = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]

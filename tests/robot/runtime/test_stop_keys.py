@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from contextlib import closing
 
 import pytest
@@ -19,7 +18,7 @@ from robot.runtime.packets import COMMAND, SPIN_DOWN_BYTES
 from robot.runtime.settings import load_settings
 from tests.robot.runtime import pads
 from tests.robot.runtime.processes import at_a_terminal, runtime, started
-from tests.robot.runtime.rig import PATIENCE_S, flyable_bundle, install, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, flyable_bundle, install, wait_for, write_settings
 
 PLAIN = {key: value for key, value in os.environ.items() if key not in ("TMUX", "STY", "TERM")}
 
@@ -54,13 +53,6 @@ def twin(settings):
         yield twin
         done.set()
         thread.join()
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def has_torque(command):

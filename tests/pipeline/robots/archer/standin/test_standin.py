@@ -20,7 +20,7 @@ from pipeline.robots.archer.twin import Trial, TwinConfig
 from robot.errors import BadInputError
 from robot.runtime.settings import load_settings
 from tests.robot.runtime.processes import REPO, ZDP
-from tests.robot.runtime.rig import PATIENCE_S, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, wait_for, write_settings
 
 SPIN_DOWN = bytes([1, 2, 3, 4, 5, 6, 7, 8]) + bytes(32)
 
@@ -73,13 +73,6 @@ def in_real_time(twin, spin=False, lockstep=False):
     finally:
         stop.set()
         thread.join()
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_torque_turns_a_wheel(twin, pc):
