@@ -1,6 +1,5 @@
 """Polynomials in a few variables, whose derivatives are polynomials of their own."""
 
-import itertools
 from dataclasses import dataclass
 
 import jax
@@ -14,9 +13,14 @@ Powers = tuple[int, ...]
 
 
 def powers_up_to(degree: int, variables: int) -> list[Powers]:
-    """The exponents of every monomial of at most this total degree."""
-    every = itertools.product(range(degree + 1), repeat=variables)
-    return [powers for powers in every if sum(powers) <= degree]
+    """The exponents of every monomial of at most this total degree, in lexicographic order.
+
+    A stored map lists its coefficients in this order, so it must never change.
+    """
+    found: list[Powers] = [()]
+    for _ in range(variables):
+        found = [(*first, power) for first in found for power in range(degree - sum(first) + 1)]
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,3 +1,6 @@
+import itertools
+import math
+
 import jax
 import numpy as np
 from numpy.polynomial import polynomial as reference
@@ -24,3 +27,15 @@ def test_values_and_two_derivatives_match_numpy():
         for j in range(3):
             twice = reference.polyder(once, axis=j)
             np.testing.assert_allclose(bend[:, i, j], reference.polyval3d(*point, twice))
+
+
+def test_terms_come_in_the_order_that_stored_maps_have():
+    for degree, variables in itertools.product(range(6), range(7)):
+        every = itertools.product(range(degree + 1), repeat=variables)
+        assert powers_up_to(degree, variables) == [p for p in every if sum(p) <= degree]
+
+
+def test_the_terms_of_forty_variables_are_found_without_trying_every_tuple():
+    powers = powers_up_to(3, 40)
+    assert len(powers) == math.comb(43, 3) and powers == sorted(set(powers))
+    assert max(map(sum, powers)) == 3
