@@ -12,11 +12,12 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import cluster
-from pipeline import training
+from pipeline.commands.simulate import set_up
+from pipeline.pages.tables import markdown_table
 from pipeline.robots.archer.baselines.search import Score, Trials, cells, score
 from pipeline.robots.archer.twin import measures
-from pipeline.simulation import set_up
-from pipeline.twin.comparison import TEST_SEED, markdown_table
+from pipeline.training.workers import connected
+from pipeline.twin.comparison import TEST_SEED
 from pipeline.twin.search import beats
 
 TRIALS = Trials(
@@ -55,7 +56,7 @@ def main() -> None:
     flags = parser.parse_args()
     laws = {each.partition("=")[0]: each.split("=", 1)[-1] for each in flags.laws}
     paths = [str(Path(law).resolve()) if Path(law).exists() else law for law in laws.values()]
-    with training.connected(None):
+    with connected(None):
         found = cluster.run_tasks(partial(scored, flags.set), paths, math.inf)
     scores = dict(zip(laws, found, strict=True))
     rows = [

@@ -12,7 +12,7 @@ import numpy as np
 
 from pipeline.bench.one_core import cpu_seconds
 from pipeline.config import load_config
-from pipeline.problem import build_problem
+from pipeline.robots.problem import build_problem
 from pipeline.training.optimiser import first_state, make_update, named
 from zdp_core import Status, pretrain
 

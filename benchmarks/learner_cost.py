@@ -17,7 +17,8 @@ import numpy as np
 
 import cluster
 from cluster.shards import Sums
-from pipeline import training
+from pipeline.config.training import TrainConfig
+from pipeline.runs.folder import RunFolder
 
 WORKERS = (1, 2, 4, 8)
 STEPS = 100
@@ -39,7 +40,7 @@ def measure(connection: cluster.Connection, workers: int, team_size: int) -> tup
 
     weights = PolicyNetwork((1.0,) * 4, (1.0,) * 2).init(0)
     state = first_state(weights)
-    config = training.TrainConfig(steps=STEPS, batch_size=workers * SHARD_SIZE)
+    config = TrainConfig(steps=STEPS, batch_size=workers * SHARD_SIZE)
     request = cluster.WorkerRequest(workers, cpus_per_worker=0.01, team_size=team_size)
     batch = cluster.Batch(config.batch_size, SHARD_SIZE)
     stamps = []
@@ -51,7 +52,7 @@ def measure(connection: cluster.Connection, workers: int, team_size: int) -> tup
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        training.RunFolder.for_training(folder, {"train": config.model_dump()}) as run,
+        RunFolder.for_training(folder, {"train": config.model_dump()}) as run,
         cluster.GradientPool(connection, batch, request, print, preparation=int) as pool,
         Timed(run, config, weights, state, is_saved=True) as record,
     ):

@@ -17,12 +17,13 @@ from stable_baselines3 import SAC
 
 from benchmarks.front import HEADER, TRIALS
 from pipeline.config import load_config
+from pipeline.pages.tables import markdown_table
 from pipeline.robots.archer.baselines.search import cells, score
 from pipeline.robots.archer.twin import measures, trimmed_settings
 from pipeline.robots.archer.twin.loop import Loop
 from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
-from pipeline.twin.comparison import TEST_SEED, markdown_table
+from pipeline.twin.comparison import TEST_SEED
 
 CONFIG = load_config()
 REACH_M = 1.5

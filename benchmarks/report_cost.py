@@ -13,9 +13,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pipeline.config import load_config
-from pipeline.evaluation import problem_of_run
 from pipeline.gates.model import model_gates
-from pipeline.training import RunFolder
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.policy import problem_of_run
 
 
 @contextmanager

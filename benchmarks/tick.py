@@ -109,7 +109,7 @@ def measure(settings: str, seconds: float, in_lockstep: bool) -> dict[str, Any]:
 def pretrained_bundle(folder: Path) -> Bundle:
     from pipeline.config import load_config
     from pipeline.export import describe, to_onnx
-    from pipeline.problem import build_problem
+    from pipeline.robots.problem import build_problem
     from zdp_core import pretrain
 
     problem = build_problem(load_config("archer", ["policy.hidden=[256, 256]"]))

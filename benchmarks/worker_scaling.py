@@ -9,9 +9,11 @@ import statistics
 import tempfile
 from itertools import pairwise
 
-from pipeline import training
 from pipeline.config import load_config
-from pipeline.training.metrics import read_metrics
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
+from pipeline.training.learner import train
+from pipeline.training.workers import start_workers
 
 
 def main() -> None:
@@ -22,7 +24,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
     options = parser.parse_args()
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    from pipeline.problem import build_problem
+    from pipeline.robots.problem import build_problem
     from zdp_core import pretrain
 
     sizes = [f"train.batch_size={options.batch_size}", f"train.steps={options.steps}"]
@@ -36,12 +38,12 @@ def main() -> None:
         request = config.cluster.model_copy(update={"workers": workers})
         with (
             tempfile.TemporaryDirectory() as folder,
-            training.RunFolder.for_training(folder, config.model_dump(mode="json")) as run,
-            training.start_workers("local", request, config.train) as pool,
+            RunFolder.for_training(folder, config.model_dump(mode="json")) as run,
+            start_workers("local", request, config.train) as pool,
         ):
             pool.load(problem.gradient_task)
             pool.wait_for_workers(workers)
-            training.train(run, config.train, problem.network, pool, lambda: first)
+            train(run, config.train, problem.network, pool, lambda: first)
             rows = read_metrics(run.path)
         step_s = statistics.median(b.elapsed_s - a.elapsed_s for a, b in pairwise(rows))
         rates.append(options.batch_size / step_s)

@@ -4,7 +4,7 @@ import functools
 
 from pipeline.config import load_config
 from pipeline.config.formats import FORMAT_VERSION
-from pipeline.problem import build_problem
+from pipeline.robots.problem import build_problem
 
 
 @functools.cache

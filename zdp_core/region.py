@@ -28,6 +28,15 @@ class Region:
         """Each coordinate within its own half width."""
         return cls(tuple((1, float(width)) for width in half_widths))
 
+    @classmethod
+    def from_json(cls, balls: list[dict[str, Any]]) -> "Region":
+        """The region that `as_json` describes."""
+        return cls(tuple((ball["size"], ball["radius"]) for ball in balls))
+
+    def as_json(self) -> list[dict[str, float]]:
+        """The `size` and `radius` of each ball, as manifests and certificates hold them."""
+        return [{"size": size, "radius": float(radius)} for size, radius in self.balls]
+
     @property
     def half_widths(self) -> Float[np.ndarray, " size"]:
         """How far each coordinate reaches on its own."""

@@ -1,63 +1,64 @@
-"""From a function's arguments to the text that a command would have been given."""
+"""The types of the API's arguments, which pydantic checks, and overrides as `--set` takes them."""
 
+import inspect
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import wraps
+from typing import Annotated, Any, ParamSpec, TypeVar, get_args, get_type_hints
 
 import numpy as np
 import tomli_w
+from pydantic import Field, InstanceOf, StrictBool, TypeAdapter, ValidationError
 
 from robot.errors import BadInputError
 
-Location = str | os.PathLike[str]
-Overrides = Mapping[str, Any] | Sequence[str] | None
+# The last part of each type completes the sentence "It must be ...".
+Location = Annotated[str | InstanceOf[os.PathLike], "a string or a path"]
+Name = Annotated[str, "a string"]
+# Strict, since the string "no" is true, and must not loosen a gate.
+Switch = Annotated[StrictBool, "True or False"]
+Overrides = Annotated[
+    Mapping[Any, Any] | Sequence[str] | None, 'a dict such as {"train.steps": 200}'
+]
+Workers = Annotated[int, Field(ge=1, le=4096), "a whole number from 1 to 4096"]
+Seed = Annotated[int, Field(ge=0, lt=2**63), "a whole number from 0 to 2**63 - 1"]
+Hops = Annotated[int, Field(ge=1, le=30_000), "a whole number from 1 to 30000"]
+Impulse = Annotated[float, Field(ge=0, le=100), "a number from 0 to 100"]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
-def as_location(value: object, argument: str) -> str:
-    """A path, a URL or a name, or a result that stands for one."""
-    if not isinstance(value, str | os.PathLike):
-        raise BadInputError(f"{argument} must be a string or a path, not {value!r}")
-    return os.fsdecode(value)
+def checked(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Raise BadInputError for an argument that is not of its type. NumPy's scalars count too."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        types = get_type_hints(function, include_extras=True)
+        for name, value in inspect.signature(function).bind(*args, **kwargs).arguments.items():
+            plain = value.item() if isinstance(value, np.generic) else value
+            try:
+                TypeAdapter(types[name]).validate_python(plain, strict=True)
+            except ValidationError:
+                words = _in_words(types[name])
+                raise BadInputError(f"{name} must be {words}, not {value!r}") from None
+        return function(*args, **kwargs)
+
+    return call
 
 
-def location_or_none(value: object, argument: str) -> str | None:
-    return None if value is None else as_location(value, argument)
+def _in_words(kind: Any) -> str:
+    """Of a union, the first of its types."""
+    return kind.__metadata__[-1] if hasattr(kind, "__metadata__") else _in_words(get_args(kind)[0])
 
 
-def check_switches(**switches: object) -> None:
-    """The string "no" is true, and must not loosen a gate."""
-    for argument, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise BadInputError(f"{argument} must be True or False, not {value!r}")
-
-
-def check_strings(**strings: object) -> None:
-    for argument, value in strings.items():
-        if not isinstance(value, str):
-            raise BadInputError(f"{argument} must be a string, not {value!r}")
-
-
-def check_number(
-    value: Any, argument: str, least: float, most: float, *, whole: bool = True
-) -> None:
-    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not is_number or not least <= value <= most:
-        kind = "a whole number" if whole else "a number"
-        raise BadInputError(f"{argument} must be {kind} from {least} to {most}, not {value!r}")
+def location_or_none(location: Location | None) -> str | None:
+    return None if location is None else os.fsdecode(location)
 
 
 def as_settings(overrides: Overrides) -> list[str]:
     """Each override as `--set` takes it."""
-    if isinstance(overrides, Mapping):
-        return list(_settings(overrides, ""))
-    if overrides is None:
-        return []
-    if isinstance(overrides, list | tuple) and all(isinstance(each, str) for each in overrides):
-        return list(overrides)
-    raise BadInputError(
-        f'overrides must be a dict such as {{"train.steps": 200}}, not {overrides!r}'
-    )
+    return list(_settings(overrides, "") if isinstance(overrides, Mapping) else overrides or ())
 
 
 def _settings(table: Mapping[str, Any], prefix: str) -> Iterator[str]:

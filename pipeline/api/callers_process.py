@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from pipeline.training.progress import note
+from pipeline.progress import note
 
 # Named, since any other variable that changes meanwhile is the work of the caller's own threads.
 _VARIABLES = (

@@ -3,42 +3,43 @@
 Each imports its stage inside `borrowed_process`, since importing Ray and JAX sets variables.
 """
 
+import os
 from collections.abc import Sequence
 
 from pipeline.api.arguments import (
     Location,
+    Name,
     Overrides,
-    as_location,
+    Switch,
+    Workers,
     as_settings,
-    check_number,
-    check_strings,
-    check_switches,
+    checked,
     location_or_none,
 )
 from pipeline.api.callers_process import borrowed_process
-from pipeline.api.results import Evaluation, Run, check_ended_well, run_of
-from pipeline.proof.certificate import Certificate
+from pipeline.commands.results import Evaluation, Run, check_ended_well, run_of
+from pipeline.gates.proof.certificate import Certificate
+from pipeline.progress import note
 from pipeline.registry import Registry
-from pipeline.registry.permissions import Permissions
-from pipeline.retraining import plan_training
-from pipeline.stored_policy import Policy
-from pipeline.training.progress import note
-from pipeline.training.stopping import interruptible
+from pipeline.runs.planning import plan_training
+from pipeline.runs.policy import Policy
+from pipeline.runs.stopping import interruptible
 
 
+@checked
 def train(
     config: Location | None = None,
     *,
     run_dir: Location | None = None,
     overrides: Overrides = None,
-    promote: bool = True,
+    promote: Switch = True,
     registry: Location = "registry",
-    channel: str = "stable",
-    workers: int | None = None,
-    address: str | None = None,
-    loosen_gates: bool = False,
+    channel: Name = "stable",
+    workers: Workers | None = None,
+    address: Name | None = None,
+    loosen_gates: Switch = False,
     from_run: Location | None = None,
-    logs: Sequence[Location] = (),
+    logs: Location | Sequence[Location] = (),
 ) -> Run:
     """Train a policy, gate it and publish it, as `zdp train` does. Progress goes to stderr.
 
@@ -73,33 +74,30 @@ def train(
             resumes from them.
         ZdpError: Anything else failed. The message names the cause.
     """
-    check_strings(channel=channel, address=address or "")
-    check_switches(promote=promote, loosen_gates=loosen_gates)
-    source, folder = location_or_none(config, "config"), location_or_none(run_dir, "run_dir")
-    earlier = location_or_none(from_run, "from_run")
-    files = [
-        as_location(log, "logs") for log in (logs if isinstance(logs, list | tuple) else [logs])
-    ]
-    if workers is not None:
-        check_number(workers, "workers", 1, 4096)
-    target, allowed = Registry(as_location(registry, "registry")), Permissions(loosen_gates)
+    source, folder = location_or_none(config), location_or_none(run_dir)
+    earlier = location_or_none(from_run)
+    files = list(map(os.fsdecode, [logs] if isinstance(logs, str | os.PathLike) else logs))
+    target = Registry(os.fsdecode(registry))
     with borrowed_process(), interruptible():
-        from pipeline.job import is_temporary, run_job
+        from pipeline.commands.promote import Permissions
+        from pipeline.commands.train import run_job
 
+        allowed = Permissions(loosen_gates)
         plan = plan_training(source, as_settings(overrides), folder, workers, earlier, files)
         result = run_job(plan, target if promote else None, channel, address, note, allowed)
-        return check_ended_well(run_of(result, target, channel, is_temporary(__file__)))
+        return check_ended_well(run_of(result, target, channel))
 
 
+@checked
 def promote(
     run: Location,
     *,
     overrides: Overrides = None,
     registry: Location = "registry",
-    channel: str = "stable",
-    address: str | None = None,
-    loosen_gates: bool = False,
-    reinstate: bool = False,
+    channel: Name = "stable",
+    address: Name | None = None,
+    loosen_gates: Switch = False,
+    reinstate: Switch = False,
 ) -> Run:
     """Gate a run's newest checkpoint, and publish it if it passes, as `zdp promote` does.
 
@@ -122,26 +120,25 @@ def promote(
         RefusedError: The registry refused, for example because the weights were withdrawn.
         ZdpError: Anything else failed. The message names the cause.
     """
-    check_strings(channel=channel, address=address or "")
-    check_switches(loosen_gates=loosen_gates, reinstate=reinstate)
-    location, settings = as_location(run, "run"), as_settings(overrides)
-    target = Registry(as_location(registry, "registry"))
-    allowed = Permissions(loosen_gates, reinstate, superseded=True)
+    location, settings = os.fsdecode(run), as_settings(overrides)
+    target = Registry(os.fsdecode(registry))
     with borrowed_process(), interruptible():
-        from pipeline.job import is_temporary, promote_run
+        from pipeline.commands.promote import Permissions, promote_run
 
+        allowed = Permissions(loosen_gates, reinstate, superseded=True)
         result = promote_run(location, settings, target, channel, address, note, allowed)
-        return check_ended_well(run_of(result, target, channel, is_temporary(__file__)))
+        return check_ended_well(run_of(result, target, channel))
 
 
+@checked
 def evaluate(
     policy: Location,
     *,
     config: Location | None = None,
     overrides: Overrides = None,
     registry: Location | None = None,
-    channel: str = "stable",
-    address: str | None = None,
+    channel: Name = "stable",
+    address: Name | None = None,
 ) -> Evaluation:
     """Run the gates on a policy, as `zdp evaluate` does. Nothing is published or changed.
 
@@ -162,24 +159,23 @@ def evaluate(
         RefusedError: The bundle is damaged.
         ZdpError: Anything else failed. The message names the cause.
     """
-    check_strings(channel=channel, address=address or "")
-    location, settings = as_location(policy, "policy"), as_settings(overrides)
-    source, rival = location_or_none(config, "config"), location_or_none(registry, "registry")
+    location, settings = os.fsdecode(policy), as_settings(overrides)
+    source, rival = location_or_none(config), location_or_none(registry)
     with borrowed_process(), interruptible():
-        from pipeline.evaluation import evaluate_policy
+        from pipeline.commands.evaluate import evaluate_policy
 
         subject = policy if isinstance(policy, Policy) else location
-        found = evaluate_policy(subject, source, settings, rival, channel, address)
-    return Evaluation(location, *found)
+        return evaluate_policy(subject, source, settings, rival, channel, address)
 
 
+@checked
 def certify(
     policy: Location,
     *,
     config: Location | None = None,
     overrides: Overrides = None,
-    address: str | None = None,
-    check: bool = False,
+    address: Name | None = None,
+    check: Switch = False,
 ) -> Certificate:
     """Prove that a policy's file is stable on its model, as `zdp certify` does. Nothing is changed.
 
@@ -200,12 +196,10 @@ def certify(
         RefusedError: The bundle is damaged, or the file has an operator that cannot be bounded.
         ZdpError: Anything else failed. The message names the cause.
     """
-    check_strings(address=address or "")
-    check_switches(check=check)
-    location, settings = as_location(policy, "policy"), as_settings(overrides)
-    source = location_or_none(config, "config")
+    location, settings = os.fsdecode(policy), as_settings(overrides)
+    source = location_or_none(config)
     with borrowed_process(), interruptible():
-        from pipeline.certification import certify_policy
+        from pipeline.commands.certify import certify_policy
 
         subject = policy if isinstance(policy, Policy) else location
         return certify_policy(subject, source, settings, address, check)

@@ -1,29 +1,33 @@
 """`zdp.load_policy` and `zdp.simulate`."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pipeline import simulation
 from pipeline.api.arguments import (
+    Hops,
+    Impulse,
     Location,
+    Name,
     Overrides,
-    as_location,
+    Seed,
+    Switch,
     as_settings,
-    check_number,
-    check_strings,
-    check_switches,
+    checked,
     location_or_none,
 )
 from pipeline.api.callers_process import environment_kept
-from pipeline.simulation import Simulation
-from pipeline.stored_policy import Policy, open_policy
+from pipeline.commands import simulate as simulation
+from pipeline.commands.simulate import Simulation
+from pipeline.runs.policy import Policy, open_policy
 from pipeline.twin import Conditions
 from robot.errors import BadInputError
 
 
+@checked
 def load_policy(policy: Location) -> Policy:
     """Read a policy as a function. It runs the exported file, as the robot does.
 
@@ -38,25 +42,24 @@ def load_policy(policy: Location) -> Policy:
         BadInputError: There is no policy there.
         RefusedError: The bundle is damaged.
     """
-    if isinstance(policy, Policy):
-        return policy
     with environment_kept():
-        return open_policy(as_location(policy, "policy"))
+        return open_policy(policy if isinstance(policy, Policy) else os.fsdecode(policy))
 
 
+@checked
 def simulate(
-    scenario: str,
+    scenario: Name,
     law: Location | Callable[[np.ndarray], ArrayLike] | None = None,
     *,
     config: Location | None = None,
     overrides: Overrides = None,
-    seed: int = 0,
-    exact: bool = False,
-    randomise: bool = False,
-    hops: int = 3000,
-    push: float | None = None,
+    seed: Seed = 0,
+    exact: Switch = False,
+    randomise: Switch = False,
+    hops: Hops = 3000,
+    push: Impulse | None = None,
     animation: Location | None = None,
-    view: bool = False,
+    view: Switch = False,
 ) -> Simulation:
     """Run one scenario on the robot's twin, as `zdp simulate` does.
 
@@ -86,14 +89,8 @@ def simulate(
         BadInputError: An argument cannot be used, the robot has no twin, or the law does not fit.
         RefusedError: The bundle is damaged.
     """
-    check_strings(scenario=scenario)
-    check_switches(exact=exact, randomise=randomise, view=view)
-    check_number(seed, "seed", 0, 2**63 - 1)
-    check_number(hops, "hops", 1, 30_000)
-    if push is not None:
-        check_number(push, "push", 0, 100, whole=False)
     conditions = Conditions(int(seed), exact, randomise, int(hops), push and float(push), view)
-    source, gif = location_or_none(config, "config"), location_or_none(animation, "animation")
+    source, gif = location_or_none(config), location_or_none(animation)
     if gif is not None:
         simulation.check_can_write_animation(Path(gif))
     chosen: str | Policy | _Function | None
@@ -102,7 +99,7 @@ def simulate(
     elif callable(law):
         chosen = _Function(law)
     else:
-        chosen = as_location(law, "law")
+        chosen = os.fsdecode(law)
     with environment_kept():
         result = simulation.simulate(scenario, chosen, source, as_settings(overrides), conditions)
     if gif is not None:

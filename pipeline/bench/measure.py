@@ -11,7 +11,7 @@ def measure(config: ArcherConfig, seconds: float, peer_python: str | None) -> di
 
     from pipeline.bench.peers import measure_peers
     from pipeline.bench.step import measure_step
-    from pipeline.problem import build_problem
+    from pipeline.robots.problem import build_problem
     from zdp_core import pretrain
 
     problem = build_problem(config)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pipeline.problem import Problem
+from pipeline.robots.problem import Problem
 from zdp_core import Solution, Status, Weights, solve
 from zdp_core.hopper import Hopper
 from zdp_core.sampling import Stream, draw

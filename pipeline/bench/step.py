@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pipeline.bench.one_core import cpu_seconds, median_seconds, peak_memory_mb
-from pipeline.problem import Problem
+from pipeline.robots.problem import Problem
 from pipeline.training.optimiser import first_state, make_update
 from zdp_core import Status, Weights
 

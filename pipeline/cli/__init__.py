@@ -6,20 +6,7 @@ from typing import Annotated
 import typer
 
 import zdp  # first, since it tells of a user's file that hides one of our packages
-from pipeline.cli import (
-    bench,
-    calibrate,
-    certify,
-    evaluate,
-    promote,
-    registry,
-    rehearse,
-    report,
-    rollback,
-    simulate,
-    train,
-    twin,
-)
+from pipeline.cli import bench, calibrate, evaluate, registry, rehearse, report, train, twin
 from robot.errors import ZdpError
 
 
@@ -52,11 +39,11 @@ def _build_app() -> typer.Typer:
     for command in (
         train.train,
         evaluate.evaluate,
-        certify.certify,
-        promote.promote,
-        rollback.rollback,
+        evaluate.certify,
+        train.promote,
+        registry.rollback,
         calibrate.calibrate,
-        simulate.simulate,
+        twin.simulate,
         rehearse.rehearse,
         report.report,
         bench.bench,

@@ -71,7 +71,7 @@ def _from_twin(config: ArcherConfig) -> tuple[Calibration, ArcherConfig, list[st
 
 
 def _reasons_not_to_train(config: ArcherConfig) -> list[str]:
-    from pipeline.problem import build_problem
+    from pipeline.robots.problem import build_problem
 
     try:
         build_problem(config)

@@ -1,4 +1,4 @@
-"""`zdp evaluate`."""
+"""`zdp evaluate` and `zdp certify`, which judge a policy and change nothing."""
 
 from typing import Annotated
 
@@ -28,12 +28,10 @@ def evaluate(
 ) -> None:
     """Run the gates and print them. Nothing is published or changed."""
     options.leave_room_for_workers()
-    from pipeline.api.results import Evaluation
-    from pipeline.evaluation import evaluate_policy
-    from pipeline.verdict import as_table, failed
+    from pipeline.commands.evaluate import evaluate_policy
+    from pipeline.gates.verdict import as_table, failed
 
-    found = evaluate_policy(policy, config, overrides or [], registry, channel, address)
-    result = Evaluation(policy, *found)
+    result = evaluate_policy(policy, config, overrides or [], registry, channel, address)
     if as_json:
         options.print_json(result.as_json())
     else:
@@ -41,3 +39,36 @@ def evaluate(
     if not result:
         refusal = f"refused by {', '.join(failed(result.gates))}"
         raise RefusedError("\n".join([refusal, *map(str, result.advice)]))
+
+
+def certify(
+    policy: Annotated[
+        str, typer.Argument(metavar="RUN, BUNDLE or FILE.onnx", help="The policy to prove stable.")
+    ],
+    config: Annotated[
+        str | None,
+        typer.Option(
+            help="A preset or file with the model. By default its own; archer for a bare file."
+        ),
+    ] = None,
+    check: Annotated[
+        bool,
+        typer.Option(
+            "--check", help="Prove the certificate that the run or bundle holds, and fit nothing."
+        ),
+    ] = False,
+    address: options.Address = None,
+    overrides: options.Overrides = None,
+    as_json: options.Json = False,
+) -> None:
+    """Prove that a policy's file is stable on its model. Exits with 0 only if that is proved."""
+    options.leave_room_for_workers()
+    from pipeline.commands.certify import certify_policy
+
+    certificate = certify_policy(policy, config, overrides or [], address, check)
+    if as_json:
+        options.print_json(certificate.as_json())
+    else:
+        print(certificate)
+    if not certificate:
+        raise RefusedError(f"stability is not proved: the claim is {certificate.verdict}")

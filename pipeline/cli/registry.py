@@ -1,4 +1,4 @@
-"""`zdp registry ...`."""
+"""`zdp registry ...` and `zdp rollback`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -118,15 +118,31 @@ def print_pointer(channel: str, release: "Release", as_json: bool) -> None:
 
 
 def _print_keys(registry: "Registry", as_json: bool) -> None:
+    from pipeline.pages.tables import text_table
+
     result = {f"{use}_key": str(path) for use, path in registry.key_files().items()}
     result["fingerprint"] = registry.fingerprint()
     if as_json:
         options.print_json(result)
     else:
-        print("\n".join(f"{name:<12} {value}" for name, value in result.items()))
+        print(text_table(result.items()))
 
 
 def _open(location: str) -> "Registry":
     from pipeline.registry import Registry
 
     return Registry(location)
+
+
+def rollback(
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    channel: options.Channel = options.DEFAULT_CHANNEL,
+    to: Annotated[
+        int | None, typer.Option("--to", metavar="VERSION", help="Go back as far as this version.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Withdraw a channel's policy for the one before. Robots take it as an ordinary update."""
+    from pipeline.registry import Registry
+
+    print_pointer(channel, Registry(registry).rollback(channel, to), as_json)

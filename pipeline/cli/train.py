@@ -1,10 +1,15 @@
-"""`zdp train`."""
+"""`zdp train` and `zdp promote`."""
 
-from typing import Annotated
+import shlex
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pipeline.cli import options
+
+if TYPE_CHECKING:
+    from pipeline.commands.results import JobResult
+    from pipeline.registry import Registry
 
 
 def train(
@@ -50,18 +55,64 @@ def train(
 ) -> None:
     """Train a policy, gate it, and promote it into the registry."""
     options.leave_room_for_workers()
-    from pipeline.retraining import plan_training
+    from pipeline.runs.planning import plan_training
 
     plan = plan_training(source, overrides or [], run_dir, workers, from_run, logs or [])
 
-    from pipeline.cli.summary import finish
-    from pipeline.job import run_job
+    from pipeline.commands.promote import Permissions
+    from pipeline.commands.train import run_job
     from pipeline.registry import Registry
-    from pipeline.registry.permissions import Permissions
-    from pipeline.training import stop_on_signals
+    from pipeline.runs.stopping import stop_on_signals
 
     target, allowed = Registry(registry), Permissions(loosen_gates)
     destination = None if no_promote else target
     with stop_on_signals():
         result = run_job(plan, destination, channel, address, options.say, allowed)
     finish(result, target, channel, as_json)
+
+
+def promote(
+    run: Annotated[str, typer.Argument(metavar="RUN", help="A run's folder or URL.")],
+    registry: options.Registry = options.DEFAULT_REGISTRY,
+    channel: options.Channel = options.DEFAULT_CHANNEL,
+    address: options.Address = None,
+    overrides: options.Overrides = None,
+    loosen_gates: options.LoosenGates = False,
+    reinstate: options.Reinstate = False,
+    as_json: options.Json = False,
+) -> None:
+    """Gate a run's newest checkpoint, and publish it if it passes. --set is not stored."""
+    options.leave_room_for_workers()
+    from pipeline.commands.promote import Permissions, promote_run
+    from pipeline.registry import Registry
+    from pipeline.runs.stopping import stop_on_signals
+
+    target, allowed = Registry(registry), Permissions(loosen_gates, reinstate, superseded=True)
+    with stop_on_signals():
+        result = promote_run(run, overrides or [], target, channel, address, options.say, allowed)
+    finish(result, target, channel, as_json)
+
+
+def finish(result: "JobResult", registry: "Registry", channel: str, as_json: bool) -> None:
+    """Say where things are and what to run next. Raises RefusedError if a gate refused."""
+    from pipeline.commands.results import check_ended_well, run_of
+    from pipeline.registry import Registry
+    from pipeline.runs.changes import changes_text
+
+    run = run_of(result, registry, channel)
+    if as_json:
+        options.print_json(run.as_json())
+    else:
+        if run.changes:
+            print(f"\n{changes_text(run.changes)}")
+        print(f"\n{run!r}")
+        if run.pull_command:
+            print(f"\nPull it with:\n  {run.pull_command}")
+        elif not run.gates:
+            words = ["zdp", "promote", run.location]
+            if registry.location != Registry(options.DEFAULT_REGISTRY).location:
+                words += ["--registry", registry.location]
+            if channel != options.DEFAULT_CHANNEL:
+                words += ["--channel", channel]
+            print(f"\nGate and publish it with:\n  {shlex.join(words)}")
+    check_ended_well(run)

@@ -23,7 +23,7 @@ def robot_name(tables: Mapping[str, Any]) -> str:
 def robot_class(name: str) -> Any:
     """A subclass of `pipeline.robots.Robot`. A folder gives it as `ROBOT` in its robot.py."""
     if ":" in name:
-        from pipeline.user_code.importing import import_class  # which imports JAX and Ray
+        from pipeline.config.user_code import import_class  # which imports JAX and Ray
 
         try:
             return import_class(name, "Robot")

@@ -9,7 +9,7 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from pipeline.export.manifest import components
-from pipeline.problem import Problem
+from pipeline.robots.problem import Problem
 from zdp_core import PolicyNetwork, Region, System, Weights
 from zdp_core.policy import slope_beyond_region
 

@@ -8,32 +8,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 from pipeline.config.formats import FORMAT_VERSION as CONFIG_FORMAT_VERSION
-from pipeline.problem import Problem
-from pipeline.proof.records import of_region
-from zdp_core import Region, System, Weights
-from zdp_core.policy import limited
+from pipeline.robots.problem import Problem
+from zdp_core import System, Weights
 
 _LIBRARIES = ("zdp", "jax", "flax", "optax", "ray", "numpy", "onnx", "onnxruntime", "mujoco")
 _PACKAGES = ("zdp", "zdp_core", "cluster", "robot", "pipeline")
 _TEST_PAIRS = 32
-
-
-def probes(region: Region, count: int) -> np.ndarray:
-    """The origin, then points inside the region and up to twice as far out."""
-    rng = np.random.default_rng(0)
-    points = rng.uniform(-1, 1, (count, region.size)) * np.linspace(0, 2, count)[:, None]
-    return (points * region.half_widths).astype(np.float32)
-
-
-def evaluate_in_jax(problem: Problem, weights: Weights, z: np.ndarray) -> np.ndarray:
-    """What the exported file should give, computed without it."""
-    with jax.default_matmul_precision("highest"):
-        apply = jax.jit(problem.network.apply)
-        return limited(problem.system, lambda z: np.asarray(apply(weights, z), float), z)
 
 
 def components(system: System) -> dict[str, Any]:
@@ -48,11 +29,11 @@ def components(system: System) -> dict[str, Any]:
 def describe(problem: Problem, weights: Weights, step: int) -> dict[str, Any]:
     """The manifest of a policy that has not been gated."""
     system, config, controller = problem.system, problem.config, problem.controller
-    inputs = probes(system.region, _TEST_PAIRS)
+    inputs = problem.probes(_TEST_PAIRS)
     return {
         **components(system),
-        "region": of_region(system.region),
-        "output_limits": of_region(system.output_region),
+        "region": system.region.as_json(),
+        "output_limits": system.output_region.as_json(),
         "controller": controller.to_dict() if controller else None,
         "model": problem.robot.model_record(),
         "step": step,
@@ -61,7 +42,7 @@ def describe(problem: Problem, weights: Weights, step: int) -> dict[str, Any]:
         "versions": _versions(),
         "test_pairs": {
             "inputs": inputs.tolist(),
-            "outputs": evaluate_in_jax(problem, weights, inputs).tolist(),
+            "outputs": problem.evaluate_in_jax(weights, inputs).tolist(),
             "tolerance": config.gates.max_jax_error,
         },
     }

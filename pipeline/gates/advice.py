@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.advice import Advice
 from pipeline.gates.held_out import held_out, plans_from
-from pipeline.gates.proof import certificate_in
+from pipeline.gates.proof.certificate import Certificate
+from pipeline.gates.proof.gate import certificate_in
 from pipeline.gates.twin import survives
+from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.onnx_file import RANDOM_FILE, draws_random_numbers
-from pipeline.problem import Problem
-from pipeline.proof.certificate import Certificate
+from pipeline.robots.problem import Problem
 from pipeline.systems.derived import ROUNDING_SHARE
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law
-from pipeline.verdict import Gate, failed
 from robot.policy import OnnxPolicy
 from zdp_core import Status, System
 from zdp_core.proof.claim import BEYOND_THE_MODEL

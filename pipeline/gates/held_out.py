@@ -7,7 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from pipeline.problem import Problem
+from pipeline.robots.problem import Problem
 from zdp_core import Solution, System, solve
 from zdp_core.sampling import Stream, draw
 from zdp_core.xla import compiler_options

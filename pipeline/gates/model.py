@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.export.manifest import evaluate_in_jax, probes
 from pipeline.gates.held_out import held_out, plans_from
-from pipeline.problem import Problem
-from pipeline.verdict import Gate
+from pipeline.gates.verdict import Gate
+from pipeline.robots.problem import Problem
 from robot.errors import BadInputError
 from zdp_core import Solution, Status, System, Weights
 from zdp_core.scales import error_metric
@@ -24,8 +23,8 @@ from zdp_core.stability import (
 
 def jax_agreement(problem: Problem, law: Law, weights: Weights) -> Gate:
     """The file against the network that it was made from, inside the region and outside."""
-    z = probes(problem.system.region, problem.config.gates.samples)
-    error = np.abs(law(z) - evaluate_in_jax(problem, weights, z)).max()
+    z = problem.probes(problem.config.gates.samples)
+    error = np.abs(law(z) - problem.evaluate_in_jax(weights, z)).max()
     return Gate("jax_agreement", error, "<=", problem.config.gates.max_jax_error, _unit(problem))
 
 

@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+from pipeline.gates.limits import loosened, loosened_text
 from pipeline.gates.model import jax_agreement, model_gates
-from pipeline.gates.proof import prepared_gate, warm_ups
+from pipeline.gates.proof.gate import prepared_gate, warm_ups
 from pipeline.gates.twin import flights_in, twin_gates
-from pipeline.problem import Problem
-from pipeline.registry.limits import loosened, loosened_text
+from pipeline.gates.verdict import Gate
+from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
-from pipeline.verdict import Gate
 from robot.bundle import Bundle
 from robot.policy import OnnxPolicy
 from zdp_core import Weights

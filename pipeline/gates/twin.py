@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
-from pipeline.proof.on_twin import Flight
+from pipeline.gates.proof.on_twin import Flight
+from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.survival import Survival
-from pipeline.verdict import Gate
 from robot.bundle import Bundle
 
 

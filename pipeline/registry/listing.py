@@ -5,10 +5,10 @@ from dataclasses import asdict
 from itertools import pairwise
 from typing import Any
 
-from pipeline.registry.limits import Loosening, loosened, loosened_text
+from pipeline.gates.limits import Loosening, loosened, loosened_text
+from pipeline.pages.tables import text_table
 from pipeline.registry.versions import Versions
 from pipeline.registry.withdrawals import read_withdrawals
-from pipeline.verdict import in_columns
 from robot.delivery.catalog import Release, now, parse_time
 
 
@@ -60,7 +60,7 @@ def registry_text(description: dict[str, Any]) -> str:
             for each in description["loosened"]
             if each["channel"] == name
         ]
-    blocks = [in_columns(rows)]
+    blocks = [text_table(rows)]
     for entry in reversed(description["versions"]):
         fields = dict(entry)
         gates = fields.pop("gates")
@@ -84,7 +84,7 @@ def version_text(
         for gate in gates
     ]
     note = f"\n  loosened {loosened_text(loosenings)}" if loosenings else ""
-    return f"{heading}\n{in_columns(rows)}{note}"
+    return f"{heading}\n{text_table(rows)}{note}"
 
 
 def _figure(value: object) -> str:

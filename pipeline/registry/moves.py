@@ -3,7 +3,8 @@
 import json
 from dataclasses import replace
 
-from pipeline.registry import channels, limits
+from pipeline.gates import limits
+from pipeline.registry import channels
 from pipeline.registry.commit import Change
 from pipeline.registry.versions import Behaviour, Versions, same_promotion
 from pipeline.registry.withdrawals import Withdrawal, read_withdrawals

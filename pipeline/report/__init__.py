@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pipeline.problem import Problem
-    from pipeline.training import RunFolder
+    from pipeline.robots.problem import Problem
+    from pipeline.runs.folder import RunFolder
     from pipeline.twin.comparison import RunTasks
 
 __all__ = ["write_run_report"]
@@ -15,9 +15,9 @@ __all__ = ["write_run_report"]
 def write_run_report(run: RunFolder, problem: Problem, run_tasks: RunTasks | None = None) -> None:
     """Write the run's report.html, however its gates ended."""
     # Imported here, since the report of a flight log needs no JAX.
-    from pipeline.promotion import REPORT_FILE
     from pipeline.report.run_page import run_page
     from pipeline.report.run_results import results_of
+    from pipeline.runs.outputs import REPORT_FILE
     from pipeline.storage import Store
 
     Store(run.path).write(REPORT_FILE, run_page([results_of(run, problem, run_tasks)]))

@@ -11,8 +11,8 @@ import numpy as np
 
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.model import invariance_errors
-from pipeline.problem import Problem
 from pipeline.report.plane import Plane
+from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
 from robot.errors import BadInputError

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
+from pipeline.gates.proof.certificate import Certificate
+from pipeline.gates.proof.records import as_claim
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
-from pipeline.proof.certificate import Certificate
-from pipeline.proof.records import as_claim
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
 from zdp_core.proof.claim import Claim

@@ -5,18 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pipeline.export import export_policy, policy_identity
+from pipeline.export import policy_identity
+from pipeline.gates.verdict import read_record
 from pipeline.pages.drawing import RUN_COLOURS
 from pipeline.pages.page import Html
-from pipeline.problem import Problem
-from pipeline.promotion import BUNDLE_FOLDER
 from pipeline.report.measurements import Measured, OnModel, measure
-from pipeline.training import RunFolder, load_checkpoint
-from pipeline.training.metrics import StepMetrics, read_metrics
+from pipeline.robots.problem import Problem
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import StepMetrics, read_metrics
+from pipeline.runs.policy import policy_of_run
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
-from pipeline.verdict import read_record
-from robot.bundle import MANIFEST_FILE, load_bundle
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 
@@ -29,7 +28,7 @@ class Policy:
     sha256: str
     step: int
     # The hash without metadata, by which older runs recorded the same policy.
-    identity: str = ""
+    identity: str
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,9 @@ def results_of(run: RunFolder, problem: Problem, run_tasks: RunTasks | None = No
     notes: list[str] = []
     metrics, record, policy = read_metrics(run.path), read_record(run.path), None
     try:
-        policy = policy_of(run, problem)
+        stored = policy_of_run(run, problem)
+        sha256, step = hashlib.sha256(stored.onnx).hexdigest(), stored.manifest["step"]
+        policy = Policy(OnnxPolicy(stored.onnx), sha256, step, policy_identity(stored.onnx))
     except BadInputError as error:
         notes.append(f"There is no policy to measure: {error}.")
     if policy and record and record["policy_sha256"] not in (policy.sha256, policy.identity):
@@ -87,13 +88,3 @@ def results_of(run: RunFolder, problem: Problem, run_tasks: RunTasks | None = No
     return RunResults(
         run.location, problem, metrics, calibration, record, policy, on_model, twin, on_twin, notes
     )
-
-
-def policy_of(run: RunFolder, problem: Problem) -> Policy:
-    """Raises BadInputError if the run has neither a bundle nor a checkpoint."""
-    if (run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists():
-        bundle = load_bundle(run.path / BUNDLE_FOLDER)
-        return Policy(bundle.policy, bundle.sha256, bundle.manifest["step"])
-    weights, step = load_checkpoint(run, problem.network)
-    onnx = export_policy(problem, weights)
-    return Policy(OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest(), step, policy_identity(onnx))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from pipeline.config.dotted_keys import flattened
+from pipeline.gates.limits import loosened_text
 from pipeline.pages import page
 from pipeline.pages.page import Content, Html, Tone
-from pipeline.registry.limits import loosened_text
 from pipeline.report.run_results import NamedRun, RunResults
 
 

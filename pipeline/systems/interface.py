@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.user_code.errors import naming_users_line
+from pipeline.config.user_code import naming_users_line
 from robot.errors import BadInputError
 from zdp_core import Coordinate, MechanicalSystem, Region, System
 from zdp_core.ilqr.box_qp import MAX_INPUTS

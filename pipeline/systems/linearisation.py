@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from pipeline.config.user_code import naming_users_line
 from pipeline.systems.probes import Probes
-from pipeline.user_code.errors import naming_users_line
 from robot.errors import BadInputError
 from zdp_core import System
 from zdp_core.commands import constant_entries, linear_goals

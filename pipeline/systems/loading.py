@@ -9,13 +9,12 @@ from typing import Any
 from ray import cloudpickle
 
 from pipeline.config.schema import SystemConfig
+from pipeline.config.user_code import import_class, naming_users_line
 from pipeline.systems.behaviour import check_behaviour
 from pipeline.systems.interface import check_interface, check_laws
 from pipeline.systems.linearisation import check_linearisation
 from pipeline.systems.probes import probe
 from pipeline.systems.record import keep_or_compare
-from pipeline.user_code.errors import naming_users_line
-from pipeline.user_code.importing import import_class
 from robot.errors import BadInputError
 from zdp_core import System
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.user_code.errors import naming_users_line
+from pipeline.config.user_code import naming_users_line
 from zdp_core import MechanicalSystem, System
 
 _COUNT = 32

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pipeline.config.training import TrainConfig
-from pipeline.training.metrics import StepMetrics
+from pipeline.runs.metrics import StepMetrics
 
 if TYPE_CHECKING:
     from cluster import GradientPool

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from pipeline.config.training import TrainConfig
-from pipeline.training.progress import note
+from pipeline.progress import note
 from robot.errors import ZdpError
 from zdp_core import Status
 

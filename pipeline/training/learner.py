@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
 from pipeline.config.training import TrainConfig
+from pipeline.progress import note, timed
+from pipeline.runs import checkpoints, stopping
+from pipeline.runs.folder import RunFolder
 from pipeline.storage import StorageError
-from pipeline.timing import timed
-from pipeline.training import checkpoints, stopping
 from pipeline.training.cycles import held_out_loss
 from pipeline.training.optimiser import (
     LearnerState,
@@ -19,11 +19,8 @@ from pipeline.training.optimiser import (
     from_tree,
     make_update,
     named,
-    to_tree,
 )
-from pipeline.training.progress import note
 from pipeline.training.record import Record
-from pipeline.training.run_folder import RunFolder
 from pipeline.training.watch import Watch
 from robot.errors import BadInputError
 from zdp_core import PolicyNetwork, Weights
@@ -67,9 +64,10 @@ def train(
 ) -> Trained:
     """Carry the run on to `config.steps`. `pretrain` is called only if it has no checkpoint."""
     timings_s: dict[str, float] = {}
-    like = _shapes_of(network)
+    blank = checkpoints.blank_tree(network)
+    like = blank["weights"]
     with timed(timings_s, "restore"):
-        found = checkpoints.restore(run, to_tree(first_state(like), like))
+        found = checkpoints.restore(run, blank)
         stopping.set_saved_step(run.location, found[0] if found else None)
         checkpoints.discard_after(run, found[0] if found else -1)
     with timed(timings_s, "pretrain"):
@@ -90,20 +88,3 @@ def train(
     except OSError as error:
         raise StorageError(f"cannot write to {run.path}: {error.strerror or error}") from error
     return Trained(named(state.weights, like), state.step, found[0] if found else None, timings_s)
-
-
-def load_checkpoint(
-    run: RunFolder, network: PolicyNetwork, step: int | None = None
-) -> tuple[Weights, int]:
-    """Weights and step of the newest sound checkpoint, or of `step`. Step 0 is as pretrained."""
-    like = _shapes_of(network)
-    found = checkpoints.restore(run, to_tree(first_state(like), like), step)
-    if found is None:
-        which = "yet" if step is None else f"of step {step}, only of {run.checkpoint_steps()}"
-        raise BadInputError(f"{run.location} has no checkpoint {which}")
-    return found[1]["weights"], found[0]
-
-
-def _shapes_of(network: PolicyNetwork) -> Weights:
-    shapes = jax.eval_shape(lambda: network.init(0))
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.float32), shapes)

@@ -1,44 +1,19 @@
 """Loss, samples a second and time left: a bar on a terminal, plain lines anywhere else."""
 
 import sys
-import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from pipeline.training.metrics import StepMetrics
+from pipeline.progress import note
+from pipeline.runs.metrics import StepMetrics
 
 _BAR_EVERY_S, _LINE_EVERY_S = 0.25, 5.0
 _RATE_OVER_STEPS = 100
-
-
-def note(message: str) -> None:
-    """One line on stderr, above the bar if there is one."""
-    print(f"{message}\n", end="", file=sys.stderr, flush=True)  # one write: threads share stderr
-
-
-@contextmanager
-def telling(activity: Callable[[], str | None], every_s: float = _LINE_EVERY_S) -> Iterator[None]:
-    """From a thread, say now and then what `activity` returns, until it returns None."""
-    started, ended = time.monotonic(), threading.Event()
-
-    def tell() -> None:
-        while not ended.wait(every_s) and (doing := activity()):
-            note(f"{doing} ({time.monotonic() - started:.0f} s so far)")
-
-    thread = threading.Thread(target=tell, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join()
 
 
 class TrainingProgress:

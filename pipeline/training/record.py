@@ -6,14 +6,15 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Self
 
 from pipeline.config.training import TrainConfig
-from pipeline.training.checkpoints import BackgroundSaver
+from pipeline.progress import note
+from pipeline.runs.checkpoints import BackgroundSaver
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import METRICS, MetricsLog, StepMetrics
+from pipeline.runs.stopping import raise_if_stopped
 from pipeline.training.cycles import HeldOutLoss, ends_cycle, has_levelled
 from pipeline.training.health import Health
-from pipeline.training.metrics import METRICS, MetricsLog, StepMetrics
 from pipeline.training.optimiser import LearnerState, Update, named, to_tree
-from pipeline.training.progress import TrainingProgress, note
-from pipeline.training.run_folder import RunFolder
-from pipeline.training.stopping import raise_if_stopped
+from pipeline.training.progress import TrainingProgress
 from pipeline.training.watch import Performance, Watch
 from zdp_core import Weights
 

@@ -7,7 +7,7 @@ import cluster
 from cluster.pool import Stage
 from cluster.search_path import HiddenPackageError
 from pipeline.config.training import ClusterConfig, TrainConfig
-from pipeline.training.progress import note, telling
+from pipeline.progress import note, telling
 from robot.errors import BadInputError, ZdpError
 
 _BEFORE_THE_FIRST_STEP = {

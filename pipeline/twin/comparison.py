@@ -1,12 +1,12 @@
 """Several laws through the same drops and scenarios, and the result as Markdown or JSON."""
 
 import operator
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
+from pipeline.pages.tables import literal, markdown_table
 from pipeline.twin.interface import Law, Twin
 from pipeline.twin.scenario import Conditions, Scenario, Verdict
 from pipeline.twin.survival import Figures
@@ -84,33 +84,22 @@ def as_json(twin: Twin, records: Sequence[Record]) -> dict[str, Any]:
 
 
 def as_markdown(twin: Twin, records: Sequence[Record]) -> str:
-    first, parts = records[0], [_literal(twin.caption())]
+    first, parts = records[0], [literal(twin.caption())]
     if first.figures:
         count = first.figures.survival.total
         parts[0] += f" Survival is of {count} drops, with its 95 % interval."
-        rows = [[_literal(r.name), *r.figures.cells().values()] for r in records if r.figures]
+        rows = [[literal(r.name), *r.figures.cells().values()] for r in records if r.figures]
         parts.append(markdown_table(["Law", *first.figures.cells()], rows))
         if len(records) > 1:
-            rivals = ", ".join(map(_literal, at_least_as_good(records))) or "none"
+            rivals = ", ".join(map(literal, at_least_as_good(records))) or "none"
             measure = first.figures.compared_in
-            parts.append(f"At least as good as {_literal(first.name)} in {measure}: {rivals}.")
+            parts.append(f"At least as good as {literal(first.name)} in {measure}: {rivals}.")
     if first.verdicts:
         played = [record for record in records if record.verdicts]
         rows = [[name, *(_cell(r.verdicts[name]) for r in played)] for name in first.verdicts]
-        parts.append(markdown_table(["Scenario", *(_literal(r.name) for r in played)], rows))
+        parts.append(markdown_table(["Scenario", *(literal(r.name) for r in played)], rows))
     return "\n\n".join(parts).strip()
 
 
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
-
-
 def _cell(verdict: Verdict) -> str:
-    return (
-        _literal(verdict.summary) if verdict.passed else f"**fails**: {_literal(verdict.summary)}"
-    )
-
-
-def _literal(text: str) -> str:
-    """A path may hold anything, and has to stay text in its cell."""
-    return re.sub(r"([\\`*_|<>\[\]&~])", r"\\\1", " ".join(text.splitlines()))
+    return literal(verdict.summary) if verdict.passed else f"**fails**: {literal(verdict.summary)}"

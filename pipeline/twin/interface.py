@@ -7,13 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pipeline.advice import Advice
 from pipeline.config.gates import GatesConfig
+from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages import page
 from pipeline.twin.scenario import Conditions, Outcome, Scenario, Verdict
 from pipeline.twin.search import Effort, Found
 from pipeline.twin.survival import Figures, survival
-from pipeline.verdict import Gate
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 

@@ -10,17 +10,18 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict
-from pipeline.evaluation import problem_of_run
 from pipeline.gates.model import model_gates
+from pipeline.gates.proof.prover import Prover
 from pipeline.gates.twin import twin_gates
-from pipeline.proof.prover import Prover
+from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
 from pipeline.robots import robot_of
 from pipeline.robots.archer.twin import courses, measures
 from pipeline.robots.archer.twin.laws import RaibertLaw
-from pipeline.training import RunFolder, load_checkpoint
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.policy import problem_of_run
 from pipeline.twin import Conditions
-from pipeline.verdict import failed
 from robot.bundle import load_bundle
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import zdp

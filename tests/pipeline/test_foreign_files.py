@@ -5,9 +5,9 @@ import onnx
 import pytest
 
 import zdp
-from pipeline.evaluation import evaluate_policy
+from pipeline.commands.evaluate import evaluate_policy
+from pipeline.gates.verdict import Gate
 from pipeline.onnx_file import with_one_output, with_open_batch
-from pipeline.verdict import Gate
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.robot.bundles import raibert_onnx
@@ -97,7 +97,9 @@ def test_a_simulation_runs_the_action_and_says_if_it_is_random(tmp_path, parts):
 def test_no_training_is_advised_for_a_file_that_zdp_did_not_train(
     tmp_path, monkeypatch, parts, failing, said
 ):
-    monkeypatch.setattr("pipeline.evaluation.run_gates", lambda *_: [Gate(failing, 1, "<=", 0)])
+    monkeypatch.setattr(
+        "pipeline.commands.evaluate.run_gates", lambda *_: [Gate(failing, 1, "<=", 0)]
+    )
     path = str(written(tmp_path, *parts))
-    (advice,) = evaluate_policy(path, None, STORED_MODEL, None, "stable", None)[2]
+    (advice,) = evaluate_policy(path, None, STORED_MODEL, None, "stable", None).advice
     assert said in advice.cause and not advice.changes

@@ -9,18 +9,19 @@ import jax
 import numpy as np
 import pytest
 
-from pipeline import job, training
-from pipeline.cli.summary import finish
+from pipeline.cli.train import finish
+from pipeline.commands import promote as job
+from pipeline.commands.promote import Permissions, export, promote
 from pipeline.config import load_config
 from pipeline.export import to_onnx
 from pipeline.gates.held_out import held_out
 from pipeline.gates.model import jax_agreement
 from pipeline.gates.run import run_gates
-from pipeline.problem import build_problem
-from pipeline.promotion import export, promote
+from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
-from pipeline.registry.permissions import Permissions
-from pipeline.verdict import failed
+from pipeline.robots.problem import build_problem
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
 from robot.bundle import load_bundle, write_bundle
 from robot.errors import BadInputError, RefusedError, ZdpError
 from robot.policy import OnnxPolicy
@@ -50,10 +51,10 @@ def paper():
 
 @pytest.fixture(scope="module")
 def weights(folder, paper):
-    with training.RunFolder.read_only(folder / "my run") as run:
+    with RunFolder.read_only(folder / "my run") as run:
         return {
-            "pretrained": training.load_checkpoint(run, paper.network, 0)[0],
-            "trained": training.load_checkpoint(run, paper.network)[0],
+            "pretrained": load_checkpoint(run, paper.network, 0)[0],
+            "trained": load_checkpoint(run, paper.network)[0],
         }
 
 
@@ -103,7 +104,7 @@ def test_the_gates_refuse_and_the_registry_stays(folder, paper, weights, tmp_pat
     before = files_of(folder / "registry")
     shutil.copytree(folder / "my run", tmp_path / "run")
     config = paper.config.model_dump(mode="json")
-    with training.RunFolder.for_training(tmp_path / "run", config) as run:
+    with RunFolder.for_training(tmp_path / "run", config) as run:
         result = promote(run, paper, bad, 1, Registry(folder / "registry"), "stable", None)
     assert result.release is None
     assert refusing <= set(failed(result.gates))
@@ -148,7 +149,7 @@ def test_repeating_a_finished_run_does_not_move_a_channel_back_to_it(folder):
 @pytest.fixture
 def promoting(folder, tmp_path, monkeypatch):
     """`zdp promote` on copies of the run and the registry, with no Ray and no report."""
-    monkeypatch.setattr(training, "connected", contextlib.nullcontext)
+    monkeypatch.setattr(job, "connected", contextlib.nullcontext)
     monkeypatch.setattr("pipeline.report.write_run_report", lambda *_: None)
     shutil.copytree(folder / "my run", tmp_path / "run")
     registry = Registry(tmp_path / "registry")
@@ -180,7 +181,7 @@ def test_promoting_withdrawn_weights_needs_the_flag(promoting, paper, weights, t
     run, registry = promoting
     ours = load_bundle(tmp_path / "run/bundle")
     other = scaled(weights["trained"], 0.99)
-    with training.RunFolder.for_promotion(tmp_path / "run") as opened:
+    with RunFolder.for_promotion(tmp_path / "run") as opened:
         export(opened, paper, other, 1)
     gated = load_bundle(tmp_path / "run/bundle")
     write_bundle(tmp_path / "other", gated.onnx, gated.manifest | {"gates": ours.manifest["gates"]})
@@ -218,9 +219,9 @@ def test_a_report_that_fails_does_not_hide_the_promotion(
     monkeypatch.setattr(job.cluster, "run_tasks", None)
     shutil.copytree(folder / "my run", tmp_path / "run")
     registry, config = Registry(tmp_path / "registry"), paper.config.model_dump(mode="json")
-    with training.RunFolder.for_training(tmp_path / "run", config) as run:
+    with RunFolder.for_training(tmp_path / "run", config) as run:
         result = job.JobResult(run.location, 1)
-        job._promote_and_report(result, run, paper, weights["trained"], registry, "stable", print)
+        job.promote_and_report(result, run, paper, weights["trained"], registry, "stable", print)
     with pytest.raises(ZdpError, match=r"version 1 is published.*No space left.*zdp report"):
         finish(result, registry, "stable", as_json=False)
     said = capsys.readouterr().out

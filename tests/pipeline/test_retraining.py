@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.changes import changes_between, changes_text
 from pipeline.config import load_config
-from pipeline.evaluation import problem_of_run
 from pipeline.export import to_onnx
 from pipeline.export.weights import weights_of
-from pipeline.retraining import plan_training
-from pipeline.training import RunFolder, load_checkpoint
+from pipeline.runs.changes import changes_between, changes_text
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.planning import plan_training
+from pipeline.runs.policy import problem_of_run
 from robot.bundle import load_bundle
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy

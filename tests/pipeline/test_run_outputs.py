@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-from pipeline.cli import summary
-from pipeline.job import JobResult
+from pipeline.cli import train as summary
+from pipeline.commands import results
+from pipeline.commands.results import JobResult, Promotion
 from pipeline.pages.page import document
-from pipeline.promotion import Promotion
-from pipeline.run_outputs import check_replaceable, replace_bundle
+from pipeline.runs.outputs import check_replaceable, replace_bundle
 from robot.bundle import load_bundle
 from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT, files_of
@@ -56,7 +56,7 @@ def test_an_export_leaves_a_users_report(run):
     assert files_of(run) == {run / "report.html": b"mine"}
 
 
-@pytest.mark.parametrize(("module", "name"), [(summary, "__file__"), (sys, "executable")])
+@pytest.mark.parametrize(("module", "name"), [(results, "__file__"), (sys, "executable")])
 def test_a_jobs_pull_command_names_nothing_that_ray_deletes(
     tmp_path, monkeypatch, capsys, module, name
 ):

@@ -20,8 +20,8 @@ PACKAGES = ("zdp", "zdp_core", "cluster", "robot", "pipeline")
 # Beside those in an `__all__`: what the manual has shown, and the installed script has called.
 ALSO_PUBLIC = (
     "pipeline.cli:main",
-    "pipeline.problem:build_problem",
-    "pipeline.problem:Problem",
+    "pipeline.robots.problem:build_problem",
+    "pipeline.robots.problem:Problem",
     "robot.bundle:Bundle",
     "robot.bundle:load_bundle",
     "robot.store:BundleStore",

@@ -96,7 +96,7 @@ def test_overrides_mean_what_they_mean_in_python():
         ("train", {"address": 6379}, "address must be a string"),
         ("promote", {"run": "absent"}, "is not a run folder"),
         ("promote", {"run": "absent", "reinstate": "no"}, "reinstate must be True or False"),
-        ("evaluate", {"policy": "absent"}, "there is no run, bundle or file"),
+        ("evaluate", {"policy": "absent"}, "is no run, bundle or ONNX file"),
         ("load_policy", {"policy": ""}, "is no run, bundle or ONNX file"),
         ("load_policy", {"policy": STEPPER}, "cannot load the policy"),
         ("simulate", {"scenario": "setpoint", "seed": -1}, "seed must be a whole number"),

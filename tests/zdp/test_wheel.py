@@ -10,7 +10,7 @@ import sysconfig
 import pytest
 
 import zdp
-from pipeline.user_code.errors import OUR_PACKAGES
+from pipeline.config.user_code import OUR_PACKAGES
 from tests.zdp.programs import ROOT, python
 
 pytestmark = pytest.mark.long
@@ -77,4 +77,4 @@ def test_the_snippet_runs_twice_in_one_process(installed, tmp_path):
     assert one == pytest.approx(batch[0], abs=1e-6) and batch[0] != batch[1]
     checkout = tuple(f"{ROOT / name}/" for name in OUR_PACKAGES)
     assert [file for file in said["files"] if file.startswith(checkout)] == []
-    assert str(installed / "pipeline/job.py") in said["files"]
+    assert str(installed / "pipeline/commands/train.py") in said["files"]

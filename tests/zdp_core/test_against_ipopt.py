@@ -8,7 +8,7 @@ import pytest
 
 from pipeline.bench.ipopt import IpoptSolver, Optimum
 from pipeline.config import load_config
-from pipeline.problem import build_problem
+from pipeline.robots.problem import build_problem
 from tests.problems import problem
 from tests.zdp_core.solver_cases import RULES, plans, states, tight
 from zdp_core import Status

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pipeline.advice import Advice
 from pipeline.config.schema import HOPPER
+from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages.page import Html
 from pipeline.robots.archer import gates as own_gates
 from pipeline.robots.archer.baselines import named, search
@@ -21,7 +21,6 @@ from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
 from pipeline.twin.search import Effort, Found
-from pipeline.verdict import Gate
 from robot.controller import ControllerSettings
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy

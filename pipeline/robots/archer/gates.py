@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.advice import Advice
+from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.archer.config import ArcherConfig, ArcherTwinGates
 from pipeline.robots.archer.twin import Outcome, Trial, measures
 from pipeline.twin.interface import TrialSet
 from pipeline.twin.survival import survival
-from pipeline.verdict import Gate, failed
 
 _FULL_HEIGHT_AFTER_S = 4.0
 _SLOWER = 0.85

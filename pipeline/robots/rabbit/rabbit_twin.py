@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pipeline.advice import Advice
+from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.pages.page import Html
 from pipeline.robots.rabbit import measures
 from pipeline.robots.rabbit.config import RabbitConfig
@@ -22,7 +22,6 @@ from pipeline.twin import Conditions, Scenario, Twin
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
 from pipeline.twin.search import Effort, Found
-from pipeline.verdict import Gate, failed
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.pages.tables import markdown_table
 from pipeline.robots.rabbit import measures
 from pipeline.robots.rabbit.config import FASTEST_M_S, BodyConfig
 from pipeline.robots.rabbit.laws import HAND_MADE, Placement
 from pipeline.robots.rabbit.twin.controller import Settings
 from pipeline.robots.rabbit.twin.walk import walk
 from pipeline.twin import Conditions
-from pipeline.twin.comparison import RunTasks, markdown_table
+from pipeline.twin.comparison import RunTasks
 from pipeline.twin.search import Effort, Family, Found, evolve, finalists
 from pipeline.twin.survival import Survival, survival
 

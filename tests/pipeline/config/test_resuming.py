@@ -7,8 +7,8 @@ import pytest
 
 from pipeline.config import BaseConfig, config_from_dict, formats, load_config
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
-from pipeline.resuming import FREE_KEYS, default_run_dir, plan_run
-from pipeline.training import RunFolder
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.planning import FREE_KEYS, default_run_dir, plan_run
 from robot.errors import BadInputError
 from tests.pipeline.stored.test_stored_files import FORMAT_1
 
@@ -98,7 +98,7 @@ def test_a_run_outlives_changed_defaults_and_new_keys(tmp_path, monkeypatch):
     then["hopper"]["cost"]["lean"], then["train"]["steps"] = 0.25, 7
     del then["twin"]["spread"], then["format_version"]
     with monkeypatch.context() as patch:
-        patch.setattr("pipeline.training.run_config.FORMAT_VERSION", 1)
+        patch.setattr("pipeline.runs.config.FORMAT_VERSION", 1)
         patch.setattr(BaseConfig, "model_dump", lambda *_, **__: then)
         folder = default_run_dir("archer", load_config())
         with RunFolder.for_training(folder, then) as run:

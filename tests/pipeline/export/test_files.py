@@ -11,11 +11,12 @@ import onnx
 import pytest
 from onnx import helper, numpy_helper
 
-from pipeline.evaluation import evaluate_policy, problem_of_run
+from pipeline.commands.evaluate import evaluate_policy
 from pipeline.export import export_policy, policy_identity, to_onnx
 from pipeline.onnx_file import read_onnx
-from pipeline.stored_policy import open_policy
-from pipeline.training import RunFolder, load_checkpoint
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.policy import open_policy, problem_of_run
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.problems import problem
@@ -60,9 +61,9 @@ def test_a_run_from_before_metadata_is_the_same_policy_wherever_it_is_exported(t
 
 
 def test_such_a_run_is_evaluated_on_the_file_in_its_bundle(tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.evaluation.run_gates", lambda *_: [])
+    monkeypatch.setattr("pipeline.commands.evaluate.run_gates", lambda *_: [])
     run = shutil.copytree(STORED_RUN, tmp_path / "run")
-    _, sha256, _ = evaluate_policy(str(run), None, [], None, "stable", None)
+    sha256 = evaluate_policy(str(run), None, [], None, "stable", None).policy_sha256
     assert sha256 == hashlib.sha256((run / "bundle/policy.onnx").read_bytes()).hexdigest()
 
 

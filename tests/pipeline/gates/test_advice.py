@@ -6,20 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.advice import Advice
 from pipeline.config import load_config
 from pipeline.gates.advice import for_refusal, for_unsolved
 from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.twin import twin_gates
-from pipeline.problem import build_problem
+from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots import robot_of
 from pipeline.robots.archer.baselines.ilqr import IlqrLaw
 from pipeline.robots.archer.baselines.named import HAND_MADE
 from pipeline.robots.archer.twin import measures
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.per_hop import OncePerHop
+from pipeline.robots.problem import build_problem
 from pipeline.twin.comparison import TEST_SEED
-from pipeline.verdict import Gate, failed
 from tests.problems import problem
 from zdp_core import Status
 

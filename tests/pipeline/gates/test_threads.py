@@ -7,9 +7,9 @@ from unittest.mock import MagicMock
 
 import pytest
 
-from pipeline import certification
+from pipeline.commands import certify as certification
 from pipeline.gates import run
-from pipeline.stored_policy import Policy
+from pipeline.runs.policy import Policy
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_the_gates_use_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
 
 def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
     prover = MagicMock(prepare=in_jax(), warm_ups=in_jax([]), certify=in_jax(MagicMock()))
-    monkeypatch.setattr("pipeline.proof.prover.Prover", lambda *_: prover)
+    monkeypatch.setattr("pipeline.gates.proof.prover.Prover", lambda *_: prover)
     monkeypatch.setattr("cluster.compile_cache.use_compile_cache", MagicMock())
     monkeypatch.setattr(certification.training, "connected", nullcontext)
     monkeypatch.setattr(certification.cluster, "run_tasks", MagicMock())

@@ -6,8 +6,8 @@ import pytest
 
 from pipeline.config.gates import GatesConfig
 from pipeline.gates.twin import twin_gates
+from pipeline.gates.verdict import Gate
 from pipeline.twin import Twin
-from pipeline.verdict import Gate
 
 
 class Listed(Twin):

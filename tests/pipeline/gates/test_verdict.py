@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from pipeline.verdict import Gate, as_record, as_table, read_record
+from pipeline.gates.verdict import Gate, as_record, as_table, read_record
 from robot.errors import RefusedError
 
 

@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import zdp
-from pipeline.proof.certificate import Certificate
-from pipeline.proof.prover import Prover
-from pipeline.stored_policy import open_policy
-from pipeline.stored_problem import problem_of_policy
+from pipeline.gates.proof.certificate import Certificate
+from pipeline.gates.proof.prover import Prover
+from pipeline.runs.policy import open_policy, problem_of_policy
 from tests.pipeline import commands
 from tests.pipeline.proof.test_under_error import prover_of, walk
 from tests.pipeline.proof.test_verdicts import here, law, problem_of

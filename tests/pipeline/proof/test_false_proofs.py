@@ -7,9 +7,9 @@ import pytest
 from onnx import helper, numpy_helper
 
 from pipeline.config import load_config
-from pipeline.problem import build_problem
-from pipeline.proof.onnx_graph import UnknownGraphError, network_of
-from pipeline.proof.prover import Prover
+from pipeline.gates.proof.onnx_graph import UnknownGraphError, network_of
+from pipeline.gates.proof.prover import Prover
+from pipeline.robots.problem import build_problem
 from robot.policy import OnnxPolicy
 from tests.pipeline.proof.test_network_bounds import file_of, node
 from tests.pipeline.proof.test_verdicts import BRAKING, GAIT_M_S, GROWTH, WideWalker, here, law

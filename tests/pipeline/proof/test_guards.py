@@ -10,9 +10,9 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.gates.model import model_gates
-from pipeline.problem import build_problem
-from pipeline.proof.onnx_graph import network_of
-from pipeline.proof.prover import Prover
+from pipeline.gates.proof.onnx_graph import network_of
+from pipeline.gates.proof.prover import Prover
+from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.pipeline.proof.test_network_bounds import file_of, node
@@ -66,7 +66,7 @@ def test_the_cross_check_finds_a_rule_that_is_wrong(monkeypatch, operation, wron
 
 
 def test_a_proof_from_wrong_bounds_is_undecided(monkeypatch):
-    monkeypatch.setattr("pipeline.proof.prover.network_of", lambda _: network_of(law(0.499)))
+    monkeypatch.setattr("pipeline.gates.proof.prover.network_of", lambda _: network_of(law(0.499)))
     found = Prover(problem_of("WideWalker"), law(0.5)).certify(here)
     assert (found.verdict, found.share) == ("undecided", 0)
     assert found.reason.startswith("the bounds are wrong: the file's output")
@@ -81,7 +81,7 @@ def test_a_tracker_that_differentiates_the_policy_is_undecided():
 
 
 def test_the_time_limit_ends_the_preparation(monkeypatch):
-    monkeypatch.setattr("pipeline.proof.prover._GRACE_S", 0.0)
+    monkeypatch.setattr("pipeline.gates.proof.prover._GRACE_S", 0.0)
     prover = Prover(problem_of("WideWalker", "gates.certificate.time_limit_s=1e-9"), law(0.5))
     prover.prepare()
     found = prover.certify(lambda *_: pytest.fail("the search began"))

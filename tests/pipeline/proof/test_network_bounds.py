@@ -6,7 +6,7 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 from pipeline.export import to_onnx
-from pipeline.proof.onnx_graph import UnknownGraphError, network_of
+from pipeline.gates.proof.onnx_graph import UnknownGraphError, network_of
 from robot.policy import OnnxPolicy
 from tests.pipeline.stored.test_stored_files import FORMAT_1
 from tests.problems import problem

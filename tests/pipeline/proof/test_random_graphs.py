@@ -8,8 +8,8 @@ from collections import Counter
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from pipeline.proof.onnx_graph import UnknownGraphError, network_of
-from pipeline.proof.onnx_operators import KNOWN, ON_CONSTANTS
+from pipeline.gates.proof.onnx_graph import UnknownGraphError, network_of
+from pipeline.gates.proof.onnx_operators import KNOWN, ON_CONSTANTS
 from robot.policy import OnnxPolicy
 from tests.zdp_core.proof.test_random_programs import POINTS, ROUNDS, boxes_and_points
 from zdp_core.proof import network_bounds

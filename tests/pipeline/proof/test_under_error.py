@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.proof import on_twin, prover, records
-from pipeline.proof.on_twin import Flight
-from pipeline.proof.prover import Prover
+from pipeline.gates.proof import on_twin, prover, records
+from pipeline.gates.proof.on_twin import Flight
+from pipeline.gates.proof.prover import Prover
 from robot.errors import BadInputError
 from tests.pipeline.proof.test_verdicts import GAIT_M_S, here, law, problem_of, value_by_the_manual
 from zdp_core import Region
@@ -38,7 +38,7 @@ def proved():
 def test_the_whole_error_is_proved_to_a_ball_near_the_least_that_is_true(proved):
     found = proved[1]
     assert found and found.share == found.disturbed["share"] == 1
-    assert found.disturbed["error"] == records.of_region(Region.box(ERROR_M_S, 0))
+    assert found.disturbed["error"] == Region.box(ERROR_M_S, 0).as_json()
     assert 2 * ERROR_M_S < radius(found.disturbed, "ball") < 3.2 * ERROR_M_S
     assert radius(found.claim, "ball") <= 0.05
 

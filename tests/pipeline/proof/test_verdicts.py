@@ -11,9 +11,9 @@ import pytest
 import zdp
 from pipeline.config import load_config
 from pipeline.gates.advice import for_refusal
-from pipeline.gates.proof import prepared_gate
-from pipeline.problem import build_problem
-from pipeline.proof.prover import Prover
+from pipeline.gates.proof.gate import prepared_gate
+from pipeline.gates.proof.prover import Prover
+from pipeline.robots.problem import build_problem
 from robot.policy import OnnxPolicy
 from tests.pipeline import commands
 from tests.pipeline.proof.test_network_bounds import file_of, node

@@ -9,7 +9,7 @@ from pipeline.cli.registry import app
 from pipeline.config import load_config
 from pipeline.config.messages import every_key
 from pipeline.config.section import Section
-from pipeline.registry.limits import loosened
+from pipeline.gates.limits import loosened
 from robot.errors import RefusedError
 from tests.pipeline.stored.test_stored_files import FORMAT_1
 from tests.robot.bundles import PASSED_GATE

@@ -9,18 +9,18 @@ import numpy as np
 import pytest
 
 from pipeline.cli.report import report
+from pipeline.commands.promote import export
 from pipeline.config import load_config
 from pipeline.export import export_policy
 from pipeline.gates.model import model_gates
-from pipeline.problem import Problem
-from pipeline.promotion import export
+from pipeline.gates.verdict import Gate, as_record
 from pipeline.report import write_run_report
 from pipeline.report.measurements import lqr_law, measure_on_model
 from pipeline.report.run_page import run_figures, run_page
 from pipeline.report.run_results import results_of
-from pipeline.training import RunFolder
-from pipeline.training.metrics import StepMetrics
-from pipeline.verdict import Gate, as_record
+from pipeline.robots.problem import Problem
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import StepMetrics
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.pipeline.report.pages import HOSTILE, Page

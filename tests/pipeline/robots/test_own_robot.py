@@ -68,8 +68,8 @@ def test_a_mistake_is_named(change, message):
     ("code", "absent"),
     [
         ("load_config('archer')", ["jax", "ray", "mujoco"]),
-        ("import pipeline.job, pipeline.evaluation, pipeline.report.run_page\n"
-         "from pipeline.problem import build_problem\n"
+        ("import pipeline.commands.train, pipeline.commands.evaluate, pipeline.report.run_page\n"
+         "from pipeline.robots.problem import build_problem\n"
          "build_problem(load_config('cartpole'))", ["mujoco"]),
     ],
 )  # fmt: skip

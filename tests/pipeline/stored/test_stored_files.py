@@ -10,16 +10,17 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.evaluation import problem_of_run
-from pipeline.proof.certificate import Certificate
-from pipeline.proof.records import as_claim
+from pipeline.gates.proof.certificate import Certificate
+from pipeline.gates.proof.records import as_claim
+from pipeline.gates.verdict import read_record
 from pipeline.registry import Registry
 from pipeline.robots.archer.calibration import calibrated
 from pipeline.robots.archer.flight_logs import read_flight
 from pipeline.robots.archer.hop_system import hop_system
-from pipeline.training import RunFolder, load_checkpoint
-from pipeline.training.metrics import read_metrics
-from pipeline.verdict import read_record
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
+from pipeline.runs.policy import problem_of_run
 from robot.bundle import load_bundle
 from robot.controller import ControllerSettings
 from robot.errors import RefusedError

@@ -5,8 +5,7 @@ import pytest
 
 from pipeline.config import config_from_dict, load_config
 from pipeline.export import to_onnx
-from pipeline.export.manifest import evaluate_in_jax, probes
-from pipeline.problem import build_problem
+from pipeline.robots.problem import build_problem
 from pipeline.systems.derived import with_derived
 from robot.policy import OnnxPolicy
 from tests.pipeline.systems.files import load, write
@@ -70,9 +69,9 @@ def test_the_file_of_a_commanded_policy_goes_on_beyond_its_region_but_limits_the
 ):
     changes = [WALKER, "solver.horizon=5", f"policy.activation={activation}"]
     case = build_problem(load_config("archer", changes))
-    weights, z = case.network.init(0), probes(case.system.region, 64)
+    weights, z = case.network.init(0), case.probes(64)
     psi = OnnxPolicy(to_onnx(case.system, case.network, weights))
-    np.testing.assert_allclose(psi(z), evaluate_in_jax(case, weights, z), atol=2e-6)
+    np.testing.assert_allclose(psi(z), case.evaluate_in_jax(weights, z), atol=2e-6)
     edge, faster, asked_more = psi([[0.5, 0.8], [0.6, 0.8], [0.5, 5.0]])[:, 0]
     assert faster - edge == pytest.approx(0.1 * case.system.lqr.slope[0, 0], abs=1e-6)
     assert asked_more == pytest.approx(edge, abs=1e-6)

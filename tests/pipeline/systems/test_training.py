@@ -11,8 +11,8 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.gates.model import model_gates
-from pipeline.problem import build_problem
-from pipeline.verdict import failed
+from pipeline.gates.verdict import failed
+from pipeline.robots.problem import build_problem
 from robot.bundle import load_bundle
 from tests.pipeline.systems.files import TUTORIAL
 from tests.problems import problem

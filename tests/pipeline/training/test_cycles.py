@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pipeline.training.metrics import read_metrics
+from pipeline.runs.metrics import read_metrics
 from tests.pipeline.training.toy_run import bits, train_toy
 
 RETRAINING = {"start_sha256": "0" * 64, "cycle_steps": 20, "steps": 1000, "learning_rate": 0.5}

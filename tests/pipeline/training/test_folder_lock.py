@@ -2,7 +2,7 @@ import fcntl
 
 import pytest
 
-from pipeline.training.lease import FolderLock
+from pipeline.runs.lease import FolderLock
 from robot.errors import BadInputError
 
 

@@ -14,9 +14,10 @@ import jax
 import psutil
 import pytest
 
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
 from pipeline.storage import Store
-from pipeline.training import RunFolder, load_checkpoint
-from pipeline.training.metrics import read_metrics
 from robot.bundle import load_bundle
 from tests.cluster.nodes import RAY, REPO, LoopbackCluster, wait_until
 from tests.pipeline.training.toy_run import lines_of

@@ -14,8 +14,10 @@ from pydantic import ValidationError
 from tensorboardX.proto.event_pb2 import Event
 
 from cluster import Batch
-from pipeline.training import ClusterConfig, RunFolder, TrainConfig, load_checkpoint
-from pipeline.training.metrics import read_metrics
+from pipeline.config.training import ClusterConfig, TrainConfig
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
 from robot import atomic
 from robot.errors import BadInputError, ZdpError
 from tests.cluster.nodes import REPO
@@ -204,7 +206,7 @@ def test_impossible_settings_are_refused(section, values):
 def test_the_config_loads_neither_jax_nor_ray_and_the_cluster_no_jax():
     program = (
         "import sys, pipeline.training; assert not {'jax', 'ray'} & set(sys.modules);"
-        "import pipeline.training.run_folder, pipeline.training.workers;"
+        "import pipeline.runs.folder, pipeline.training.workers;"
         "assert 'jax' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=REPO).returncode == 0

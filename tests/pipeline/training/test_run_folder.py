@@ -7,8 +7,11 @@ from functools import partial
 
 import pytest
 
+from pipeline.runs import lease
+from pipeline.runs.checkpoints import load_checkpoint
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.layout import check_outlives_job
 from pipeline.storage import Store
-from pipeline.training import RunFolder, check_outlives_job, lease, load_checkpoint
 from robot.errors import BadInputError, RefusedError, ZdpError
 from tests.pipeline.training.toy_run import Network, bits, lines_of, toy_config, train_toy
 

@@ -10,9 +10,9 @@ from contextlib import suppress
 
 import pytest
 
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.stopping import interruptible
 from pipeline.storage import Store
-from pipeline.training import RunFolder
-from pipeline.training.stopping import interruptible
 from robot.errors import BadInputError
 from tests.cluster.nodes import REPO, wait_until
 from tests.pipeline.training.toy_run import bits, lines_of, toy_config, train_toy
@@ -101,7 +101,7 @@ def test_it_ends_even_from_native_code_that_runs_no_handler():
     # As while XLA compiles: native code that lets other threads run, for hours.
     program = """
 import hashlib
-from pipeline.training import stop_on_signals
+from pipeline.runs.stopping import stop_on_signals
 with stop_on_signals():
     print(flush=True)
     hashlib.pbkdf2_hmac("sha512", b"", b"salt", 2**31 - 1, 6400)
@@ -121,7 +121,8 @@ with stop_on_signals():
 
 STOPPED_DURING_A_SAVE = """
 import os, signal, sys
-from pipeline.training import lease, stop_on_signals
+from pipeline.runs.stopping import stop_on_signals
+from pipeline.runs import lease
 from robot.errors import ZdpError
 from tests.pipeline.training.toy_run import train_toy
 
@@ -165,7 +166,9 @@ def test_a_trainer_that_cannot_unwind_names_its_last_save_and_frees_the_run(buck
     # The time for the release is made long, so that a busy machine cannot miss it.
     program = """
 import os, signal, sys, time
-from pipeline.training import RunFolder, stop_on_signals, stopping
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.stopping import stop_on_signals
+from pipeline.runs import stopping
 stopping._RELEASE_S = 60
 with RunFolder.read_only(sys.argv[1]) as run:
     config = run.config
@@ -216,7 +219,7 @@ def test_after_a_function_has_unwound_only_sigterm_ends_the_process(name, code, 
     monkeypatch.setenv("RAY_JOB_STOP_WAIT_TIME_S", "1")  # a command would be ended after 0.5 s
     program = f"""
 import signal, time
-from pipeline.training.stopping import interruptible
+from pipeline.runs.stopping import interruptible
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     with interruptible():

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from pipeline.runs.config import config_bytes
+from pipeline.runs.folder import RunFolder
 from pipeline.storage import Store
-from pipeline.training import RunFolder
-from pipeline.training.run_config import config_bytes
 from robot.errors import BadInputError
 from tests.pipeline.training.toy_run import toy_config, train_toy
 

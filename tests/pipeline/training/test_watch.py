@@ -4,9 +4,10 @@ import jax
 import pytest
 
 from pipeline.config import load_config
-from pipeline.problem import build_problem
-from pipeline.training import RunFolder, train
-from pipeline.training.metrics import read_metrics
+from pipeline.robots.problem import build_problem
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
+from pipeline.training.learner import train
 from pipeline.training.watch import Performance, make_watch
 from tests.pipeline.systems.test_derived import WALKER
 from tests.pipeline.training.toy_run import Network, Pool, toy_config

@@ -5,7 +5,10 @@ from functools import partial
 import numpy as np
 import pytest
 
-from pipeline.training import ClusterConfig, TrainConfig, progress, start_workers, workers
+from pipeline import progress
+from pipeline.config.training import ClusterConfig, TrainConfig
+from pipeline.training import workers
+from pipeline.training.workers import start_workers
 from tests.cluster.nodes import wait_until
 from tests.cluster.toy import ToyTask
 

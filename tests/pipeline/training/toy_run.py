@@ -9,7 +9,10 @@ import sys
 import numpy as np
 
 from cluster import Batch
-from pipeline.training import RunFolder, TrainConfig, stop_on_signals, train
+from pipeline.config.training import TrainConfig
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.stopping import stop_on_signals
+from pipeline.training.learner import train
 from robot.errors import ZdpError
 from tests.cluster.toy import ToyTask, sum_here
 

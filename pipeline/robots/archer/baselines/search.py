@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pipeline.pages.tables import markdown_table
 from pipeline.robots.archer.baselines.named import HAND_MADE
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin import measures
@@ -15,7 +16,7 @@ from pipeline.robots.archer.twin.flight import fly
 from pipeline.robots.archer.twin.laws import name_of
 from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
-from pipeline.twin.comparison import RunTasks, markdown_table
+from pipeline.twin.comparison import RunTasks
 from pipeline.twin.search import Effort, Family, evolve, finalists, front
 from pipeline.twin.survival import Survival, survival
 from robot.controller import ControllerSettings

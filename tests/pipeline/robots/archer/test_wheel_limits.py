@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.problem import build_problem
 from pipeline.robots.archer.baselines.named import HAND_MADE
 from pipeline.robots.archer.calibration import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs, steps_of
@@ -12,6 +11,7 @@ from pipeline.robots.archer.hop_system import hop_system
 from pipeline.robots.archer.twin import Hops, fly, hops_of, measures
 from pipeline.robots.archer.twin.mjcf import generate_mjcf
 from pipeline.robots.archer.wheel_limits import ready_to_train
+from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 
 

@@ -8,12 +8,12 @@ from PIL import Image
 
 from pipeline.config import config_from_dict, load_config
 from pipeline.gates.twin import twin_gates
+from pipeline.gates.verdict import failed
 from pipeline.robots import robot_of
 from pipeline.robots.rabbit.calibration import calibrated
 from pipeline.robots.rabbit.laws import Clipped, parse_law
 from pipeline.twin import Conditions
 from pipeline.twin.search import Effort
-from pipeline.verdict import failed
 from robot.bundle import load_bundle
 from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT, zdp

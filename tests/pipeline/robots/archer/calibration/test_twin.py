@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.problem import build_problem
 from pipeline.robots.archer.calibration import calibrate_twin, calibrated, sources
 from pipeline.robots.archer.twin import measure_trim
 from pipeline.robots.archer.twin.mjcf import generate_mjcf
+from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 
 

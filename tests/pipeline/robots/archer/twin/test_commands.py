@@ -7,10 +7,10 @@ import pytest
 from PIL import Image
 
 from pipeline.cli import main
+from pipeline.commands.simulate import set_up
 from pipeline.config import load_config
 from pipeline.robots.archer.twin import measure_trim
-from pipeline.simulation import set_up
-from pipeline.training.run_config import config_bytes
+from pipeline.runs.config import config_bytes
 from tests.pipeline.commands import files_of
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS
 from tests.pipeline.robots.archer.twin.own_models import LONG_LEG, own

@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 
 import cluster
-from pipeline import training
 from pipeline.config import load_config
 from pipeline.gates.twin import twin_gates
 from pipeline.robots.archer.archer_twin import ArcherTwin
 from pipeline.robots.archer.twin.laws import RoundLaw
+from pipeline.training.workers import connected
 from pipeline.twin import Conditions
 from pipeline.twin.comparison import as_markdown, compare
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
@@ -41,7 +41,7 @@ def test_ray_workers_need_no_files_on_any_ground(tmp_path):
         beam = replace(twin.scenario("beam", Conditions()), hops=3)
         return compare(twin, LAWS, {}, {"beam": beam}, 0, 1, run)
 
-    with training.connected(None):
+    with connected(None):
         for measure in (gates, records):
             far = measure(archer(scattered(tmp_path / "model")), on_ray)
             assert far == measure(archer(TWIN), here)

@@ -1,0 +1,239 @@
+"""Promotion: a run's weights become a bundle, face the gates, and are published if they pass.
+
+Whatever loads JAX is imported inside the functions, so that Ray can start meanwhile.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import cluster
+from cluster.compile_cache import use_compile_cache
+from pipeline.commands.results import JobResult, Promotion
+from pipeline.config import BaseConfig, config_from_dict
+from pipeline.gates import limits
+from pipeline.gates.verdict import as_record, as_table, failed, read_record
+from pipeline.onnx_file import policy_identity
+from pipeline.progress import timed
+from pipeline.registry import Registry
+from pipeline.registry.versions import Behaviour
+from pipeline.runs.config import check_same_run
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.layout import check_outlives_job
+from pipeline.runs.outputs import BUNDLE_FOLDER, check_replaceable, replace_bundle, write_record
+from pipeline.runs.planning import FREE_KEYS
+from pipeline.runs.stopping import raise_if_stopped
+from pipeline.training.workers import connected
+from robot.bundle import Bundle, load_bundle, write_bundle
+from robot.errors import BadInputError, RefusedError, ZdpError
+from robot.policy import OnnxPolicy
+
+if TYPE_CHECKING:
+    from pipeline.robots.problem import Problem
+    from pipeline.twin.comparison import RunTasks
+    from zdp_core import Weights
+
+
+@dataclass(frozen=True)
+class Permissions:
+    """What a promotion may do only because its command said so."""
+
+    loosen_gates: bool = False  # ask less than the channel's version had to show
+    reinstate: bool = False  # publish weights that a rollback withdrew
+    superseded: bool = False  # go back to weights that the channel has moved on from
+
+
+NOTHING_UNUSUAL = Permissions()
+
+
+def promote_run(
+    run_dir: str,
+    overrides: list[str],
+    registry: Registry,
+    channel: str,
+    address: str | None,
+    say: Callable[[str], None],
+    allowed: Permissions = NOTHING_UNUSUAL,
+) -> JobResult:
+    """Gate and publish a run's newest checkpoint. Overrides hold for this promotion alone."""
+    with RunFolder.for_promotion(run_dir) as run:
+        name = f"the config of {run.location}"
+        own, config = (config_from_dict(run.config, changes, name) for changes in ([], overrides))
+        check_same_run(
+            own.model_dump(mode="json"), config.model_dump(mode="json"), FREE_KEYS, run.location
+        )
+        if not run.checkpoint_steps():
+            raise BadInputError(f"{run.location} has no checkpoint yet: run `zdp train` first")
+        check_destination(registry, channel, config, allowed)
+        with connected(address):
+            problem = open_problem(run, config, registry, channel, say, allowed)
+            from pipeline.runs.checkpoints import load_checkpoint
+
+            weights, step = load_checkpoint(run, problem.network)
+            result = JobResult(run.location, step)
+            promote_and_report(result, run, problem, weights, registry, channel, say, allowed)
+    return result
+
+
+def check_destination(
+    registry: Registry, channel: str, config: BaseConfig, allowed: Permissions
+) -> None:
+    """What the registry would refuse at the end is refused before any work."""
+    check_outlives_job(registry.location, "--registry")
+    registry.check_can_publish(channel)
+    if not allowed.loosen_gates and (current := registry.current(channel)):
+        incumbent, tables = registry.manifest(current.version), config.model_dump(mode="json")
+        # The limits of another system say nothing, and its channel is refused for a better reason.
+        if _trained_for(incumbent.get("config") or {}) == _trained_for(tables):
+            limits.refuse_any(limits.loosened(incumbent, tables), channel)
+
+
+def _trained_for(tables: dict[str, Any]) -> Any:
+    return tables.get("robot") or tables.get("system", {}).get("source")
+
+
+def open_problem(
+    run: RunFolder,
+    config: BaseConfig,
+    registry: Registry | None,
+    channel: str,
+    say: Callable[[str], None],
+    allowed: Permissions,
+) -> Problem:
+    """Build the run's problem, and refuse now what could not be written or published later."""
+    from pipeline.robots.problem import build_problem
+
+    use_compile_cache()
+    say(f"Run folder: {run.location}")
+    check_replaceable(run.path, run.location, report=registry is not None)
+    current = registry.current(channel) if registry and not allowed.loosen_gates else None
+    incumbent = registry.manifest(current.version) if registry and current else None
+    problem = build_problem(config, run.path, incumbent)
+    if registry:
+        registry.check_can_publish(channel, problem.system.name, run.path)
+    return problem
+
+
+def promote_and_report(
+    result: JobResult,
+    run: RunFolder,
+    problem: Problem,
+    weights: Weights,
+    registry: Registry,
+    channel: str,
+    say: Callable[[str], None],
+    allowed: Permissions = NOTHING_UNUSUAL,
+) -> None:
+    """Fills in `result`."""
+    say("Running the gates on the exported file")
+    with timed(result.timings_s, "gates and promotion"):
+        promotion = promote(
+            run, problem, weights, result.step, registry, channel, cluster.run_tasks, allowed
+        )
+    result.promotion = promotion
+    say(as_table(promotion.gates))
+    if promotion.release:
+        say(f"Promoted as version {promotion.release.version}. Writing the report")
+    with timed(result.timings_s, "report"):
+        from pipeline.report import write_run_report
+
+        try:
+            write_run_report(run, problem, cluster.run_tasks)
+        except Exception as error:  # the verdict stands by now, and must still be told
+            result.report_error = str(error) or repr(error)
+
+
+def channel_bundle(registry: Registry, channel: str) -> tuple[int | None, Bundle | None]:
+    """The version that a channel points at, and its bundle."""
+    release = registry.current(channel)
+    if release is None:
+        return None, None
+    with tempfile.TemporaryDirectory(prefix="zdp-channel-") as folder:
+        return release.version, registry.download(release.version, f"{folder}/bundle")
+
+
+def export(run: RunFolder, problem: Problem, weights: Weights, step: int) -> None:
+    """Write an ungated bundle, unless the run has gated this very policy already."""
+    from pipeline.export import describe, export_policy
+
+    onnx = export_policy(problem, weights)
+    check_replaceable(run.path, run.location, report=False)
+    if not _gated_file(run, onnx):
+        replace_bundle(run.path, _verified(onnx, describe(problem, weights, step)))
+
+
+def promote(
+    run: RunFolder,
+    problem: Problem,
+    weights: Weights,
+    step: int,
+    registry: Registry,
+    channel: str,
+    run_tasks: RunTasks,
+    allowed: Permissions = NOTHING_UNUSUAL,
+) -> Promotion:
+    """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone."""
+    from pipeline.export import describe, export_policy
+    from pipeline.gates.advice import for_refusal
+    from pipeline.gates.proof.gate import certificate_in
+    from pipeline.gates.run import run_gates
+
+    onnx = export_policy(problem, weights)
+    onnx = _gated_file(run, onnx) or onnx
+    policy, sha256 = OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest()
+    manifest = describe(problem, weights, step)
+    replaces, incumbent = channel_bundle(registry, channel)
+    if not allowed.reinstate:
+        behaviour = Behaviour(policy, sha256, manifest["controller"])
+        registry.check_may_return(channel, behaviour, allowed.superseded)
+    gates = run_gates(problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates)
+    looser = limits.loosened(incumbent.manifest, manifest["config"]) if incumbent else []
+    added: dict[str, Any] = {"loosened": looser}
+    if (certificate := certificate_in(gates)) is not None:
+        added["certificate"] = certificate.as_json()
+    record = as_record(gates, sha256) | added
+
+    check_replaceable(run.path, run.location)
+    try:
+        bundle = _verified(onnx, manifest | {"gates": record["gates"]} | added)
+    except RefusedError:
+        # A file that fails its own test pairs makes no bundle, and the gates have said why.
+        if not failed(gates):
+            raise
+        bundle = None
+    replace_bundle(run.path, bundle)
+    write_record(run.path, record)
+    if failed(gates):
+        return Promotion(gates, None, advice=for_refusal(problem, policy, gates, run_tasks))
+
+    run.upload()
+    raise_if_stopped()
+    release = registry.publish(
+        run.path / BUNDLE_FOLDER,
+        channel,
+        replaces,
+        reinstate=allowed.reinstate,
+        loosen_gates=allowed.loosen_gates,
+    )
+    where = {"registry": registry.location, "channel": channel, "version": release.version}
+    write_record(run.path, record | {"promoted": where})
+    return Promotion(gates, release, looser)
+
+
+def _gated_file(run: RunFolder, exported: bytes) -> bytes | None:
+    """This policy as the run gated it before, perhaps from a zdp that wrote no metadata."""
+    try:
+        stored = load_bundle(run.path / BUNDLE_FOLDER).onnx
+    except ZdpError:
+        return None
+    same = stored == exported or hashlib.sha256(stored).hexdigest() == policy_identity(exported)
+    return stored if same and read_record(run.path) else None
+
+
+def _verified(onnx: bytes, manifest: dict[str, Any]) -> Bundle:
+    with tempfile.TemporaryDirectory(prefix="zdp-bundle-") as folder:
+        return write_bundle(f"{folder}/bundle", onnx, manifest)

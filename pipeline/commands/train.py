@@ -1,0 +1,110 @@
+"""The main job: calibrate, pretrain, train, export, gate, promote and report."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from cluster.compile_cache import after_the_first
+from pipeline.commands.promote import (
+    NOTHING_UNUSUAL,
+    Permissions,
+    check_destination,
+    export,
+    open_problem,
+    promote_and_report,
+)
+from pipeline.commands.results import JobResult
+from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
+from pipeline.progress import timed
+from pipeline.registry import Registry
+from pipeline.runs.changes import changes_between
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.outputs import BUNDLE_FOLDER
+from pipeline.runs.planning import FREE_KEYS, RunPlan
+from pipeline.training.workers import start_workers
+from robot.bundle import MANIFEST_FILE
+from robot.errors import BadInputError, ZdpError
+
+if TYPE_CHECKING:
+    from pipeline.robots.problem import Problem
+    from pipeline.runs.policy import Policy
+    from zdp_core import Weights
+
+
+def run_job(
+    plan: RunPlan,
+    registry: Registry | None,
+    channel: str,
+    address: str | None,
+    say: Callable[[str], None],
+    allowed: Permissions = NOTHING_UNUSUAL,
+) -> JobResult:
+    """Train, or resume. With no registry, stop after the export."""
+    config = plan.config
+    if registry:
+        check_destination(registry, channel, config, allowed)
+    if plan.presets_of_format < FORMAT_VERSION:
+        say("This run keeps the defaults of the earlier zdp that made it")
+    with (
+        RunFolder.for_training(plan.location, plan.tables(), (*FREE_KEYS, PRESETS_KEY)) as run,
+        start_workers(address, config.cluster, config.train) as pool,
+    ):
+        result = JobResult(run.location)
+        with timed(result.timings_s, "build the problem"):
+            # JAX is imported only now, while Ray starts.
+            problem = open_problem(run, config, registry, channel, say, allowed)
+            from pipeline.gates.advice import for_unsolved
+            from pipeline.gates.held_out import compile_solver
+            from pipeline.training.health import UnsolvedError
+            from pipeline.training.learner import train
+            from pipeline.training.watch import make_watch
+
+        pool.load(replace(problem.gradient_task, compiling=after_the_first))
+        if registry and plan.start:
+            # With no pretraining to do, this process would only wait while the workers compile.
+            compile_solver(problem)
+        first_weights = partial(_first_weights, problem, plan.start)
+        watch = make_watch(problem.config, problem.system, problem.network)
+        try:
+            trained = train(run, config.train, problem.network, pool, first_weights, watch)
+        except UnsolvedError as error:
+            raise ZdpError(f"{error}\n{for_unsolved(problem, error.status)}") from error
+        pool.close()
+        result.step = trained.step
+        result.timings_s |= trained.timings_s
+
+        if registry:
+            promote_and_report(
+                result, run, problem, trained.weights, registry, channel, say, allowed
+            )
+        else:
+            export(run, problem, trained.weights, trained.step)
+        if plan.start and (manifest := run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists():
+            result.changes = changes_between(plan.start.manifest, json.loads(manifest.read_bytes()))
+    return result
+
+
+def _first_weights(problem: Problem, start: Policy | None) -> Weights:
+    from pipeline.export.weights import weights_of
+    from zdp_core import pretrain
+
+    train, name = problem.config.train, problem.system.name
+    if start is None and train.start_sha256:
+        raise BadInputError(
+            f"this config starts from the policy {train.start_sha256[:12]}. Name its run with "
+            "--from, or start afresh with --set train.start_sha256= and another --run-dir."
+        )
+    if start is None:
+        return pretrain(problem.system, problem.network, train.seed, train.pretrain_steps)
+    try:
+        if start.manifest["system"] != name:
+            raise BadInputError(
+                f"it is a policy for {start.manifest['system']}, and not for {name}"
+            )
+        return weights_of(start.onnx, problem.network)
+    except BadInputError as error:
+        raise BadInputError(f"cannot start from {start.location}: {error}") from error

@@ -1,1 +1,0 @@
-"""Importing a user's own classes, and telling where they fail."""

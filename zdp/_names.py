@@ -1,0 +1,33 @@
+# All that `zdp` offers. zdp/__init__.py reads this file, which may hold nothing but imports.
+
+from pipeline.api.commands import certify as certify
+from pipeline.api.commands import evaluate as evaluate
+from pipeline.api.commands import promote as promote
+from pipeline.api.commands import train as train
+from pipeline.api.laws import load_policy as load_policy
+from pipeline.api.laws import simulate as simulate
+from pipeline.commands.results import Evaluation as Evaluation
+from pipeline.commands.results import GatesRefusedError as GatesRefusedError
+from pipeline.commands.results import Run as Run
+from pipeline.commands.simulate import Simulation as Simulation
+from pipeline.config.gates import GatesConfig as GatesConfig
+from pipeline.config.gates import TwinGatesConfig as TwinGatesConfig
+from pipeline.config.schema import RobotConfig as RobotConfig
+from pipeline.config.section import Section as Section
+from pipeline.gates.proof.certificate import Certificate as Certificate
+from pipeline.gates.verdict import Gate as Gate
+from pipeline.robots import Robot as Robot
+from pipeline.runs.policy import Policy as Policy
+from pipeline.twin import Conditions as Conditions
+from pipeline.twin import Scenario as Scenario
+from pipeline.twin import Twin as Twin
+from pipeline.twin.step_fit import Steps as Steps
+from pipeline.twin.step_fit import fit_steps as fit_steps
+from pipeline.version import __version__ as __version__
+from robot.errors import BadInputError as BadInputError
+from robot.errors import RefusedError as RefusedError
+from robot.errors import ZdpError as ZdpError
+from zdp_core import Coordinate as Coordinate
+from zdp_core import MechanicalSystem as MechanicalSystem
+from zdp_core import Region as Region
+from zdp_core import System as System
