@@ -31,8 +31,7 @@ sys.path.insert(0, str(REPO))
 
 from robot.bundle import Bundle, load_bundle, verify_bundle, write_bundle  # noqa: E402
 from robot.runtime.goals import Route  # noqa: E402
-from robot.runtime.loop import Runtime  # noqa: E402
-from robot.runtime.pacing import lockstep, real_time  # noqa: E402
+from robot.runtime.loop import Runtime, lockstep, real_time  # noqa: E402
 from robot.runtime.settings import load_settings  # noqa: E402
 from robot.store import BundleStore  # noqa: E402
 

@@ -11,14 +11,16 @@ from robot.controller_settings import ControllerSettings
 from robot.elementwise import FLOATS, Number, Ops, Pair, Quaternion, Vector, select
 from robot.rotations import from_lean, from_yaw, inverse, multiply, yaw_of
 from robot.state import RobotState
-from robot.touchdown import TouchdownPredictor
-from robot.trackers import BezierTracker, pd_torque
-from robot.trim import TrimLearner
+from robot.trackers import BezierTracker, TouchdownPredictor, pd_torque
+from robot.trim_learner import TrimLearner
 
 __all__ = ["Command", "Controller", "ControllerSettings", "Law"]
 
 # float32[n, 4] of (x - goal, y - goal, vx, vy) in the world frame, to [n, 2] of leans (a, b).
 Law = Callable[[np.ndarray], np.ndarray]
+
+# The look-ahead is read off the law at this speed, and at so many lags up to the longest.
+_SPEED_M_S, _POINTS, _LONGEST_S = 0.25, 21, 2.0
 
 
 class Command(NamedTuple):
@@ -111,3 +113,23 @@ class Controller:
                 self.yaw_rad = yaw_of(ops, multiply(state.quat_wxyz, inverse(trim)))
             aim = self._aim = self.yaw_rad, trim_rad, multiply(from_yaw(ops, self.yaw_rad), trim)
         return aim[2]
+
+
+def lookahead_s(law: Law, cruise_lean_s_m: float) -> float:
+    """How far ahead in time to aim, so that the robot follows a moving goal without lag.
+
+    A law holds a speed only while its goal is some way ahead, so it trails a moving goal by a
+    nearly fixed time. Aiming where the goal will be after that time feeds the goal's velocity
+    forward. The law still sees just a goal and the true velocity, so it keeps the speeds that it
+    was gated at. `cruise_lean_s_m` is the backward lean, per m/s, that keeps a speed constant.
+    """
+    if not cruise_lean_s_m:
+        return 0.0
+    times_s = np.linspace(0.0, _LONGEST_S, _POINTS)
+    z = np.zeros((_POINTS, 4), np.float32)
+    z[:, 0], z[:, 2] = -_SPEED_M_S * times_s, _SPEED_M_S
+    leans = np.asarray(law(z), float)
+    if leans.shape != (_POINTS, 2) or not np.isfinite(leans).all():
+        return 0.0  # the first tick will say what is wrong with this law
+    surplus_rad = leans[:, 0] + cruise_lean_s_m * _SPEED_M_S
+    return float(np.interp(0.0, np.maximum.accumulate(surplus_rad), times_s))

@@ -2,12 +2,77 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, Mapping
 
 from robot import archer
 from robot.errors import BadInputError
-from robot.geometry import ARCHER, Geometry, finite_number
+
+_LENGTHS = {"foot_m": 3, "centre_of_mass_m": 3, "kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
+_MAX_TRIM_RAD = 0.3
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The dimensions that the estimator and the touchdown predictor need. ARCHER's by default.
+
+    Points are in the torso's frame, with the leg fully out.
+    `foot_m` is the centre of the foot, and `centre_of_mass_m` that of the whole robot.
+    `sprung_share` is the fraction of the mass that the leg carries, which is all but the foot's.
+    """
+
+    foot_m: tuple[float, float, float] = (0.0, 0.0, -archer.LEG_LENGTH_M)
+    foot_radius_m: float = archer.FOOT_RADIUS_M
+    centre_of_mass_m: tuple[float, float, float] = archer.CENTRE_OF_MASS_M
+    sprung_share: float = 1.0 - archer.FOOT_MASS_KG / archer.MASS_KG
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, _numeric(f"the geometry's {name}", name, value))
+        if self.foot_m[2] >= self.centre_of_mass_m[2]:
+            raise BadInputError("the geometry's foot_m must lie below its centre_of_mass_m")
+        if self.foot_radius_m < 0:
+            raise BadInputError(f"the geometry's foot_radius_m is negative: {self.foot_radius_m}")
+        if not 0 < self.sprung_share <= 1:
+            raise BadInputError(
+                f"the geometry's sprung_share must be above 0 and at most 1: {self.sprung_share}"
+            )
+
+    @property
+    def leg_length_m(self) -> float:
+        """How far the centre of the foot lies below the torso's origin."""
+        return -self.foot_m[2]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The dimensions as JSON values."""
+        return {name: _as_json(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, values: Any) -> Geometry:
+        """Every key is required, and no other is allowed."""
+        names = [field.name for field in fields(cls)]
+        if not isinstance(values, Mapping) or set(values) != set(names):
+            raise BadInputError(
+                f"the geometry must be a table of {', '.join(names)}, not {values!r}. "
+                "It may need newer software."
+            )
+        return cls(**values)
+
+
+def _numeric(what: str, name: str, value: Any) -> Any:
+    """A float or a tuple of floats from a manifest, where any JSON value might stand instead."""
+    if name in _LENGTHS:
+        if not hasattr(value, "__len__") or len(value) != _LENGTHS[name]:
+            raise BadInputError(f"{what} needs {_LENGTHS[name]} numbers, not {value!r}")
+        return tuple(_numeric(what, "", part) for part in value)
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not math.isfinite(value):
+        raise BadInputError(f"{what} must be finite and numeric, not {value!r}")
+    return float(value)
+
+
+ARCHER = Geometry()
+
 
 _CHOICES = {
     "tracker": ("pd", "bezier"),
@@ -21,8 +86,6 @@ _IMPLIED = {
     "cruise_lean_s_m": 0.0,
     "spin_down_yaw_share": 1.0,
 }
-_LENGTHS = {"kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
-_MAX_TRIM_RAD = 0.3
 
 
 @dataclass(frozen=True)
@@ -46,19 +109,13 @@ class ControllerSettings:
     spin_down_yaw_share: float = 1.0
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, _checked(field.name, getattr(self, field.name)))
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, _checked(name, value))
 
     def to_dict(self) -> dict[str, Any]:
         """JSON values, without those that a bundle implies."""
-        values: dict[str, Any] = {
-            name: list(value) if name in _LENGTHS else value
-            for name, value in vars(self).items()
-            if value != _IMPLIED.get(name)
-        }
-        if "geometry" in values:
-            values["geometry"] = self.geometry.to_dict()
-        return values
+        values = vars(self).items()
+        return {name: _as_json(value) for name, value in values if value != _IMPLIED.get(name)}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> ControllerSettings:
@@ -84,18 +141,17 @@ def _checked(name: str, value: Any) -> Any:
         if value not in _CHOICES[name]:
             raise BadInputError(f"controller {name} is {value!r}; use one of {_CHOICES[name]}")
         return value
-    if name not in _LENGTHS:
-        return _checked_number(name, value)
-    if not hasattr(value, "__len__") or len(value) != _LENGTHS[name]:
-        raise BadInputError(f"controller {name} needs {_LENGTHS[name]} numbers, not {value!r}")
-    return tuple(_checked_number(name, part) for part in value)
+    checked = _numeric(f"controller {name}", name, value)
+    for part in checked if name in _LENGTHS else [checked]:
+        if name == "trim_rad":
+            if abs(part) > _MAX_TRIM_RAD:
+                raise BadInputError(f"controller trim_rad of {part} is beyond {_MAX_TRIM_RAD} rad")
+        elif part < 0 or (part == 0 and name in ("torque_limit_nm", "clf_epsilon_s")):
+            raise BadInputError(f"controller {name} must be positive, not {part}")
+    return checked
 
 
-def _checked_number(name: str, value: Any) -> float:
-    number = finite_number(f"controller {name}", value)
-    if name == "trim_rad":
-        if abs(value) > _MAX_TRIM_RAD:
-            raise BadInputError(f"controller trim_rad of {value} is beyond {_MAX_TRIM_RAD} rad")
-    elif value < 0 or (value == 0 and name in ("torque_limit_nm", "clf_epsilon_s")):
-        raise BadInputError(f"controller {name} must be positive, not {value}")
-    return number
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Geometry):
+        return value.to_dict()
+    return list(value) if isinstance(value, tuple) else value

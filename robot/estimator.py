@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from robot import archer
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import FLOATS, Number, Ops, Quaternion, Vector
-from robot.geometry import ARCHER, Geometry
 from robot.rotations import cross, rotate
 from robot.state import BoardReading, Pose, RobotState, State
 

@@ -9,21 +9,32 @@ from __future__ import annotations
 import io
 import json
 import pickle
+import re
 import struct
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Iterable, Iterator
 
 import numpy as np
-from mcap.records import Channel, ChunkIndex, McapRecord, Message, Metadata, Schema, Statistics
-from mcap.stream_reader import StreamReader
+from mcap.data_stream import ReadDataStream
+from mcap.records import (
+    Channel,
+    Chunk,
+    ChunkIndex,
+    McapRecord,
+    Message,
+    Metadata,
+    Schema,
+    Statistics,
+)
+from mcap.stream_reader import StreamReader, breakup_chunk
 from mcap.writer import Writer
 
 from robot.bundle import check_format
 from robot.controller import Command
 from robot.elementwise import Pair
 from robot.errors import BadInputError, RefusedError
-from robot.mcap_recovery import files_in, records_of_whole_chunks
 from robot.state import RobotState
 from robot.text import read_bytes
 
@@ -65,6 +76,11 @@ _EVENT_SCHEMA = {
         "message": {"type": "string"},
     },
 }
+
+# The magic bytes also end a file. Only at its start does the header's opcode follow them.
+_FILE_START = re.compile(re.escape(b"\x89MCAP0\r\n\x01"))
+# A chunk names its compression, after two times, a size and a checksum.
+_COMPRESSION, _BYTES_BEFORE_IT = re.compile(b"\x04\x00\x00\x00zstd"), 28
 
 
 def pack_tick(
@@ -150,7 +166,7 @@ class Log:
 
 def read_log(path: str | Path) -> Log:
     """Every chunk that is whole. No index is needed."""
-    logs = [_read_one(data, str(path)) for data in files_in(read_bytes(path))]
+    logs = [_read_one(data, str(path)) for data in _files_in(read_bytes(path))]
     start_s = 0.0
     for log in logs:
         log.ticks["time_s"] += start_s
@@ -202,7 +218,7 @@ def _read_one(data: bytes, name: str) -> Log:
     if not complete:
         recovered = _Contents()
         recovered.version = found.version
-        recovered.add(records_of_whole_chunks(data))
+        recovered.add(_records_of_whole_chunks(data))
         found = max(recovered, found, key=lambda each: len(each.ticks))
     if found.version is None:
         raise BadInputError(f"{name} is not a flight log written by `python -m robot run`")
@@ -213,3 +229,20 @@ def _read_one(data: bytes, name: str) -> Log:
         raise BadInputError(str(error)) from error
     except ValueError as error:
         raise BadInputError(f"{name} is damaged: its ticks have the wrong length") from error
+
+
+def _files_in(data: bytes) -> list[bytes]:
+    """The MCAP files that were joined to make this one."""
+    starts = sorted({0, *(match.start() for match in _FILE_START.finditer(data))})
+    return [data[start:end] for start, end in zip(starts, [*starts[1:], len(data)])]
+
+
+def _records_of_whole_chunks(data: bytes) -> Iterator[McapRecord]:
+    """From each zstd chunk that matches its checksum, whatever lies between the chunks."""
+    stream = io.BytesIO(data)
+    for match in _COMPRESSION.finditer(data):
+        records = []
+        with suppress(Exception):  # damage fails in mcap, struct or zstandard, which share no base
+            stream.seek(match.start() - _BYTES_BEFORE_IT)
+            records = breakup_chunk(Chunk.read(ReadDataStream(stream)), validate_crc=True)
+        yield from records

@@ -29,7 +29,6 @@ from typing import Iterator
 
 from robot import atomic
 from robot.bundle import MANIFEST_FILE, POLICY_FILE, Bundle, check_format, load_bundle, save_bundle
-from robot.delivery.lock import locked
 from robot.errors import BadInputError, RefusedError, ZdpError
 
 FORMAT_VERSION = 1
@@ -121,7 +120,7 @@ class BundleStore:
     @contextmanager
     def changing(self) -> Iterator[None]:
         """Keep other writers out. No download happens inside, so going back never waits on one."""
-        with locked(self.dest / ".switch.lock", _LOCK_TIMEOUT_S, "another pull"):
+        with atomic.locked(self.dest / ".switch.lock", _LOCK_TIMEOUT_S, "another pull"):
             yield
 
     def install(self, bundle: Bundle, pin: int | None) -> bool:

@@ -1,11 +1,14 @@
-"""Two ways to turn the body toward the policy's attitude in flight. Both give a body torque."""
+"""Two ways to turn the body toward the policy's attitude in flight. Both give a body torque.
+
+The PD law needs only the present state. The Bezier tracker also needs the time left to touchdown.
+"""
 
 from __future__ import annotations
 
 import math
 
 from robot import archer, wheels
-from robot.controller_settings import ControllerSettings
+from robot.controller_settings import ARCHER, ControllerSettings, Geometry
 from robot.elementwise import Number, Ops, Quaternion, Vector, select
 from robot.rotations import attitude_error, cross
 from robot.state import RobotState
@@ -97,3 +100,27 @@ class BezierTracker:
             jy * (ay + p2 * py + v2 * vy) + gy,
             jz * (az + p2 * pz + v2 * vz) + gz,
         )
+
+
+class TouchdownPredictor:
+    """Ballistic flight down to the torso's height at the last touchdown.
+
+    Remembering that height follows stairs and ramps, one hop late, with no map of the ground.
+    """
+
+    def __init__(self, ops: Ops, geometry: Geometry = ARCHER) -> None:
+        self._ops = ops
+        self._height_m: Number = geometry.leg_length_m
+        self._in_flight: Number = False
+
+    def time_left_s(self, state: RobotState) -> Number:
+        """Call at every tick. Zero in stance, and once the touchdown is overdue."""
+        ops, height, climb = self._ops, state.position_m[2], state.velocity_m_s[2]
+        # A foot that chatters at lift-off touches while the body rises: that is no touchdown.
+        landed = state.contact & self._in_flight & (climb < 0.0)
+        self._height_m = ops.where(landed, height, self._height_m)
+        self._in_flight = state.contact ^ True
+        gravity = archer.GRAVITY_M_S2
+        speed_squared = climb * climb + 2.0 * gravity * (height - self._height_m)
+        time_left = (climb + ops.sqrt(ops.maximum(speed_squared, 0.0))) / gravity
+        return ops.maximum(time_left, 0.0) * self._in_flight

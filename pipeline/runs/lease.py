@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pipeline.progress import note
 from pipeline.storage import StorageError, Store
-from robot.delivery.lock import locked
+from robot.atomic import locked
 from robot.errors import BadInputError, ZdpError
 
 LOCK, LEASES = ".lock", "lease"

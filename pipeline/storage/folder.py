@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from robot import atomic
-from robot.delivery.lock import locked
+from robot.atomic import locked
 
 SWAP_LOCK = ".swap.lock"
 

@@ -10,19 +10,16 @@ import signal
 import sys
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Iterator, Sequence
+from typing import Any, Iterator, Sequence
 
-from robot.delivery.catalog import DEFAULT_CHANNEL, check_channel_name
-from robot.delivery.fetcher import Fetcher
-from robot.delivery.pull import Wanted, check_can_replace, pull, trust_folder
-from robot.delivery.sources import Source
-from robot.delivery.status import status, status_text
-from robot.delivery.trust import Trust
-from robot.delivery.watch import watch
+from robot.delivery.catalog import DEFAULT_CHANNEL, DEFAULT_SYSTEM, check_channel_name
+from robot.delivery.fetcher import Fetcher, Source
+from robot.delivery.pull import Wanted, check_can_replace, pull, trust_folder, watch
+from robot.delivery.trust import ANCHOR_FILE, Trust, fingerprint
 from robot.errors import BadInputError, ZdpError
-from robot.fit_to_fly import Demands
+from robot.preflight import Requirements, why_unfit
 from robot.runtime.settings import load_settings
-from robot.store import BundleStore
+from robot.store import BundleStore, Installed
 
 DEFAULT_DEST = "policies"
 _DAY_S = 86400
@@ -90,16 +87,22 @@ def _run(flags: argparse.Namespace, store: BundleStore) -> None:
         raise BadInputError("--dest is empty")
     if flags.json and not flags.status:
         raise BadInputError("--json goes with --status")
-    if (flags.back or flags.unpin) and store.current() is None:
-        raise BadInputError(f"nothing is installed in {store.dest}")
-    demands = Demands() if flags.settings is None else load_settings(flags.settings).demands
+    if flags.back or flags.unpin:
+        _current(store)
+    requirements = (
+        Requirements() if flags.settings is None else load_settings(flags.settings).requirements
+    )
     if flags.status:
-        report = status(store, demands)
-        print(json.dumps(report, indent=2) if flags.json else status_text(report))
+        report = _status(store, requirements)
+        shown = {**report, "earlier": ", ".join(map(str, report["earlier"]))}
+        text = "\n".join(f"{key:<14} {value or 'none'}" for key, value in shown.items())
+        print(json.dumps(report, indent=2) if flags.json else text)
     elif flags.back:
         with store.changing():
             for previous in store.earlier()[-1:]:
-                if warning := check_can_replace(store, previous.load(), previous.version, demands):
+                if warning := check_can_replace(
+                    store, previous.load(), previous.version, requirements
+                ):
                     print(warning, file=sys.stderr)
             print(f"went back to version {store.go_back().version} (pinned until --unpin)")
     elif flags.unpin:
@@ -107,12 +110,12 @@ def _run(flags: argparse.Namespace, store: BundleStore) -> None:
             store.unpin()
         print("unpinned: pulls follow their channel again")
         if flags.registry is not None:
-            _pull(flags, store, demands)
+            _pull(flags, store, requirements)
     else:
-        _pull(flags, store, demands)
+        _pull(flags, store, requirements)
 
 
-def _pull(flags: argparse.Namespace, store: BundleStore, demands: Demands) -> None:
+def _pull(flags: argparse.Namespace, store: BundleStore, requirements: Requirements) -> None:
     if flags.registry is None:
         raise BadInputError("give --registry: a folder, or an http://, https:// or s3:// URL")
     if flags.watch and flags.replace_trust:
@@ -121,7 +124,7 @@ def _pull(flags: argparse.Namespace, store: BundleStore, demands: Demands) -> No
     source = Source(flags.registry, flags.timeout, flags.ca_file, flags.instance_credentials)
     fetcher, trust = Fetcher(source), Trust(flags.trust, flags.replace_trust)
     trust.check(trust_folder(store))
-    wanted = Wanted(flags.channel, flags.pin, flags.system, demands)
+    wanted = Wanted(flags.channel, flags.pin, flags.system, requirements)
 
     def attempt() -> str:
         with _disk_errors_explained(store):
@@ -141,3 +144,26 @@ def _disk_errors_explained(store: BundleStore) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = f"the disk is full ({error.strerror})" if full else error
         raise ZdpError(f"cannot use the store {store.dest}: {cause}") from error
+
+
+def _current(store: BundleStore) -> Installed:
+    if (current := store.current()) is None:
+        raise BadInputError(f"nothing is installed in {store.dest}")
+    return current
+
+
+def _status(store: BundleStore, requirements: Requirements) -> dict[str, Any]:
+    """What the store holds, with no network. Raises unless it has a bundle that still verifies."""
+    current = _current(store)
+    bundle, anchor = current.load(), trust_folder(store) / ANCHOR_FILE
+    system = bundle.manifest["system"]
+    return {
+        "version": current.version,
+        "system": system,
+        "policy_sha256": bundle.sha256,
+        "folder": str(current.folder),
+        "unfit": why_unfit(bundle, requirements) if system == DEFAULT_SYSTEM else "",
+        "pin": store.state().pin,
+        "earlier": [each.version for each in reversed(store.earlier())],
+        "trusts": fingerprint(anchor.read_bytes()) if anchor.exists() else None,
+    }

@@ -1,20 +1,28 @@
-"""One pull: verify the registry, fetch the wanted version, replay its test pairs, and switch."""
+"""Pulling: verify the registry, fetch the wanted version, replay its test pairs, and switch."""
 
 from __future__ import annotations
 
+import logging
+import random
 import sys
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Callable, NoReturn
 
+from robot.atomic import locked
 from robot.bundle import MANIFEST_FILE, POLICY_FILE, Bundle, verify_bundle
 from robot.delivery.catalog import DEFAULT_CHANNEL, DEFAULT_SYSTEM, target_name
 from robot.delivery.client import Client
 from robot.delivery.fetcher import Fetcher
-from robot.delivery.lock import locked
 from robot.delivery.trust import Trust
 from robot.errors import BadInputError, RefusedError, ZdpError
-from robot.fit_to_fly import Demands, check_readable, why_unfit
+from robot.preflight import Requirements, check_readable, why_unfit
 from robot.store import BundleStore, Installed
+
+_LONGEST_WAIT = 16  # intervals
+_JITTER = 0.1  # keeps robots that were switched on together from asking together
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -24,7 +32,7 @@ class Wanted:
     channel: str = DEFAULT_CHANNEL
     pin: int | None = None
     system: str | None = None
-    demands: Demands = field(default_factory=Demands)
+    requirements: Requirements = field(default_factory=Requirements)
 
 
 def trust_folder(store: BundleStore) -> Path:
@@ -48,7 +56,7 @@ def pull(store: BundleStore, fetcher: Fetcher, trust: Trust, wanted: Wanted) -> 
                 "was replaced or restored. Use --pin or --unpin to choose."
             )
         _check_system(bundle, release.version, wanted.system or before.system or DEFAULT_SYSTEM)
-        warning = check_can_replace(store, bundle, release.version, wanted.demands)
+        warning = check_can_replace(store, bundle, release.version, wanted.requirements)
         with store.changing():
             if store.state() != before:
                 raise RefusedError("someone went back or unpinned during this pull, which gave way")
@@ -78,7 +86,9 @@ def _check_system(bundle: Bundle, version: int, system: str) -> None:
         )
 
 
-def check_can_replace(store: BundleStore, bundle: Bundle, version: int, demands: Demands) -> str:
+def check_can_replace(
+    store: BundleStore, bundle: Bundle, version: int, requirements: Requirements
+) -> str:
     """Refuse a hopper's bundle that cannot fly in place of one that can. Else a warning, or ""."""
     if bundle.manifest["system"] != DEFAULT_SYSTEM:
         return ""
@@ -86,8 +96,8 @@ def check_can_replace(store: BundleStore, bundle: Bundle, version: int, demands:
         check_readable(bundle)
     except BadInputError as error:
         raise RefusedError(f"version {version} is refused: {error}") from error
-    cause = why_unfit(bundle, demands)
-    if cause and (current := store.current()) and _can_fly(current, demands):
+    cause = why_unfit(bundle, requirements)
+    if cause and (current := store.current()) and _can_fly(current, requirements):
         raise RefusedError(
             f"version {current.version} stays, since version {version} may not fly: {cause}\n"
             "If the robot's settings allow it, give them with --settings ROBOT.toml."
@@ -95,8 +105,31 @@ def check_can_replace(store: BundleStore, bundle: Bundle, version: int, demands:
     return cause and f"warning: the runtime will not fly version {version}: {cause}"
 
 
-def _can_fly(installed: Installed, demands: Demands) -> bool:
+def _can_fly(installed: Installed, requirements: Requirements) -> bool:
     try:
-        return not why_unfit(installed.load(), demands)
+        return not why_unfit(installed.load(), requirements)
     except ZdpError:
         return False
+
+
+def watch(
+    attempt: Callable[[], str], interval_s: float, sleep: Callable[[float], None] = time.sleep
+) -> NoReturn:
+    """Run `attempt` for ever, more slowly while it fails. A success is printed only once."""
+    intervals, last_report = 1, ""
+    while True:
+        try:
+            report = attempt()
+        except Exception as error:  # whatever it was, the next update may be the cure
+            intervals, last_report = min(2 * intervals, _LONGEST_WAIT), ""
+            _log.error(
+                "error: %s\nnext attempt in about %g s",
+                error,
+                intervals * interval_s,
+                exc_info=not isinstance(error, ZdpError),
+            )
+        else:
+            if report != last_report:
+                print(report, flush=True)
+            intervals, last_report = 1, report
+        sleep(intervals * interval_s * random.uniform(1 - _JITTER, 1 + _JITTER))

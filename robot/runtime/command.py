@@ -66,8 +66,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(flags: argparse.Namespace) -> None:
     from robot.runtime.console import Console
     from robot.runtime.goals import read_waypoints, route_to
-    from robot.runtime.loop import Runtime
-    from robot.runtime.pacing import lockstep, real_time
+    from robot.runtime.loop import Runtime, lockstep, real_time
     from robot.runtime.settings import load_settings
 
     settings = load_settings(flags.settings)
@@ -91,5 +90,5 @@ def _run(flags: argparse.Namespace) -> None:
             runtime.run(lockstep(runtime.link) if flags.lockstep else by_the_clock)
     if runtime.recorder.problem:
         raise ZdpError(f"the log {runtime.recorder.path} is not whole: {runtime.recorder.problem}")
-    if problem := runtime.supervisor.trimming.file.problem:
+    if problem := runtime.supervisor.trim.file.problem:
         raise ZdpError(f"the trim was not kept: {problem}")

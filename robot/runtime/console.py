@@ -137,10 +137,8 @@ class Console:
             select.select([_STDIN], [], [])
             with suppress(BlockingIOError):
                 data = os.read(_STDIN, 1024)
-                if (
-                    _UNFINISHED_KEY.search(data)
-                    and select.select([_STDIN], [], [], _REST_OF_KEY_S)[0]
-                ):
+                unfinished = _UNFINISHED_KEY.search(data)
+                if unfinished and select.select([_STDIN], [], [], _REST_OF_KEY_S)[0]:
                     data += os.read(_STDIN, 1024)
                 return data
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import math
 
+from robot.controller_settings import Geometry
 from robot.elementwise import FLOATS
 from robot.estimator import Estimator
-from robot.geometry import Geometry
 from robot.rotations import yaw_of
 from robot.state import BoardReading, RobotState
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
 import stat
 import struct
 import threading
-from typing import Callable, NamedTuple
+from typing import IO, Callable, NamedTuple
 
-from robot.runtime.pad_codes import controls_of, label_of
-from robot.runtime.settings import GamepadSettings
+from robot.runtime.settings import CONTROL_NAMES, GamepadSettings
 
 _EVENT = struct.Struct("=IhBB")  # time, value, kind, number
 _BUTTON, _AXIS = 0x01, 0x02
@@ -18,6 +18,18 @@ _FULL_TRAVEL = 32767
 _DEAD_ZONE = 0.15
 _TRIM_STEPS_RAD = (0.0001, 0.001, 0.01)
 _RETRY_S = 0.25
+
+_LABELS = {"TL": "L1", "TR": "R1", "TL2": "L2", "TR2": "R2"}
+# By kind, from linux/joystick.h: the requests for the count and for the codes, and the codes' form.
+_REQUESTS = {
+    "button": (0x80016A12, 0x84006A34, struct.Struct("=512H")),
+    "axis": (0x80016A11, 0x80406A32, struct.Struct("=64B")),
+}
+_NOT_ON_XBOX = ("BTN_C", "BTN_Z", "BTN_TL2", "BTN_TR2")
+_WIRED_XBOX = {
+    "button": [name for name in CONTROL_NAMES["button"].values() if name not in _NOT_ON_XBOX],
+    "axis": list(CONTROL_NAMES["axis"].values()),
+}
 
 
 class Sticks(NamedTuple):
@@ -86,10 +98,9 @@ class Gamepad:
         if stat.S_ISREG(os.stat(self.device).st_mode):
             return "that is a plain file"
         with open(self.device, "rb", buffering=0) as device:
-            axes, buttons = self._take_up(controls_of(device))
-            while (
-                len(data := device.read(_EVENT.size)) == _EVENT.size and not self._closed.is_set()
-            ):
+            axes, buttons = self._take_up(_controls_of(device))
+            size = _EVENT.size
+            while len(data := device.read(size)) == size and not self._closed.is_set():
                 _, value, kind, number = _EVENT.unpack(data)
                 if kind & ~_INITIAL == _AXIS:
                     self._move(axes.get(number), value / _FULL_TRAVEL)
@@ -106,7 +117,7 @@ class Gamepad:
         axes, buttons = (self._settings.roles(kind, controls[kind]) for kind in ("axis", "button"))
         kills = sorted(number for number, role in buttons.items() if role == "kill_button")
         if kills:
-            self._kill_labels = [label_of(controls["button"][number]) for number in kills]
+            self._kill_labels = [_label_of(controls["button"][number]) for number in kills]
             self._controls, self._kills_held, self.problem = controls, set(), ""
         else:
             self.problem = (
@@ -150,3 +161,26 @@ class Gamepad:
             self._step = max(self._step - 1, 0)
         elif role == "coarser_button":
             self._step = min(self._step + 1, len(_TRIM_STEPS_RAD) - 1)
+
+
+def _controls_of(device: IO[bytes]) -> dict[str, list[str]]:
+    """By kind, the name of each control, in the order of their numbers.
+
+    A device that gives no codes, such as a pipe, is taken to be numbered as a wired Xbox pad is.
+    """
+    controls = {}
+    for kind, (for_count, for_codes, layout) in _REQUESTS.items():
+        try:
+            (count,) = fcntl.ioctl(device, for_count, bytes(1))
+            codes = layout.unpack(fcntl.ioctl(device, for_codes, bytes(layout.size)))[:count]
+        except OSError:
+            return _WIRED_XBOX
+        names = CONTROL_NAMES[kind]
+        controls[kind] = [names.get(code, f"number {i}") for i, code in enumerate(codes)]
+    return controls
+
+
+def _label_of(button: str) -> str:
+    """What is printed on a button with this name."""
+    name = button.rpartition("_")[2]
+    return _LABELS.get(name, name.capitalize())

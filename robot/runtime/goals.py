@@ -1,4 +1,4 @@
-"""Goals in motion capture's frame, with z up: a point, or waypoints in time."""
+"""Where the robot may go, in motion capture's frame with z up: a goal, waypoints, and the arena."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ from robot.errors import BadInputError
 
 _COLUMNS = ("t", "x", "y")
 _COLUMN_NAME = re.compile(r"(?:(t)(?:ime)?(?:[\W_]*s)?|([xy])(?:[\W_]*m)?)\W*")
+
+# A robot that is outside comes back to this far within the edge.
+_RETURN_DEPTH_M = 0.25
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,10 @@ class Route:
         share = (time_s - start_s) / (end_s - start_s)
         return x + share * (next_x - x), y + share * (next_y - y)
 
-    def aim_at(self, time_s: float, lead_s: float) -> Pair | None:
-        """Where the law is to aim: `lead_s` ahead of a goal that glides."""
-        return self.goal_at(time_s) and self.goal_at(time_s + self.glide * lead_s)
+    def aim_at(self, time_s: float, lookahead_s: float) -> Pair | None:
+        """Where the law is to aim: `lookahead_s` ahead of a goal that glides."""
+        goal_m = self.goal_at(time_s)
+        return self.goal_at(time_s + lookahead_s) if goal_m and self.glide else goal_m
 
 
 def route_to(x_m: float, y_m: float, arena_radius_m: float) -> Route:
@@ -101,3 +105,28 @@ def _places(header: list[str]) -> list[int]:
 
 def _has_more_columns(header: list[str]) -> bool:
     return len(header) > len(_COLUMNS) and bool(_places(header))
+
+
+@dataclass(frozen=True)
+class Arena:
+    """A disc around the origin. Goals lie within it. `margin_m` beyond it, a robot is stopped."""
+
+    radius_m: float
+    margin_m: float
+
+    def place_to_hold(self, place_m: Pair) -> Pair:
+        """This place, or if it is outside, one just within the nearest edge."""
+        distance_m = math.hypot(*place_m)
+        if distance_m <= self.radius_m:
+            return place_m
+        share = max(self.radius_m - _RETURN_DEPTH_M, 0.5 * self.radius_m) / distance_m
+        return share * place_m[0], share * place_m[1]
+
+    def why_too_far(self, distance_m: float) -> str:
+        """Empty within the margin."""
+        if distance_m <= self.radius_m + self.margin_m:
+            return ""
+        return (
+            f"the robot is {distance_m:.2f} m from the origin, beyond flight.arena_radius_m "
+            f"({self.radius_m:g}) and flight.arena_margin_m ({self.margin_m:g})"
+        )

@@ -7,6 +7,7 @@ import math
 from robot.elementwise import Vector
 from robot.errors import RefusedError
 from robot.runtime import packets
+from robot.runtime.packets import CUT_OFF_S
 from robot.runtime.settings import BoardSettings
 from robot.runtime.udp import Port
 from robot.state import BoardReading
@@ -82,10 +83,7 @@ class Link:
                     self.malformed += 1
                 elif self._imu_is_live(decoded, now_s):
                     reading = self._latest = decoded
-        if (
-            now_s - self._heard_s >= packets.CUT_OFF_S
-            or now_s - self._packet_s >= packets.CUT_OFF_S
-        ):
+        if now_s - self._heard_s >= CUT_OFF_S or now_s - self._packet_s >= CUT_OFF_S:
             self.fault = self.fault or self._fault(now_s)
         if self.silent_s > OUTAGE_S:
             self._steady_from_s = now_s

@@ -1,33 +1,36 @@
-"""The runtime's parts put together, and the loop that ticks them."""
+"""The runtime's parts put together, the loop that ticks them, and the clocks that pace it."""
 
 from __future__ import annotations
 
 import gc
+import itertools
 import math
+import os
 import sys
+import time
 from collections import deque
 from contextlib import ExitStack, closing
 from typing import Any, Callable, Iterator
 
+from robot.archer import TICK_S
 from robot.errors import ZdpError
-from robot.runtime.arena import Arena
-from robot.runtime.bundles import Bundles
+from robot.runtime.bundles import Bundles, Watcher
 from robot.runtime.gamepad import Gamepad
-from robot.runtime.goals import Route
+from robot.runtime.goals import Arena, Route
+from robot.runtime.guarded_estimator import GuardedEstimator
 from robot.runtime.link import Link
 from robot.runtime.mocap import Mocap
 from robot.runtime.orders import HANG_UP, obey
 from robot.runtime.recorder import Recorder
 from robot.runtime.settings import RobotSettings
 from robot.runtime.supervisor import Supervisor
-from robot.runtime.tracking import Tracking
-from robot.runtime.trim_file import TrimFile
-from robot.runtime.trimming import Trimming
-from robot.runtime.watcher import Watcher
+from robot.runtime.trim_keeper import TrimFile, TrimKeeper
 
 _READINESS_EVERY_S = 0.1
 # How long another thread may keep the GIL from the loop. Python's default is five ticks.
 _SWITCH_INTERVAL_S = 1e-4
+
+_LOCKSTEP_PATIENCE_S = 0.25
 
 
 class Runtime:
@@ -65,9 +68,9 @@ class Runtime:
                 self.link,
                 mocap,
                 gamepad,
-                Tracking(settings.mocap.stale_after_s, bundles.in_use.controller.geometry),
+                GuardedEstimator(settings.mocap.stale_after_s, bundles.in_use.controller.geometry),
                 bundles,
-                Trimming(trim_file, bundles, self.recorder, flight.learn_trim),
+                TrimKeeper(trim_file, bundles, self.recorder, flight.learn_trim),
                 self.recorder,
                 self.report,
                 Arena(flight.arena_radius_m, flight.arena_margin_m),
@@ -146,7 +149,7 @@ class Runtime:
 
     def _notices(self) -> dict[str, str]:
         """What other threads have to tell, by event."""
-        log, trim = self.recorder.problem, self.supervisor.trimming.file.problem
+        log, trim = self.recorder.problem, self.supervisor.trim.file.problem
         step_rad = self.supervisor.gamepad.trim_step_rad
         return {
             "log_failed": log and f"flying on, but the log has failed: {log}",
@@ -172,3 +175,26 @@ class Runtime:
         if self._arm_when_ready and not problems:
             self._obey("arm")
             self._arm_when_ready = supervisor.pilot is None
+
+
+def real_time(busy_wait: bool) -> Iterator[float]:
+    """Times one tick apart. Ticks that were missed are dropped, not made up in a burst.
+
+    `busy_wait` takes a whole core, for a PC that wakes late from a sleep.
+    """
+    # Linux stops a real-time process that never sleeps, for 50 ms in every second.
+    busy_wait = busy_wait and os.sched_getscheduler(0) not in (os.SCHED_FIFO, os.SCHED_RR)
+    start_s = due_s = time.monotonic()
+    while True:
+        now_s = time.monotonic()
+        yield now_s - start_s
+        due_s = max(due_s + TICK_S, now_s + 0.5 * TICK_S)
+        while (left_s := due_s - time.monotonic()) > 0.0:
+            os.sched_yield() if busy_wait else time.sleep(left_s)
+
+
+def lockstep(link: Link) -> Iterator[float]:
+    """The time of a stand-in that steps once a command: each tick waits for its answer."""
+    for tick in itertools.count():
+        yield tick * TICK_S
+        link.port.wait(TICK_S if link.stopped else _LOCKSTEP_PATIENCE_S)

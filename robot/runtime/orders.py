@@ -30,12 +30,12 @@ def obey(order: str, supervisor: Supervisor) -> None:
         _set_goal(supervisor, *_pair(rest, f"metres, as in: {word} 0.5 -1"), word == "move")
     elif word in ("trim", "nudge"):
         a, b = _pair(rest, f"radians, as in: {word} 0.002 -0.001")
-        from_a, from_b = supervisor.trimming.trim_rad if word == "nudge" else (0.0, 0.0)
+        from_a, from_b = supervisor.trim.trim_rad if word == "nudge" else (0.0, 0.0)
         trim_rad = (from_a + a, from_b + b)
-        supervisor.trimming.set(trim_rad)
+        supervisor.trim.set(trim_rad)
         report("trim", f"the trim is {_text(trim_rad)}", trim_rad=trim_rad)
     elif order in ("learn on", "learn off"):
-        supervisor.trimming.learning = learning = rest == ["on"]
+        supervisor.trim.learning = learning = rest == ["on"]
         report("learn", "learning the trim" if learning else "the trim stays as it is")
     elif order == "arm":
         supervisor.arm()
@@ -80,7 +80,7 @@ def _set_goal(supervisor: Supervisor, x_m: float, y_m: float, relative: bool) ->
 
 
 def _status(supervisor: Supervisor) -> dict[str, Any]:
-    pilot, link, trimming = supervisor.pilot, supervisor.link, supervisor.trimming
+    pilot, link, trim = supervisor.pilot, supervisor.link, supervisor.trim
     status: dict[str, Any] = {
         "mode": "disarmed" if pilot is None else "holding" if pilot.holding else "flying",
         # Never "stopped": while we are silent, the board may be restarted, and then it is live.
@@ -90,14 +90,14 @@ def _status(supervisor: Supervisor) -> dict[str, Any]:
         "malformed_packets": link.malformed,
         "foreign_packets": link.foreign,
         "longest_period_s": link.longest_period_s,
-        "trim_rad": trimming.trim_rad,
-        "learning": trimming.learning,
+        "trim_rad": trim.trim_rad,
+        "learning": trim.learning,
     }
-    if trimming.learner:
-        status["steady_lean_rad"] = trimming.learner.steady_rad
-    if (state := supervisor.tracking.state) and not link.stopped:
+    if trim.learner:
+        status["steady_lean_rad"] = trim.learner.steady_rad
+    if (state := supervisor.estimator.state) and not link.stopped:
         status.update(contact=state.contact, lean_rad=lean_of(FLOATS, state.quat_wxyz))
-        if supervisor.tracking.tracked:
+        if supervisor.estimator.tracked:
             status.update(position_m=state.position_m, yaw_rad=yaw_of(FLOATS, state.quat_wxyz))
     if pilot:
         status["goal_m"] = pilot.goal_m

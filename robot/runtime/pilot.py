@@ -9,12 +9,11 @@ from robot.controller import Command, Controller
 from robot.elementwise import Pair
 from robot.errors import ZdpError
 from robot.raibert import RaibertLaw
-from robot.runtime.arena import Arena
-from robot.runtime.flyable import Flyable
+from robot.runtime.bundles import LoadedBundle
 from robot.runtime.gamepad import CENTRED, Sticks
-from robot.runtime.goals import Route
+from robot.runtime.goals import Arena, Route
 from robot.state import RobotState
-from robot.trim import TrimLearner
+from robot.trim_learner import TrimLearner
 
 # Gentle in position: enough to hop in place when the policy has failed.
 fallback_law = RaibertLaw(position_gain=0.1, velocity_gain=0.25, error_clip_m=0.5)
@@ -30,7 +29,7 @@ class Pilot:
 
     def __init__(
         self,
-        flyable: Flyable,
+        bundle: LoadedBundle,
         route: Route,
         state: RobotState,
         learner: TrimLearner,
@@ -39,12 +38,12 @@ class Pilot:
         self._state, self._learner, self._arena = state, learner, arena
         self.place_m = self._arena.place_to_hold(state.position_m[:2])
         self._turned_rad = 0.0
-        self._take_up(flyable, None)
+        self._take_up(bundle, None)
         self.follow(route)
 
-    def _take_up(self, flyable: Flyable, yaw_rad: float | None) -> None:
-        self.flyable, self.failure = flyable, ""
-        self._controller = Controller(flyable.controller, yaw_rad)
+    def _take_up(self, bundle: LoadedBundle, yaw_rad: float | None) -> None:
+        self.bundle, self.failure = bundle, ""
+        self._controller = Controller(bundle.controller, yaw_rad)
         self._controller.learner = self._learner
 
     def follow(self, route: Route) -> None:
@@ -70,8 +69,8 @@ class Pilot:
         """Hold the heading of the next tick. The estimate of the yaw may have jumped."""
         self._controller.yaw_rad = None
 
-    def swap(self, flyable: Flyable) -> None:
-        self._take_up(flyable, self._controller.yaw_rad)
+    def swap(self, bundle: LoadedBundle) -> None:
+        self._take_up(bundle, self._controller.yaw_rad)
 
     def step(self, state: RobotState, sticks: Sticks, learning: bool) -> Command:
         if not self.holding:
@@ -79,12 +78,11 @@ class Pilot:
         self._state, self._controller.learning = state, learning
         if not self.failure:
             try:
-                command = self._controller.step(state, self._aim_m, self.flyable.law)
+                command = self._controller.step(state, self._aim_m, self.bundle.law)
                 if math.hypot(*command.lean_rad) < FALLEN_TILT_RAD:  # false for NaN
                     return command
-                self.failure = "it asked for a lean of ({:.3g}, {:.3g}) rad".format(
-                    *command.lean_rad
-                )
+                a, b = command.lean_rad
+                self.failure = f"it asked for a lean of ({a:.3g}, {b:.3g}) rad"
             except ZdpError as error:
                 self.failure = str(error)
             self.hold(state)
@@ -93,7 +91,7 @@ class Pilot:
     def _steer(self, elapsed_s: float, sticks: Sticks) -> None:
         self._route_s += elapsed_s
         self.goal_m = self.place_m = self._route.goal_at(self._route_s) or self.place_m
-        self._aim_m = self._route.aim_at(self._route_s, self.flyable.lead_s) or self.place_m
+        self._aim_m = self._route.aim_at(self._route_s, self.bundle.lookahead_s) or self.place_m
         if sticks != CENTRED:
             self.goal_m = self._moved(self.goal_m, sticks)
             self._aim_m = self._moved(self._aim_m, sticks)

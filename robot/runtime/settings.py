@@ -11,13 +11,20 @@ from typing import Any
 from robot import archer
 from robot.bundle import check_format
 from robot.errors import BadInputError, RefusedError
-from robot.fit_to_fly import Demands
-from robot.runtime import pad_codes
+from robot.preflight import Requirements
 from robot.text import read_toml
 
 FORMAT_VERSION = 1
 BOARD_PORT = 4333
 _PORTS = (1, 65535)
+# By kind of gamepad control, the name of each code in linux/input-event-codes.h. The codes are the
+# same on all pads, whereas a joystick device's own numbers differ from one kind of pad to the next.
+_BUTTONS = "A B C X Y Z TL TR TL2 TR2 SELECT START MODE THUMBL THUMBR"
+_AXES = "X Y Z RX RY RZ"
+CONTROL_NAMES = {
+    "button": {code: f"BTN_{name}" for code, name in enumerate(_BUTTONS.split(), 0x130)},
+    "axis": {code: f"ABS_{name}" for code, name in enumerate(_AXES.split())},
+}
 
 
 def _setting(default: Any = MISSING, **rule: Any) -> Any:
@@ -82,7 +89,7 @@ class GamepadSettings:
     coarser_button: int | str = _setting("BTN_TR", control="button")
 
     def __post_init__(self) -> None:
-        for kind in pad_codes.NAMES:
+        for kind in CONTROL_NAMES:
             self._roles_as_given(kind)
 
     def roles(self, kind: str, names: list[str]) -> dict[int, str]:
@@ -114,9 +121,9 @@ class RobotSettings:
     gamepad: GamepadSettings = GamepadSettings()
 
     @property
-    def demands(self) -> Demands:
+    def requirements(self) -> Requirements:
         flight, limit_nm = self.flight, self.board.torque_limit_nm
-        return Demands(limit_nm, flight.allow_less_torque, flight.require_twin_gates)
+        return Requirements(limit_nm, flight.allow_less_torque, flight.require_twin_gates)
 
     @property
     def on_loopback(self) -> bool:
@@ -179,7 +186,7 @@ def _table(name: str, values: Any) -> Any:
 def _wanted(value: Any, kind: str, rule: Any) -> str | None:
     """What to give in place of a value that breaks its rule."""
     if "control" in rule:
-        return _wanted_control(value, list(pad_codes.NAMES[rule["control"]].values()))
+        return _wanted_control(value, list(CONTROL_NAMES[rule["control"]].values()))
     types, description = _KINDS[kind]
     if type(value) not in types:
         return description

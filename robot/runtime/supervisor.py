@@ -1,8 +1,8 @@
-"""Arming, and the safe response to each fault.
+"""Arming, disarming and stopping the robot, and what is sent to it at each tick.
 
 The leg hops by itself for as long as commands come, and without wheel torque the robot falls within
-a few hops. So while the wheels can still help, the robot gives up its goal and hops in place. When
-they cannot, or on the operator's word, the link falls silent, which stops both wheels and leg.
+a few hops. So while the wheels can still help, the failsafes make it hop in place. When they
+cannot, or on the operator's word, the link falls silent, which stops both wheels and leg.
 """
 
 from __future__ import annotations
@@ -14,28 +14,21 @@ from robot.archer import FALLEN_TILT_RAD
 from robot.errors import RefusedError
 from robot.flight_log import pack_tick
 from robot.rotations import up_axis
-from robot.runtime.arena import Arena
 from robot.runtime.bundles import Bundles
+from robot.runtime.failsafes import Failsafes, why_badly_placed
 from robot.runtime.gamepad import CENTRED, Gamepad
-from robot.runtime.goals import Route
+from robot.runtime.goals import Arena, Route
+from robot.runtime.guarded_estimator import GuardedEstimator
 from robot.runtime.link import OUTAGE_S, Link
 from robot.runtime.mocap import Mocap
 from robot.runtime.packets import NO_TORQUE
 from robot.runtime.pilot import Pilot
 from robot.runtime.recorder import Recorder, Report
-from robot.runtime.tracking import Tracking
-from robot.runtime.trimming import Trimming
+from robot.runtime.trim_keeper import TrimKeeper
 from robot.state import RobotState
 
 _UPRIGHT_COSINE = math.cos(FALLEN_TILT_RAD)
-_ARMING_TILT_RAD = 0.3
-# Of the torso, from standing on its foot to held overhead. A wrong up axis rarely gives these.
-_ARMING_HEIGHTS_M = (0.2, 1.5)
 _TELL_OUTAGES_EVERY_S = 1.0
-# A robot whose goal is on the arena's edge has not left the arena by this much.
-_OVERSHOOT_M = 0.1
-# A leg that hops changes its reading more often than this.
-_STILL_LEG_S = 0.6
 
 
 @dataclass(eq=False)
@@ -48,9 +41,9 @@ class Supervisor:
     link: Link
     mocap: Mocap
     gamepad: Gamepad
-    tracking: Tracking
+    estimator: GuardedEstimator
     bundles: Bundles
-    trimming: Trimming
+    trim: TrimKeeper
     recorder: Recorder
     report: Report
     arena: Arena
@@ -60,16 +53,13 @@ class Supervisor:
         self.pilot: Pilot | None = None
         self.stopping = False
         self._torques_nm = NO_TORQUE
-        self._blind = self._upright = self._gamepad_lost = self._outside = False
-        self._killed = self._trying_the_pad = self._stop_is_open = False
+        self._upright = self._killed = self._trying_the_pad = self._stop_is_open = False
         self._outage_told_s = -math.inf
-        # The leg's last reading, and when it last changed: inf until the robot has landed.
-        self._leg_m, self._leg_s = 0.0, math.inf
 
     def tick(self, now_s: float) -> None:
         """Sense, decide, and send one command, armed or not, unless the link is stopped."""
-        link, tracking = self.link, self.tracking
-        state = tracking.update(now_s, link.receive(now_s), self.mocap.receive(now_s))
+        link, estimator = self.link, self.estimator
+        state = estimator.update(now_s, link.receive(now_s), self.mocap.receive(now_s))
         self._watch_link(now_s)
         if state is not None:
             self._watch_body(state)
@@ -81,44 +71,37 @@ class Supervisor:
         if self._stop_is_open:
             self._see_the_stop_through()
         geometry = self.bundles.in_use.controller.geometry
-        if not self.pilot and geometry != tracking.geometry:
-            tracking.restart(geometry)
+        if not self.pilot and geometry != estimator.geometry:
+            estimator.restart(geometry)
 
     def problems(self) -> list[str]:
         """All that stands in the way of arming."""
-        problems = [self.link.problem(), self.bundles.problem(), self.trimming.problem()]
+        problems = [self.link.problem(), self.bundles.problem(), self.trim.problem()]
         problems.append(self.gamepad.why_it_cannot_stop())
         if self.gamepad.sticks != CENTRED:
             problems.append("the gamepad's sticks are not centred")
-        state, (low_m, high_m) = self.tracking.state, _ARMING_HEIGHTS_M
+        state = self.estimator.state
         if self.link.stopped or self.link.silent_s > OUTAGE_S:
             problems.append(self.mocap.problem)  # all else that we know needs the board's states
-        elif state is None or not self.tracking.tracked:
+        elif state is None or not self.estimator.tracked:
             problems.append(self._why_untracked())
-        elif not up_axis(state.quat_wxyz)[2] > math.cos(_ARMING_TILT_RAD):
-            problems.append(f"the robot leans more than {_ARMING_TILT_RAD} rad")
-        elif not low_m <= state.position_m[2] <= high_m:
-            problems.append(
-                f"the torso is {state.position_m[2]:.2f} m above the floor, not {low_m} to "
-                f"{high_m} m: check mocap.up_axis and Motive's ground plane"
-            )
         else:
-            problems.append(self.arena.why_too_far(math.hypot(*state.position_m[:2])))
+            problems.append(why_badly_placed(state, self.arena))
         return [problem for problem in problems if problem]
 
     def arm(self) -> None:
         if self.pilot or self.stopping:
             raise RefusedError("the robot is armed already, or stopping")
-        problems, state = self.problems(), self.tracking.state
+        problems, state = self.problems(), self.estimator.state
         if problems or state is None:
             raise RefusedError("; ".join(problems))
-        flyable, learner = self.bundles.in_use, self.trimming.begin_flight()
-        self.pilot = Pilot(flyable, self.route, state, learner, self.arena)
-        self.route, self._leg_m, self._leg_s = Route(), state.leg_m, math.inf
-        self._blind = self._gamepad_lost = self._outside = False
+        bundle, learner = self.bundles.in_use, self.trim.begin_flight()
+        self.pilot = Pilot(bundle, self.route, state, learner, self.arena)
+        self._failsafes = Failsafes(self.pilot, state, self.arena, self.report)
+        self.route = Route()
         aims = "goal ({:.2f}, {:.2f}); trim ({:.4f}, {:.4f})"
         aims = aims.format(*self.pilot.goal_m, *learner.trim_rad)
-        self.report("armed", f"armed with version {flyable.version}; {aims}")
+        self.report("armed", f"armed with version {bundle.version}; {aims}")
 
     def disarm(self) -> None:
         """No more torque, but the link is kept."""
@@ -152,21 +135,21 @@ class Supervisor:
         if self.pilot or self.stopping:
             raise RefusedError("the robot is armed, or stopping")
         self.link.reset()
-        self.tracking.restart(self.tracking.geometry)
+        self.estimator.restart(self.estimator.geometry)
         self._upright = False
 
     def steerable(self) -> Pilot:
         """The pilot, if the robot may leave the spot."""
         if self.pilot is None:
             raise RefusedError("the robot is not armed")
-        if self.pilot.failure or self._blind or self.stopping:
+        if self.pilot.failure or self._failsafes.blind or self.stopping:
             raise RefusedError("the robot hops in place: no poses, a failed policy, or a stop")
         if cause := self.gamepad.why_it_cannot_stop():
             raise RefusedError(f"the robot hops in place: {cause}")
         return self.pilot
 
     def _end_flight(self) -> None:
-        self.pilot, self.trimming.learner, self._torques_nm = None, None, NO_TORQUE
+        self.pilot, self.trim.learner, self._torques_nm = None, None, NO_TORQUE
 
     def _see_the_stop_through(self) -> None:
         if self.link.stop_is_open:
@@ -195,49 +178,19 @@ class Supervisor:
         was_upright, self._upright = self._upright, up_axis(state.quat_wxyz)[2] > _UPRIGHT_COSINE
         if was_upright and not self._upright:
             self.stop("fall", "the robot has fallen")
-        elif self.pilot:
-            x_m, y_m, _ = state.position_m
-            if (distance_m := math.hypot(x_m, y_m)) <= self.arena.radius_m:
-                self._outside = False
-            elif cause := self.arena.why_too_far(distance_m):
-                self.stop("beyond_arena", cause)
-            elif distance_m > self.arena.radius_m + _OVERSHOOT_M and not self._outside:
-                self._outside = True
-                message = f"outside the arena; {self.arena.margin_m:g} m beyond it, the robot stops"
-                self.report("left_arena", message)
-
-    def _hold_if_needed(self, pilot: Pilot, state: RobotState) -> None:
-        tracked, gamepad_problem = self.tracking.tracked, self.gamepad.problem
-        if self._blind and tracked:
-            pilot.hold(state)
-            pilot.keep_heading()
-            self.report("poses_back", "poses are back; hopping in place until you type resume")
-        elif not (self._blind or tracked):
-            self.report("poses_stale", f"hopping in place on leg and IMU: {self._why_untracked()}")
-        if gamepad_problem and not self._gamepad_lost:
-            pilot.hold(state)
-            self.report(
-                "gamepad_lost", f"hopping in place until you type resume: {gamepad_problem}"
-            )
-        if state.leg_m != self._leg_m:
-            self._leg_m = state.leg_m
-            if state.contact or self._leg_s < math.inf:
-                self._leg_s = state.time_s
-        elif state.time_s - self._leg_s > _STILL_LEG_S:
-            self._leg_s = math.inf
-            pilot.hold(state)
-            cause = "the leg's reading stands still, so the robot is held or the foot's board froze"
-            self.report("leg_still", f"hopping in place until you type resume: {cause}")
-        if not tracked or self.stopping:
-            pilot.brake(state)
-        self._blind, self._gamepad_lost = not tracked, bool(gamepad_problem)
+        elif self.pilot and (cause := self._failsafes.check_arena(state)):
+            self.stop("beyond_arena", cause)
 
     def _fly(self, pilot: Pilot, state: RobotState) -> None:
-        self._hold_if_needed(pilot, state)
-        if pilot.flyable is not self.bundles.in_use:
+        tracked = self.estimator.tracked
+        why_untracked = "" if tracked else self._why_untracked()
+        self._failsafes.hold_if_needed(state, why_untracked, self.gamepad.problem)
+        if not tracked or self.stopping:
+            pilot.brake(state)
+        if pilot.bundle is not self.bundles.in_use:
             pilot.swap(self.bundles.in_use)
-        failed_before, tracked = pilot.failure, self.tracking.tracked
-        command = pilot.step(state, self.gamepad.sticks, self.trimming.learning and tracked)
+        failed_before = pilot.failure
+        command = pilot.step(state, self.gamepad.sticks, self.trim.learning and tracked)
         if not math.isfinite(sum(command.torques_nm)):
             self.stop("disarmed", "the controller's torques are not finite")
             return
@@ -247,9 +200,9 @@ class Supervisor:
             self.bundles.bar(pilot.failure)
             message = f"the policy failed, so a Raibert law hops in place: {pilot.failure}"
             self.report("policy_failed", message)
-        self.trimming.follow(state.time_s)
-        version = 0 if pilot.failure else pilot.flyable.version
+        self.trim.follow(state.time_s)
+        version = 0 if pilot.failure else pilot.bundle.version
         self.recorder.add_tick(pack_tick(state, command, pilot.goal_m, version, tracked))
 
     def _why_untracked(self) -> str:
-        return self.mocap.problem or self.tracking.doubt or "poses are not coming steadily"
+        return self.mocap.problem or self.estimator.doubt or "poses are not coming steadily"

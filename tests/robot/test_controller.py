@@ -12,8 +12,7 @@ from robot.controller import Controller, ControllerSettings
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
 from robot.state import RobotState
-from robot.touchdown import TouchdownPredictor
-from robot.trackers import res_clf_acceleration
+from robot.trackers import TouchdownPredictor, res_clf_acceleration
 
 ZERO = (0.0, 0.0, 0.0)
 AT_REST = RobotState(0.0, False, (0.0, 0.0, 0.6), ZERO, (1.0, 0.0, 0.0, 0.0), ZERO, ZERO)

@@ -9,9 +9,9 @@ from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.sensors import Sensors
 from robot.controller import Controller, ControllerSettings
+from robot.controller_settings import ARCHER
 from robot.elementwise import FLOATS
 from robot.estimator import Estimator
-from robot.geometry import ARCHER
 from robot.rotations import attitude_error
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 from tests.pipeline.robots.archer.twin.own_models import LONG_LEG, own

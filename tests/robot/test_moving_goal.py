@@ -3,26 +3,24 @@
 import numpy as np
 import pytest
 
-from robot.controller import ControllerSettings
-from robot.geometry import ARCHER
-from robot.lead import lead_s
+from robot.controller import ControllerSettings, lookahead_s
+from robot.controller_settings import ARCHER
 from robot.raibert import RaibertLaw
-from robot.runtime.arena import Arena
-from robot.runtime.flyable import Flyable
+from robot.runtime.bundles import LoadedBundle
 from robot.runtime.gamepad import CENTRED
-from robot.runtime.goals import Route
+from robot.runtime.goals import Arena, Route
 from robot.runtime.pilot import Pilot
 from robot.state import RobotState
-from robot.trim import TrimLearner
+from robot.trim_learner import TrimLearner
 
 TIMES_S, POINTS_M = (1.0, 5.0), ((0.0, 0.0), (2.0, -1.0))
 
 
 def test_the_lead_is_the_lag_of_a_linear_law():
-    assert lead_s(RaibertLaw(0.2, 0.3), 0.1) == pytest.approx((0.3 - 0.1) / 0.2)
-    assert lead_s(RaibertLaw(0.2, 0.3), 0.0) == 0
-    assert lead_s(RaibertLaw(0.2, 0.3, error_clip_m=0.01), 0.1) <= 2
-    assert lead_s(lambda z: np.full((len(z), 2), np.nan), 0.1) == 0
+    assert lookahead_s(RaibertLaw(0.2, 0.3), 0.1) == pytest.approx((0.3 - 0.1) / 0.2)
+    assert lookahead_s(RaibertLaw(0.2, 0.3), 0.0) == 0
+    assert lookahead_s(RaibertLaw(0.2, 0.3, error_clip_m=0.01), 0.1) <= 2
+    assert lookahead_s(lambda z: np.full((len(z), 2), np.nan), 0.1) == 0
 
 
 @pytest.mark.parametrize(
@@ -43,9 +41,9 @@ def test_the_pilot_aims_ahead_of_a_glide_alone_and_not_while_it_holds(glide, tim
 
     still = (0.0, 0.0, 0.0)
     state = RobotState(0.0, False, (0.3, 0.0, 0.5), still, (1.0, *still), still, still, 0.0, 0.0)
-    flyable = Flyable(None, 1, law, "", ControllerSettings(), 1.0, lead_s=1.0)
+    bundle = LoadedBundle(None, 1, law, "", ControllerSettings(), 1.0, lookahead_s=1.0)
     pilot = Pilot(
-        flyable, Route(TIMES_S, POINTS_M, glide), state, TrimLearner((0, 0), ARCHER), Arena(5, 1)
+        bundle, Route(TIMES_S, POINTS_M, glide), state, TrimLearner((0, 0), ARCHER), Arena(5, 1)
     )
     pilot.step(state._replace(time_s=time_s), CENTRED, False)
     assert pilot.goal_m == pytest.approx(goal_m)

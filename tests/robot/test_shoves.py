@@ -5,7 +5,7 @@ from pipeline.robots.archer.twin import Trial, TwinConfig, fly
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.trial import Push
 from robot.controller import ControllerSettings
-from robot.trim import TrimLearner
+from robot.trim_learner import TrimLearner
 
 TRIM_RAD = (-0.0253, -0.0026)
 

@@ -25,7 +25,7 @@ from robot.bundle import load_bundle
 from robot.controller import ControllerSettings
 from robot.errors import RefusedError
 from robot.runtime.settings import load_settings
-from robot.runtime.trim_file import TrimFile
+from robot.runtime.trim_keeper import TrimFile
 from tests.robot.delivery.lab import Lab, mark_of, run_pull
 
 FORMAT_1 = Path(__file__).with_name("format_1")

@@ -82,9 +82,9 @@ class Lab:
     def offline(self, *flags):
         return run_pull("--dest", self.dest, *flags)
 
-    def start(self, *flags, registry=None, **options):
+    def start(self, *flags, registry=None, wrapper=(), **options):
         """The real script, in a process of its own."""
-        command = [sys.executable, SCRIPT, *self.flags(registry), *flags]
+        command = [*wrapper, sys.executable, SCRIPT, *self.flags(registry), *flags]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, **pipes, **options)
 

@@ -1,7 +1,6 @@
 """Whatever is wrong, the robot keeps the bundle it has, and the message names the cause."""
 
 import json
-import resource
 import shlex
 import shutil
 import subprocess
@@ -196,7 +195,7 @@ def test_a_registry_of_a_newer_format(lab, monkeypatch):
 
 def test_a_file_size_limit(lab):
     lab.publish(2, config={"padding": "x" * 100_000})
-    process = lab.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000,) * 2))
+    process = lab.start(wrapper=["sh", "-c", 'ulimit -f 64 && exec "$@"', "sh"])  # 32 or 64 kB
     assert "File too large" in process.communicate(timeout=300)[1] and process.returncode == 1
     assert lab.running() == 1 and not list(lab.dest.rglob(".partial-*"))
     assert lab.pulled() == 2

@@ -7,8 +7,8 @@ import subprocess
 
 import pytest
 
-from robot.delivery.lock import locked
-from robot.delivery.watch import watch
+from robot.atomic import locked
+from robot.delivery.pull import watch
 from robot.errors import ZdpError
 from tests.robot.delivery.lab import Lab, mark_of, run_pull
 from tests.robot.delivery.servers import serve

@@ -22,7 +22,7 @@ TRIM_RAD = (-0.0256, -0.0026)
 PATIENCE_S = 120
 
 
-def flyable_bundle(folder, torque_limit_nm=1.0, **changes):
+def gated_bundle(folder, torque_limit_nm=1.0, **changes):
     controller = ControllerSettings(trim_rad=TRIM_RAD, torque_limit_nm=torque_limit_nm)
     gates = [PASSED_GATE, {**PASSED_GATE, "name": "twin_survival"}]
     return make_bundle(folder, **{"controller": controller.to_dict(), "gates": gates, **changes})
@@ -106,7 +106,7 @@ class Rig:
         port.send = tapped
 
     def install(self, version, bundle=None, **changes):
-        bundle = bundle or flyable_bundle(self.folder / f"bundle{version}", **changes)
+        bundle = bundle or gated_bundle(self.folder / f"bundle{version}", **changes)
         return install(self.settings.flight.store, version, bundle)
 
     def run(self, seconds):

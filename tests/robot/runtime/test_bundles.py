@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from robot.errors import BadInputError, RefusedError
-from robot.runtime import watcher
+from robot.runtime import bundles
 from robot.runtime.loop import Runtime
 from robot.runtime.settings import load_settings
 from tests.robot.bundles import PASSED_GATE
-from tests.robot.runtime.rig import PATIENCE_S, flyable_bundle, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, gated_bundle, write_settings
 from tests.robot.runtime.test_faults import failing_bundle
 
 UNFIT = {
@@ -27,7 +27,7 @@ UNFIT = {
 @pytest.mark.parametrize("cause", UNFIT)
 def test_it_does_not_start_on_an_unfit_bundle(make_rig, tmp_path, cause):
     with pytest.raises(RefusedError, match=cause):
-        make_rig(bundle=flyable_bundle(tmp_path / "unfit", **UNFIT[cause]))
+        make_rig(bundle=gated_bundle(tmp_path / "unfit", **UNFIT[cause]))
 
 
 def test_it_does_not_start_without_a_bundle(tmp_path):
@@ -36,14 +36,14 @@ def test_it_does_not_start_without_a_bundle(tmp_path):
 
 
 def test_the_twins_gates_can_be_waived(make_rig, tmp_path):
-    bundle = flyable_bundle(tmp_path / "paper", gates=[PASSED_GATE])
+    bundle = gated_bundle(tmp_path / "paper", gates=[PASSED_GATE])
     assert make_rig(bundle=bundle, flight={"require_twin_gates": False}).arm().hopping()
 
 
 @pytest.fixture
 def loads(monkeypatch):
     """The versions loaded off the main thread. Loading waits while `.go` is clear."""
-    load = watcher.load_flyable
+    load = bundles.load_for_flight
 
     class Loads(list):
         go = threading.Event()
@@ -56,7 +56,7 @@ def loads(monkeypatch):
 
     versions = Loads()
     versions.go.set()
-    monkeypatch.setattr(watcher, "load_flyable", spy)
+    monkeypatch.setattr(bundles, "load_for_flight", spy)
     yield versions
     versions.go.set()
 
@@ -104,7 +104,7 @@ def test_a_swap_in_flight_waits_for_a_touchdown_and_the_loop_waits_for_nothing(m
 def test_a_bad_bundle_leaves_the_old_one_flying_and_prevents_arming(make_rig, monkeypatch, fault):
     rig = make_rig(flight={"swap_in_flight": True}).arm()
     if fault == "large":
-        monkeypatch.setattr(watcher, "_LARGEST_RELOAD_BYTES", 100)
+        monkeypatch.setattr(bundles, "_LARGEST_RELOAD_BYTES", 100)
     place = rig.install(2, kp=0.08, **(UNFIT["never gated"] if fault == "unfit" else {}))
     if fault == "changed":  # nothing is loaded before the first touchdown
         (place.folder / "policy.onnx").write_bytes(b"other")

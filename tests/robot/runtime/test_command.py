@@ -12,12 +12,12 @@ import pytest
 from robot.flight_log import read_log
 from robot.runtime.command import main
 from tests.robot.runtime.processes import REPO, at_a_terminal, rehearsal, runtime
-from tests.robot.runtime.rig import PATIENCE_S, flyable_bundle, install, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, gated_bundle, install, write_settings
 
 
 @pytest.fixture
 def settings(tmp_path):
-    install(tmp_path / "policies", 1, flyable_bundle(tmp_path / "bundle"))
+    install(tmp_path / "policies", 1, gated_bundle(tmp_path / "bundle"))
     path = write_settings(tmp_path, flight={"stop_s": 0.5})
     with rehearsal(path):
         yield path

@@ -18,7 +18,7 @@ from robot.runtime.goals import route_to
 from robot.runtime.packets import STATE
 from robot.state import Pose
 from tests.robot.runtime.faults import change_poses
-from tests.robot.runtime.rig import dropped, flyable_bundle, unchanged
+from tests.robot.runtime.rig import dropped, gated_bundle, unchanged
 
 FAR = route_to(2.5, 0.0, 3.0)
 
@@ -177,7 +177,7 @@ def failing_bundle(folder, factor):
 
     With no factor, onnxruntime raises there: an index is out of range.
     """
-    good = flyable_bundle(folder)
+    good = gated_bundle(folder)
     model = onnx.load_from_string(good.onnx)
     model.graph.node[-1].output[0] = "good"
     for name, value in {"two": 2.0, "factor": factor or 1.0, "table": [1.0]}.items():
@@ -217,7 +217,7 @@ def test_a_failed_policy_gives_way_to_the_fallback_in_the_same_tick(make_rig, tm
 
 @pytest.mark.parametrize(("bundles", "robots"), [(0.8, 1.0), (1.6, 0.8)])
 def test_torque_reaches_the_lower_limit_and_never_passes_it(make_rig, tmp_path, bundles, robots):
-    bundle = flyable_bundle(tmp_path / "bundle", bundles)
+    bundle = gated_bundle(tmp_path / "bundle", bundles)
     tables = {"board": {"torque_limit_nm": robots}, "flight": {"allow_less_torque": True}}
     rig = make_rig(bundle=bundle, route=FAR, **tables).arm()
     rig.run(0.7)

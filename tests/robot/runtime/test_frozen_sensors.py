@@ -9,7 +9,7 @@ from pipeline.robots.archer.config.twin import NoiseConfig
 from pipeline.robots.archer.twin import Trial, TwinConfig
 from robot.runtime.goals import route_to
 from tests.robot.runtime import faults
-from tests.robot.runtime.rig import flyable_bundle
+from tests.robot.runtime.rig import gated_bundle
 from tests.robot.runtime.test_stopping import assert_silent_from
 
 FAR = route_to(2.5, 0.0, 3.0)
@@ -33,7 +33,7 @@ def test_frozen_poses_count_as_none_for_as_long_as_they_last(make_rig, jitter_m)
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 def test_no_moment_of_a_hop_is_a_bad_one_for_poses_to_freeze(tmp_path, seed):
-    bundle, duration_s = flyable_bundle(tmp_path), 0.1 * 1.5**seed
+    bundle, duration_s = gated_bundle(tmp_path), 0.1 * 1.5**seed
     _, went_m = sensor_faults.fly(bundle, ("frozen", "jittering")[seed % 2], duration_s, seed)
     assert went_m < 0.8
 

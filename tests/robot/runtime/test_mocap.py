@@ -9,8 +9,7 @@ from natnet.packet_buffer import PacketBuffer
 from scipy.spatial.transform import Rotation
 
 from pipeline.robots.archer.standin.motive import Motive, frame, rigid_body, server_info
-from robot.runtime.mocap import Mocap
-from robot.runtime.natnet_frames import HEADER, Layout
+from robot.runtime.mocap import HEADER, Layout, Mocap
 from robot.runtime.settings import MocapSettings
 from robot.state import Pose
 from tests.robot.runtime.rig import free_ports

@@ -18,7 +18,7 @@ from robot.runtime.packets import COMMAND, SPIN_DOWN_BYTES
 from robot.runtime.settings import load_settings
 from tests.robot.runtime import pads
 from tests.robot.runtime.processes import at_a_terminal, runtime, started
-from tests.robot.runtime.rig import PATIENCE_S, flyable_bundle, install, wait_for, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, gated_bundle, install, wait_for, write_settings
 
 PLAIN = {key: value for key, value in os.environ.items() if key not in ("TMUX", "STY", "TERM")}
 
@@ -30,7 +30,7 @@ def stop_s():
 
 @pytest.fixture
 def settings(tmp_path, stop_s):
-    install(tmp_path / "policies", 1, flyable_bundle(tmp_path / "bundle"))
+    install(tmp_path / "policies", 1, gated_bundle(tmp_path / "bundle"))
     return write_settings(tmp_path, flight={"stop_s": stop_s})
 
 

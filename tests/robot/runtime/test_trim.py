@@ -13,7 +13,7 @@ from pipeline.robots.archer.twin.trial import Push
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
 from robot.rotations import from_lean, inverse, multiply, rotate
-from robot.runtime.trim_file import TrimFile
+from robot.runtime.trim_keeper import TrimFile
 from tests.robot.runtime.rig import TRIM_RAD, dropped
 
 # Its trim is near (+0.035, -0.035), the corner that is farthest from the bundle's.

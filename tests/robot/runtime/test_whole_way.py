@@ -11,7 +11,7 @@ from pipeline.registry import Registry
 from robot.flight_log import read_log
 from tests.robot.bundles import raibert_law
 from tests.robot.runtime.processes import REPO, ZDP, rehearsal, runtime, started
-from tests.robot.runtime.rig import flyable_bundle, write_settings
+from tests.robot.runtime.rig import gated_bundle, write_settings
 
 GAINS = {1: {"kp": 0.1, "kd": 0.25}, 2: {"kp": 0.08, "kd": 0.28}}
 
@@ -21,7 +21,7 @@ def test_promote_serve_pull_fly_swap_and_roll_back(tmp_path):
     served = tmp_path / "registry"
     registry = Registry(served)
     settings = write_settings(tmp_path, flight={"swap_in_flight": True})
-    bundles = {n: flyable_bundle(tmp_path / f"bundle{n}", **gains) for n, gains in GAINS.items()}
+    bundles = {n: gated_bundle(tmp_path / f"bundle{n}", **gains) for n, gains in GAINS.items()}
     registry.publish(bundles[1].folder, "stable", None)
     serve = [sys.executable, "-um", "http.server", "--bind", "127.0.0.1", "-d", served, 0]
 

@@ -6,8 +6,7 @@ from pydantic import Field, model_validator
 
 from pipeline.config.section import Section
 from robot import archer
-from robot.controller_settings import ControllerSettings
-from robot.geometry import ARCHER, Geometry
+from robot.controller_settings import ARCHER, ControllerSettings, Geometry
 
 _Positive = Annotated[float, Field(gt=0, le=1000)]
 _Gain = Annotated[float, Field(ge=0, le=10_000)]

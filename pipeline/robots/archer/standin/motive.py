@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from natnet import NatNetClient
 
-from robot.runtime.natnet_frames import HEADER
+from robot.runtime.mocap import HEADER
 from robot.runtime.settings import MocapSettings
 from robot.runtime.udp import Port
 from robot.state import Pose

@@ -7,8 +7,8 @@ import numpy as np
 
 from pipeline.robots.archer.twin.parts import Parts
 from robot import archer
+from robot.controller_settings import ARCHER, Geometry
 from robot.errors import BadInputError
-from robot.geometry import ARCHER, Geometry
 
 _GEOM = mujoco.mjtGeom
 _DECIMALS = 4

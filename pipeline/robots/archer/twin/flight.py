@@ -15,11 +15,10 @@ from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import Trace
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.timers import untimed
-from robot.controller import ControllerSettings, Law
+from robot.controller import ControllerSettings, Law, lookahead_s
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
-from robot.geometry import ARCHER, Geometry
-from robot.lead import lead_s
 
 SETTLED_M = 0.1
 PARKING_WINDOW_S = 3.0
@@ -100,10 +99,12 @@ def fly(
             model = randomised(model, twin.spread, trial.seed)
         return Plant(twin, trial, model)
 
-    lead = 0.0
+    lookahead = 0.0
     if any(trial.glide for trial in trials):
-        lead = lead_s(law.law if isinstance(law, OncePerHop) else law, settings.cruise_lean_s_m)
-    options = (twin.noise if estimator else None, record_every, twin.learn_trim, lead)
+        lookahead = lookahead_s(
+            law.law if isinstance(law, OncePerHop) else law, settings.cruise_lean_s_m
+        )
+    options = (twin.noise if estimator else None, record_every, twin.learn_trim, lookahead)
     outcomes: dict[int, Outcome] = {}
     for indices in _batches(trials):
         batch = [trials[index] for index in indices]

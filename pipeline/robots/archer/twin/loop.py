@@ -23,11 +23,13 @@ _GOAL_BLOCK = 500
 _WARM_UP_TICKS = 100
 
 
-def _goals(trial: Trial, lead_s: float) -> Iterator[np.ndarray]:
+def _goals(trial: Trial, lookahead_s: float) -> Iterator[np.ndarray]:
     """Rows of the goal and of where the law aims, which is ahead of a goal that glides."""
     for start in itertools.count(0, _GOAL_BLOCK):
         times_s = np.arange(start, start + _GOAL_BLOCK) * archer.TICK_S
-        yield np.hstack([trial.goals_at(times_s), trial.goals_at(times_s + trial.glide * lead_s)])
+        yield np.hstack(
+            [trial.goals_at(times_s), trial.goals_at(times_s + trial.glide * lookahead_s)]
+        )
 
 
 class Loop:
@@ -45,7 +47,7 @@ class Loop:
         noise: NoiseConfig | None,
         record_every: int,
         learn_trim: bool,
-        lead_s: float = 0.0,
+        lookahead_s: float = 0.0,
     ) -> None:
         batched = len(trials) > 1
         self.ops = ARRAYS if batched else FLOATS
@@ -57,7 +59,7 @@ class Loop:
         self.upright = np.ones(len(trials), dtype=bool)
         self._controller = Controller(settings, ops=self.ops)
         self._controller.learning = learn_trim
-        self._goals = rows_of([_goals(trial, lead_s) for trial in trials], batched)
+        self._goals = rows_of([_goals(trial, lookahead_s) for trial in trials], batched)
         self._estimator = Estimator(ops=self.ops, geometry=settings.geometry)
         self._sensors = None
         self._in_transit: deque[Vector] = deque()

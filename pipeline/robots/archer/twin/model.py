@@ -25,8 +25,8 @@ from pipeline.robots.archer.twin.mjcf import generate_mjcf, read_mjcf
 from pipeline.robots.archer.twin.parts import colliding, find_parts
 from pipeline.robots.archer.twin.trial import Ground
 from robot import archer
+from robot.controller_settings import ARCHER, Geometry
 from robot.errors import BadInputError
-from robot.geometry import ARCHER, Geometry
 
 _ROUNDING = 1e-6
 

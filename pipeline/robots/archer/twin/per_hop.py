@@ -6,9 +6,9 @@ import numpy as np
 
 from pipeline.robots.archer.twin.loop import Loop
 from robot.controller import Law
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import Number
-from robot.geometry import ARCHER, Geometry
-from robot.touchdown import TouchdownPredictor
+from robot.trackers import TouchdownPredictor
 
 # By then the foot has stopped rattling and the filter has seen several poses of the flight.
 _TICKS_AFTER_LIFTOFF = 40

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot.controller import Command
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import Number, Pair
-from robot.geometry import ARCHER, Geometry
 from robot.rotations import rotate
 from robot.state import RobotState
 

@@ -12,10 +12,10 @@ from pipeline.robots.archer.twin.model import build_model, geometry_of
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trial import Ground
 from robot.controller import ControllerSettings
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import FLOATS
 from robot.errors import BadInputError
-from robot.geometry import ARCHER, Geometry
-from robot.touchdown import TouchdownPredictor
+from robot.trackers import TouchdownPredictor
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 from tests.pipeline.robots.archer.twin.own_models import LONG_LEG, MJCF, SPIKE_OBJ, edited, own
 

@@ -9,11 +9,10 @@ from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.trial import Push
 from robot import controller
 from robot.controller import ControllerSettings
+from robot.controller_settings import ARCHER
 from robot.elementwise import FLOATS
-from robot.geometry import ARCHER
-from robot.hop_meter import HopMeter
 from robot.state import RobotState
-from robot.trim import TrimLearner
+from robot.trim_learner import HopMeter, TrimLearner
 
 TRUE_RAD = (-0.0253, -0.0026)
 

@@ -1,4 +1,4 @@
-"""Whether a bundle may fly a robot. The pull and the runtime both ask here."""
+"""The checks that a bundle must pass before it may fly. The pull and the runtime both use them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from robot.errors import BadInputError
 _SIZES = (4, 2)  # (x - goal, y - goal, vx, vy) -> lean (a, b)
 
 
-class Demands(NamedTuple):
+class Requirements(NamedTuple):
     """What the robot's settings ask of a bundle. The defaults are those of the settings."""
 
     torque_limit_nm: float = archer.TORQUE_LIMIT_NM
@@ -33,7 +33,7 @@ def check_readable(bundle: Bundle) -> None:
         ControllerSettings.from_dict(bundle.manifest["controller"])
 
 
-def why_unfit(bundle: Bundle, demands: Demands) -> str:
+def why_unfit(bundle: Bundle, requirements: Requirements) -> str:
     """Why the bundle may not fly, or "" if it may."""
     system, gates = bundle.manifest["system"], bundle.manifest.get("gates")
     if system != DEFAULT_SYSTEM:
@@ -49,16 +49,16 @@ def why_unfit(bundle: Bundle, demands: Demands) -> str:
     if failed := [str(gate.get("name")) for gate in gates if gate.get("passed") is not True]:
         return f"it failed its gates: {', '.join(failed)}"
     on_twin = any(str(gate.get("name")).startswith("twin_") for gate in gates)
-    if demands.require_twin_gates and not on_twin:
+    if requirements.require_twin_gates and not on_twin:
         return (
             "it was gated on its hop model alone, and never flew the twin. "
             "To fly it all the same, set flight.require_twin_gates = false."
         )
     gated = ControllerSettings.from_dict(bundle.manifest["controller"])
-    if gated.torque_limit_nm > demands.torque_limit_nm and not demands.allow_less_torque:
+    if gated.torque_limit_nm > requirements.torque_limit_nm and not requirements.allow_less_torque:
         return (
             f"it was gated at {gated.torque_limit_nm:g} N m, and may fall with the "
-            f"{demands.torque_limit_nm:g} of board.torque_limit_nm. "
+            f"{requirements.torque_limit_nm:g} of board.torque_limit_nm. "
             "To fly it all the same, set flight.allow_less_torque = true."
         )
     return ""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 
-from robot.elementwise import Quaternion
+from robot.controller_settings import Geometry
+from robot.elementwise import Quaternion, Vector
 from robot.estimator import Estimator
-from robot.geometry import Geometry
 from robot.rotations import inverse, multiply, up_axis
 from robot.runtime.dead_reckoning import DeadReckoning
-from robot.runtime.frozen_poses import FrozenPoses
 from robot.runtime.link import OUTAGE_S
 from robot.state import BoardReading, Pose, RobotState
 
@@ -24,8 +23,13 @@ _LARGEST_DISAGREEMENT_RAD = 0.35
 # Without poses the IMU's yaw drifts, so more is allowed as time passes, but never a quarter turn.
 _YAW_DRIFT_RAD_S, _LARGEST_YAW_DISAGREEMENT_RAD = 0.02, 1.2
 
+# Poses are judged once the robot should have moved this far. Their noise must be well below it.
+_JUDGED_AFTER_M = 0.01
+# They pass if they have moved by this share of that, or else by this distance.
+_LEAST_SHARE, _SURELY_MOVED_M = 0.5, 0.03
 
-class Tracking:
+
+class GuardedEstimator:
     """The estimator, guarded. While not `tracked`, the state is dead reckoning on leg and IMU.
 
     After a loss, poses go to a fresh filter, which takes over once they have been steady. The old
@@ -112,10 +116,8 @@ class Tracking:
         if expected is not None:
             (x, y, z), (vx, vy, vz) = expected.position_m, expected.velocity_m_s
             dt = now_s - pose.age_s - expected.time_s
-            if (
-                math.dist(pose.position_m, (x + vx * dt, y + vy * dt, z + vz * dt))
-                > _LARGEST_JUMP_M
-            ):
+            predicted_m = x + vx * dt, y + vy * dt, z + vz * dt
+            if math.dist(pose.position_m, predicted_m) > _LARGEST_JUMP_M:
                 return _JUMP
         elif reckoned is not None:
             allowed_m = _RECKONING_ERROR_M + _RECKONING_DRIFT_M_S * (now_s - self._tracked_s)
@@ -128,3 +130,37 @@ def _turn_rad(one: Quaternion, other: Quaternion) -> float:
     """The angle between two attitudes about the vertical, from 0 to pi."""
     w, _, _, z = multiply(one, inverse(other))
     return 2.0 * math.atan2(abs(z), abs(w))
+
+
+class FrozenPoses:
+    """Tells poses that have frozen from the poses of a robot that is still.
+
+    Motive can go on sending new frames with an old pose. A filter that believes it takes the robot
+    for being at rest, and the policy then leans the wrong way. So this compares how far the poses
+    have moved with how far the estimated velocity has taken the robot.
+    """
+
+    def __init__(self) -> None:
+        self._last = Pose((math.inf, math.inf, math.inf), (0.0, 0.0, 0.0, 0.0))
+        self._last_s = 0.0
+        self._from_m, self._travel_m, self._expected_m = self._last.position_m, (0.0, 0.0, 0.0), 0.0
+
+    def is_frozen(self, now_s: float, pose: Pose, velocity_m_s: Vector | None) -> bool:
+        """Give the velocity only while the leg hops. In someone's hands it means nothing."""
+        last, elapsed_s = self._last, now_s - self._last_s
+        self._last, self._last_s = pose, now_s
+        # Cameras are noisy, so a live pose never repeats to the last bit.
+        if pose.position_m == last.position_m or pose.quat_wxyz == last.quat_wxyz:
+            return True
+        moved_m = math.dist(pose.position_m, self._from_m)
+        if velocity_m_s is not None and moved_m < _SURELY_MOVED_M:
+            (x, y, z), (vx, vy, vz) = self._travel_m, velocity_m_s
+            self._travel_m = x + vx * elapsed_s, y + vy * elapsed_s, z + vz * elapsed_s
+            # The farthest counts, since a hop in place comes back to where it began.
+            self._expected_m = max(self._expected_m, math.hypot(*self._travel_m))
+            if self._expected_m < _JUDGED_AFTER_M:
+                return False
+            if moved_m < _LEAST_SHARE * self._expected_m:
+                return True
+        self._from_m, self._travel_m, self._expected_m = pose.position_m, (0.0, 0.0, 0.0), 0.0
+        return False
