@@ -11,7 +11,7 @@ from typing import Any
 _ARCHER = "pipeline.robots.archer"
 _TWIN_MODULES = (
     "animation courses flight hops laws loop measures mjcf model per_hop plant scenarios sensors "
-    "trace trial trim viewer"
+    "trace trial trim"
 )
 _TWIN_NAMES = (
     "ControllerConfig Hops Outcome Trace Trial TwinConfig fly hops_of measure_trim trimmed_settings"
@@ -24,6 +24,7 @@ MODULES = {
     "pipeline.config.hopper": f"{_ARCHER}.config.hopper",
     "pipeline.twin.config": f"{_ARCHER}.config.twin",
     "pipeline.twin.baselines": f"{_ARCHER}.baselines.named",
+    "pipeline.twin.timers": "pipeline.twin.physics",
     "pipeline.verdict": "pipeline.gates.verdict",
     "pipeline.advice": "pipeline.gates.verdict",
     "pipeline.problem": "pipeline.robots.problem",

@@ -65,6 +65,13 @@ class StepMap:
         terms = {at: value + added.get(at, 0) for at, value in self.polynomial.terms.items()}
         return replace(self, polynomial=Polynomial(terms))
 
+    def less(self, offsets: Mapping[str, float]) -> "StepMap":
+        """The map with a constant taken from some of its scalar outputs."""
+        at, constant = next(iter(self.polynomial.terms.items()))
+        taken = [offsets.get(name, 0.0) for name in _scalars(self.outputs)]
+        constant = constant - np.pad(taken, (len(constant) - len(taken), 0))
+        return replace(self, polynomial=Polynomial({**self.polynomial.terms, at: constant}))
+
     def rows(self) -> tuple[tuple[float, ...], ...]:
         """The coefficients, one row for each term."""
         return tuple(tuple(row.tolist()) for row in self.polynomial.terms.values())

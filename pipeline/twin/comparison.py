@@ -1,4 +1,4 @@
-"""Several laws through the same drops and scenarios, and the result as Markdown or JSON."""
+"""Several controllers through the same drops and scenarios, and the result as Markdown or JSON."""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -89,7 +89,7 @@ def as_markdown(twin: Twin, records: Sequence[Record]) -> str:
         count = first.figures.survival.total
         parts[0] += f" Survival is of {count} drops, with its 95 % interval."
         rows = [[literal(r.name), *r.figures.cells().values()] for r in records if r.figures]
-        parts.append(markdown_table(["Law", *first.figures.cells()], rows))
+        parts.append(markdown_table(["Controller", *first.figures.cells()], rows))
         if len(records) > 1:
             rivals = ", ".join(map(literal, at_least_as_good(records))) or "none"
             measure = first.figures.compared_in

@@ -22,13 +22,26 @@ Law = Callable[[np.ndarray], np.ndarray]
 Points = tuple[np.ndarray, np.ndarray]
 """z and eta where each step of some trials ended."""
 
+_UNTOLD_FALL = "falls (to say when and how, give the twin's outcome a `fall`)"
+
 
 class TrialSet(NamedTuple):
-    """A survival gate: its trials, the share that must end upright, and a plural noun for them."""
+    """A survival gate: its trials, the fraction that must end upright, and their plural noun."""
 
     trials: Sequence[Any]
     least_share: float
     what: str
+
+
+def push_gate(
+    limits: Any, seed: int, pushed: Callable[[int, int, float], Sequence[Any]]
+) -> dict[str, TrialSet]:
+    """The gate `twin_pushes`, unless `limits.pushes` is 0.
+
+    `pushed` makes its trials from their number, the seed and the largest push in N s.
+    """
+    trials = pushed(limits.pushes, seed, limits.push_n_s) if limits.pushes else []
+    return {"twin_pushes": TrialSet(trials, limits.min_push_survival, "pushes")} if trials else {}
 
 
 @dataclass(frozen=True)
@@ -50,12 +63,17 @@ class Shown(NamedTuple):
 
 
 class Twin(ABC):
-    """A simulation of the whole robot, with the controller that tracks the policy.
+    """A simulation of the whole robot and its tracking controller, on which a policy is tested.
 
-    Three methods are required, and the rest have defaults. A twin is pickled for Ray's workers.
+    Subclass this for a simulator of your own. For a MuJoCo model, subclass `MujocoTwin` instead.
+    Only `run`, `drops` and `scenarios` are required. A twin is pickled for Ray's workers.
+
+    A `law` is the controller under test, which is a policy or a baseline. It maps a batch of
+    unactuated states z, float32[n, inputs], to the desired actuated coordinates eta, [n, outputs].
+    A trial and an outcome are objects of your own.
 
     Attributes:
-        usual_baseline: The baseline that `zdp simulate` runs when it is given no law.
+        usual_baseline: The baseline that `zdp simulate` runs when it is given no `--law`.
         trials_at_once: How many of a gate's trials are run together, on one CPU.
     """
 
@@ -64,7 +82,11 @@ class Twin(ABC):
 
     @abstractmethod
     def run(self, law: Law, trials: Sequence[Any], conditions: Conditions) -> Sequence[Outcome]:
-        """One outcome for each trial, in order. An outcome has `upright` and `figures()`."""
+        """Simulate the trials, and return one outcome for each, in order.
+
+        An outcome has `upright`, and `figures()` that returns a dict of JSON values. Give it a
+        `fall` too, whose text says when and how the robot fell.
+        """
 
     @abstractmethod
     def drops(self, count: int, seed: int) -> Sequence[Any]:
@@ -74,20 +96,29 @@ class Twin(ABC):
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         """The experiments of `zdp simulate`, by name."""
 
+    def ignored_flags(self, scenario: Scenario) -> set[str]:
+        """The flags that would have no effect on this scenario, so that zdp can refuse them.
+
+        Add any of "exact", "randomise", "hops" and "push" that the twin does not read. By default
+        they are "view" unless `play` is overridden, and "animation" unless `animation` is.
+        """
+        methods = {"view": "play", "animation": "animation"}.items()
+        return {flag for flag, name in methods if getattr(type(self), name) is getattr(Twin, name)}
+
     def run_for_gates(
         self, law: Law, trials: Sequence[Any], conditions: Conditions, own: Sequence[Any]
     ) -> list[Any]:
-        """The outcomes of `trials`, and then those of `own`, which have the usual conditions."""
+        """Run `trials` under `conditions`, then `own` under the defaults. Returns all outcomes."""
         parts = (trials, conditions), (own, Conditions())
         return [outcome for part in parts if part[0] for outcome in self.run(law, *part)]
 
     def survival_gates(self, gates: GatesConfig) -> dict[str, TrialSet]:
-        """By name, `twin_survival` and any more gates that count falls. Draw from `gates.seed`."""
+        """The gates that count falls, by name. Their trials are drawn from `gates.seed`."""
         drops = self.drops(gates.twin.drops, gates.seed)
         return {"twin_survival": TrialSet(drops, gates.twin.min_survival, "drops")}
 
     def gate_trials(self) -> Sequence[Any]:
-        """More trials for the gates to run."""
+        """The trials for this robot's own gates, beyond those of the survival gates."""
         return []
 
     def gates(self, outcomes: Sequence[Any]) -> list[Gate]:
@@ -95,9 +126,9 @@ class Twin(ABC):
         return []
 
     def undisturbed_states(self, outcome: Any) -> np.ndarray | None:
-        """z at each step after the trial's start, last push and last new goal, as [steps, z].
+        """z at each step since the last disturbance (the start, a push or a new goal): [steps, z].
 
-        With these, a certificate states how its claim fared in the gates' trials.
+        With these, a certificate reports whether its claim also held in the gates' trials.
         """
         return None
 
@@ -106,19 +137,19 @@ class Twin(ABC):
         return [Advice("The policy holds on its model but not on the twin: compare the two.")]
 
     def baselines(self) -> Sequence[str]:
-        """The names of the laws that a policy is compared with."""
+        """The names of the controllers that a policy is compared with."""
         return []
 
     def other_baselines(self) -> Sequence[str]:
-        """More names, of laws that a comparison gives figures for, but runs no scenario with."""
+        """More baselines, which `zdp twin compare` measures but leaves out of the scenarios."""
         return []
 
     def baseline(self, name: str) -> Callable[[], Law] | None:
-        """A function that makes the law of that name. None if there is no such law."""
+        """A function that makes the baseline of that name, or None if there is no such one."""
         return None
 
     def families(self) -> Sequence[str]:
-        """The names of the kinds of hand-made law whose gains `search` can tune."""
+        """The names of the baselines whose gains `search` can tune."""
         return []
 
     def search(
@@ -128,19 +159,19 @@ class Twin(ABC):
         run: Callable[..., list[Any]],
         say: Callable[[str], None],
     ) -> Found:
-        """Tune those, for `zdp twin search`. `run` maps a function over a list."""
-        raise BadInputError("this robot's twin has no hand-made laws to search")
+        """Tune their gains, for `zdp twin search`. `run` maps a function over a list."""
+        raise BadInputError("this robot's twin has no baselines with gains to search")
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
-        """Raise BadInputError for a policy that is not for this robot. A file's manifest is {}."""
+        """Raise BadInputError for another robot's policy. `manifest` is {} for a bare ONNX file."""
         return
 
     def as_gated(self, manifest: dict[str, Any]) -> Self:
-        """The twin with the controller that another bundle was gated with."""
+        """The twin with the tracking controller's settings that this manifest records."""
         return self
 
     def portable(self, trials: Sequence[Any]) -> Self:
-        """A twin that can run these trials in a process that has none of the user's files."""
+        """A twin that can run these trials on a worker that lacks the user's files."""
         return self
 
     def play(self, law: Law, scenario: Scenario, conditions: Conditions) -> tuple[Outcome, Verdict]:
@@ -148,7 +179,9 @@ class Twin(ABC):
         if conditions.view:
             raise BadInputError("this robot's twin has no viewer")
         (outcome,) = self.run(law, [scenario.trial(conditions.seed)], conditions)
-        passed, summary = scenario.judge(outcome) if outcome.upright else (False, "falls")
+        if not outcome.upright:
+            return outcome, Verdict(False, str(getattr(outcome, "fall", None) or _UNTOLD_FALL))
+        passed, summary = scenario.judge(outcome)
         return outcome, Verdict(bool(passed), summary)
 
     def animation(self, outcome: Any, title: str) -> bytes:
@@ -156,7 +189,7 @@ class Twin(ABC):
         raise BadInputError("this robot's twin draws no animation")
 
     def figures(self, law: Law, drops: Sequence[Any], directions: int) -> Figures:
-        """The law's row in `zdp twin compare`."""
+        """The metrics of one controller, for its row in `zdp twin compare`."""
         return Figures(survival(self.run(law, drops, Conditions(exact=True))))
 
     def details(self) -> dict[str, Any]:
@@ -168,7 +201,7 @@ class Twin(ABC):
         return ""
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
-        """Run what a report shows: by default, each scenario."""
+        """Run the trials that the report shows. By default they are the scenarios."""
         conditions = Conditions()
         played = {n: self.play(law, s, conditions) for n, s in self.scenarios(conditions).items()}
         outcomes = {name: outcome for name, (outcome, _) in played.items()}
@@ -181,7 +214,7 @@ class Twin(ABC):
             for name, _, showcase in runs
             for scenario, verdict in showcase.verdicts.items()
         ]
-        return [page.table(["Scenario", "Law", "Result"], rows)]
+        return [page.table(["Scenario", "Controller", "Result"], rows)]
 
     def scenario(self, name: str, conditions: Conditions) -> Scenario:
         """One of `scenarios`, or an error that lists them."""

@@ -9,7 +9,7 @@ from robot.errors import BadInputError
 
 
 class Outcome(Protocol):
-    """What a twin gives for one trial."""
+    """What a twin gives for one trial. It may also have a `fall`, whose text says when and how."""
 
     @property
     def upright(self) -> bool:
@@ -21,12 +21,13 @@ class Outcome(Protocol):
 
 @dataclass(frozen=True)
 class Scenario:
-    """One experiment.
+    """One named experiment of `zdp simulate`: a trial, and the test that it has to pass.
 
     Attributes:
-        trial: Makes the trial from a seed. A trial is whatever the twin's `run` takes.
-        judge: From the outcome of a robot that stayed up, to whether it passed and a few words.
-        hops: If set, the trial ends after this many whole steps.
+        trial: Takes a seed, and returns a trial of the kind that the twin's `run` takes.
+        judge: Takes the outcome of a trial with no fall. Returns whether it passed, and a short
+            summary.
+        hops: For an endurance scenario, the number of steps after which the trial ends.
     """
 
     trial: Callable[[int], Any]
@@ -36,7 +37,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a scenario was `passed`, and a `summary` with the figure that says how well."""
+    """Whether a scenario was `passed`, and a `summary` that says how well, or how it failed."""
 
     passed: bool
     summary: str
@@ -44,14 +45,16 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Conditions:
-    """What the flags of `zdp simulate` ask for. The gates use the defaults.
+    """The flags of `zdp simulate`, as a twin receives them.
+
+    The gates use the defaults, but take `randomise` from `gates.twin.randomise`.
 
     Attributes:
-        seed: Of all that is random in a scenario.
-        exact: Control from the true state, and not from noisy sensors.
-        randomise: Draw the robot's figures anew for each trial.
+        seed: Seeds the noise and every other random draw.
+        exact: Control from the true state, with no sensor noise.
+        randomise: Draw the robot's parameters at random for each trial.
         hops: The length of the endurance scenario, in steps.
-        push_n_s: Its largest push. With None, the robot chooses.
+        push_n_s: The largest push of that scenario, in N s. With None, the twin chooses.
         view: Show the trial in a window.
     """
 
@@ -65,3 +68,8 @@ class Conditions:
     def __post_init__(self) -> None:
         if not math.isfinite(self.push_n_s or 0):
             raise BadInputError(f"a push must be a finite number of N s, not {self.push_n_s}")
+
+    def flags(self) -> set[str]:
+        """The flags other than the seed that differ from their defaults, such as "push"."""
+        given = {name for name, value in vars(self).items() if value != getattr(Conditions, name)}
+        return {name.removesuffix("_n_s") for name in given - {"seed"}}

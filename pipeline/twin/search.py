@@ -1,17 +1,26 @@
-"""Tuning a hand-made law on a twin by CMA-ES, so that a policy is compared with its best."""
+"""Hand-designed baselines: naming their gains, and tuning them on a twin by CMA-ES.
+
+A baseline is a frozen dataclass of positive gains. A policy is compared with the best ones found.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, astuple, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from pipeline.pages.tables import markdown_table
+from robot.errors import BadInputError
+
+# Both differ from the seed of the trials that controllers are later compared on.
+SCREENING_SEED, FINAL_SEED = 1000, 1001
 _GENERATION = 8
 
 
 class Scored(Protocol):
-    """How one law did on some trials."""
+    """How one baseline did on some trials."""
 
     @property
     def law(self) -> Any:
@@ -19,11 +28,17 @@ class Scored(Protocol):
 
     @property
     def merits(self) -> tuple[float, ...]:
-        """The figures that a front is drawn in. More is better in each."""
+        """The metrics that a Pareto front is drawn in. More is better in each."""
 
     @property
     def loss(self) -> float:
-        """The one figure that the search lowers."""
+        """The one metric that the search lowers."""
+
+    def cells(self) -> dict[str, str]:
+        """Its row in the table, by the column's heading."""
+
+    def as_json(self) -> dict[str, Any]:
+        """The same as JSON values."""
 
 
 Score = TypeVar("Score", bound=Scored)
@@ -31,10 +46,10 @@ Score = TypeVar("Score", bound=Scored)
 
 @dataclass(frozen=True)
 class Family:
-    """The laws around `start`, which is a dataclass of positive numbers.
+    """The baselines around `start`, which is a dataclass of positive gains.
 
     Attributes:
-        spreads: For each number, the share by which the first laws differ from the start.
+        spreads: For each gain, the fraction by which the first candidates differ from the start.
     """
 
     start: Any
@@ -48,7 +63,7 @@ class Family:
 
 @dataclass(frozen=True)
 class Effort:
-    """For each family: laws screened, trials of each kind, laws in the final, and their trials."""
+    """For each family, the numbers of candidates and of finalists, and of trials for each."""
 
     candidates: int = 40
     screening_drops: int = 24
@@ -61,6 +76,61 @@ class Found(NamedTuple):
 
     records: list[dict[str, Any]]
     markdown: str
+
+
+def name_of(family: str, law: Any) -> str:
+    """The baseline as `--law` takes it, such as raibert:0.5,0.14."""
+    return f"{family}:{','.join(f'{gain:g}' for gain in astuple(law))}"
+
+
+def parse_gains(name: str, families: Mapping[str, Any]) -> Any:
+    """Undo `name_of`. Returns None for text that does not begin with a family and a colon.
+
+    `families` has a member of each. Gains that are left off the end keep that member's values, and
+    a gain may be infinite only if that member's is.
+    """
+    family, colon, text = name.partition(":")
+    if not colon or family not in families:
+        return None
+    usual = asdict(families[family])
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    gains = dict(zip(usual, numbers, strict=False))
+    if not 0 < len(numbers) <= len(usual) or not all(gain > 0 for gain in numbers):
+        raise BadInputError(f"{name!r} needs positive numbers: {family}:{','.join(usual)}")
+    if infinite := [key for key, gain in gains.items() if usual[key] < gain == math.inf]:
+        raise BadInputError(f"in {name!r}, {infinite[0]} must be finite")
+    return replace(families[family], **gains)
+
+
+def tune(
+    families: Mapping[str, Family],
+    screen: Callable[[Any], Scored],
+    final: Callable[[Any], Scored],
+    effort: Effort,
+    run: Callable[..., list[Any]],
+    say: Callable[[str], None],
+    rank: Callable[[Any], Any] = lambda score: score.loss,
+) -> Found:
+    """Evolve each family under `screen`, and then score its finalists afresh by `final`.
+
+    Both score one baseline, and have to pickle, since `run` maps them over a list on any worker.
+    Each family's finalists are listed in the order of `rank`.
+    """
+    records, rows = [], []
+    for name, family in families.items():
+        screened = evolve(family, partial(run, screen), effort.candidates, SCREENING_SEED)
+        laws = finalists(family, screened, effort.finalists)
+        say(f"scoring {len(laws)} finalists on fresh trials")
+        scores = sorted(run(final, laws), key=rank)
+        for each in scores:
+            law, on_front = name_of(name, each.law), each in front(scores)
+            records.append({"law": law, **each.as_json(), "on_front": on_front})
+            cells = {"Controller": f"`{law}`", **each.cells()}
+            rows.append(cells | {"Pareto-optimal in its family": "yes" if on_front else "no"})
+    return Found(records, markdown_table([*rows[0]], [[*row.values()] for row in rows]))
 
 
 def evolve(

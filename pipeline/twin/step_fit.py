@@ -17,15 +17,17 @@ _STEPS_FOR_A_TERM = 4
 
 
 class Steps(NamedTuple):
-    """Measured steps. Each part maps names to arrays of shape [components, steps].
+    """Measured steps, for `fit_steps`. Each part maps names to arrays of [components, steps].
 
-    A quantity with one component is a scalar, and one with more a vector that turns with the world.
+    A quantity with one component is a scalar. One with more is a vector in the world's frame, such
+    as a hopper's level velocity, and the fit then treats all directions alike. If your robot
+    differs forward and sideways, give each component its own name.
 
     Attributes:
-        eta: What the policy had set when the step began.
-        z: What else it saw then, as far as the step depends on it.
-        hidden: What the step depends on besides. It may be empty.
-        after: What is to be predicted.
+        eta: The policy's output at the start of each step.
+        z: The unactuated state at that time, as far as the step depends on it.
+        hidden: Other variables that affect the step, but that the policy does not see. May be {}.
+        after: The outputs to predict.
     """
 
     eta: Quantities
@@ -39,7 +41,7 @@ class Steps(NamedTuple):
         return int(np.shape(next(iter(self.after.values())))[-1])
 
     def picked(self, steps: np.ndarray) -> "Steps":
-        """The steps that a mask or indices pick."""
+        """A subset of the steps, by a mask or by indices."""
         return Steps(*({name: part[name][:, steps] for name in part} for part in self))
 
     @staticmethod
@@ -47,6 +49,16 @@ class Steps(NamedTuple):
         """The steps of several trials as one."""
         each_part = zip(*parts, strict=True)
         return Steps(*({k: np.hstack([d[k] for d in ds]) for k in ds[0]} for ds in each_part))
+
+
+def split_by_trial(trials: Sequence[Steps]) -> tuple[Steps, Steps]:
+    """The steps to fit to, and those of every fourth trial, which are held out to judge the fit.
+
+    Whole trials are held out, since neighbouring steps of one trial are much alike.
+    """
+    return Steps.join([each for i, each in enumerate(trials) if i % 4 != 3]), Steps.join(
+        trials[3::4]
+    )
 
 
 @dataclass(frozen=True)
@@ -86,17 +98,23 @@ class StepFit:
         return fit_map(seen, misses, 1, centres=self.map.centres)
 
 
-def fit_steps(steps: Steps, degree: int = 3, ridge: float = 1.0) -> StepFit:
-    """Fit a robot's step map to steps that its twin made.
+def fit_steps(
+    steps: Steps, degree: int = 3, ridge: float = 1.0, keep_offset: bool = False
+) -> StepFit:
+    """Fit a polynomial step map to measured steps, by least squares.
 
     Args:
         steps: They should cover every speed that the policy may meet, with eta varied at each.
-        degree: Of the polynomials. An output that is also in `steps.hidden` is left out of `map`.
-        ridge: Draws each term that is not linear toward 0, as this many more steps would. More
-            keeps the map tamer where there were no steps.
+        degree: The highest total degree of a term.
+        ridge: The ridge penalty on the nonlinear terms, in units of one step. More gives smoother
+            extrapolation.
+        keep_offset: A `System` must rest at the origin, but a fit to noisy steps misses 0 there. So
+            an output's value at the origin is taken out if it is under twice that output's rms
+            error. True keeps it, for a caller that finds the map's own fixed point.
 
     Returns:
-        The fit. Judge it by its `errors` on other steps.
+        The fit. Its `map` takes eta and z by name, and predicts each quantity of `after` that is
+        not also in `hidden`. Judge it by its `errors` on other steps.
 
     Raises:
         BadInputError: If the steps are too few, or not finite.
@@ -112,7 +130,12 @@ def fit_steps(steps: Steps, degree: int = 3, ridge: float = 1.0) -> StepFit:
     usual = fit_map(steps.z, steps.hidden, 1)(steps.z) if steps.hidden else {}
     predicted = full({**seen, **usual})
     after = {name: predicted[name] for name in steps.after if name not in steps.hidden}
-    return StepFit(fit_map(seen, after, degree), full)
+    plain = fit_map(seen, after, degree)
+    if not keep_offset:
+        fitted, at_rest = plain(seen), plain({k: np.zeros((len(v), 1)) for k, v in seen.items()})
+        noise = [k for k in after if _rms(at_rest[k]) < 2 * _rms(fitted[k] - steps.after[k])]
+        plain = plain.less({name: at_rest[name].item() for name in noise if len(after[name]) == 1})
+    return StepFit(plain, full)
 
 
 def _rms(errors: np.ndarray) -> float:

@@ -102,14 +102,14 @@ def _without_skids(steps: Steps) -> StepFit:
 
     A foot that skids makes a step that no smooth map follows, and would pull the gaits off.
     """
-    fit = fit_steps(steps, MAP_DEGREE, _RIDGE_STEPS)
+    fit = fit_steps(steps, MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
     # A step that ends as it began belongs to a gait. Those decide the speed, and count for more.
     change = np.abs([steps.after[name] - value for name, value in steps.z.items()]).sum(axis=(0, 1))
     counts = np.where(change < _STEADY, _STEADY_WEIGHT, 1)
     for _ in range(_REFITS):
         miss = np.abs(fit.map({**steps.eta, **steps.z})["velocity"] - steps.after["velocity"])[0]
         kept = np.repeat(np.arange(steps.size), counts * (miss <= np.quantile(miss, _KEPT_SHARE)))
-        fit = fit_steps(steps.picked(kept), MAP_DEGREE, _RIDGE_STEPS)
+        fit = fit_steps(steps.picked(kept), MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
     return fit
 
 

@@ -75,3 +75,13 @@ def test_too_few_or_broken_steps_are_refused():
     steps.after["time"][0, 7] = np.nan
     with pytest.raises(zdp.BadInputError, match="not finite"):
         zdp.fit_steps(steps)
+
+
+def test_an_offset_within_the_noise_is_taken_out_and_a_real_one_stays():
+    angle, speed, noise = np.random.default_rng(0).normal(size=(3, 1, 200))
+    after = {"speed": speed - 2 * angle + 0.05 * noise, "time": 0.5 + 0.05 * noise}
+    steps = zdp.Steps({"angle": angle}, {"speed": speed}, {}, after)
+    origin = {"angle": np.zeros(1), "speed": np.zeros(1)}
+    rests, raw = (zdp.fit_steps(steps, keep_offset=keep).map(origin) for keep in (False, True))
+    assert abs(rests["speed"]) < 1e-15 < 1e-4 < abs(raw["speed"])
+    assert rests["time"] == raw["time"] == pytest.approx(0.5, abs=0.02)

@@ -3,7 +3,7 @@
 import mujoco
 import pytest
 
-from pipeline.twin.timers import untimed
+from pipeline.twin.physics import untimed
 
 BALL = """<mujoco><worldbody><geom type="plane" size="1 1 1"/>
   <body pos="0 0 0.2"><freejoint/><geom size="0.1"/></body></worldbody></mujoco>"""

@@ -14,7 +14,7 @@ from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import Trace
 from pipeline.robots.archer.twin.trial import Trial
-from pipeline.twin.timers import untimed
+from pipeline.twin.physics import untimed
 from robot.controller import ControllerSettings, Law, lookahead_s
 from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import FLOATS

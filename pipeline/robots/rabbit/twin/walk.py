@@ -13,7 +13,7 @@ from pipeline.robots.rabbit.twin.plant import Plant
 from pipeline.robots.rabbit.twin.trial import PUSH_S, Trial
 from pipeline.twin import Conditions
 from pipeline.twin.interface import Law
-from pipeline.twin.timers import untimed
+from pipeline.twin.physics import untimed
 from robot.errors import BadInputError
 
 _RECORD_EVERY, _NOISE_TICKS = 10, 250

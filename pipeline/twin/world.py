@@ -1,0 +1,187 @@
+"""A robot's MuJoCo model on a trial's ground, with its parameters drawn at random."""
+
+import copy
+import hashlib
+import math
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import mujoco
+import numpy as np
+
+from pipeline.twin.experiment import Ground
+from robot.errors import BadInputError
+from robot.text import read_text
+
+TERRAIN = "zdp terrain"
+"""How the name of each added piece of ground begins."""
+
+_GEOM = mujoco.mjtGeom
+_CONTACT = [
+    "friction",
+    "solref",
+    "solimp",
+    "solmix",
+    "margin",
+    "gap",
+    "contype",
+    "conaffinity",
+    "condim",
+    "priority",
+]
+_DEPTH_M, _HALF_WIDTH_M = 0.5, 100.0
+_AROUND = np.exp(2j * np.pi * np.arange(16) / 16)
+_RING = np.column_stack([_AROUND.real, _AROUND.imag, np.zeros(16)])
+# Three great circles, so that a ball is round from the side in any attitude of a planar robot.
+_BALL = np.vstack([np.roll(_RING, shift, axis=1) for shift in range(3)])
+_CORNERS = np.array(np.meshgrid(*[(-1.0, 1.0)] * 3)).reshape(3, -1).T
+
+
+def read_spec(file: str | os.PathLike[str]) -> mujoco.MjSpec:
+    """A model file, with its includes and assets looked for beside it."""
+    path, text = Path(file).absolute(), read_text(file)
+    try:
+        if path.suffix == ".xml" and path.read_bytes().decode(errors="replace") == text:
+            return mujoco.MjSpec.from_file(str(path))
+        # MuJoCo reads neither UTF-16 nor other suffixes.
+        spec = mujoco.MjSpec.from_string(text)
+    except ValueError as error:
+        raise BadInputError(f"{file} is not a model that MuJoCo reads: {_said(error)}") from error
+    spec.modelfiledir = f"{path.parent}{os.sep}"
+    return spec
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A compiled model with its ground. It pickles, and needs no file.
+
+    Attributes:
+        torso: The body that is pushed and followed.
+        floor_m: The height of the level ground.
+        sha256: A hash of what the model says, whatever the layout and comments of its file.
+    """
+
+    model: mujoco.MjModel
+    ground: Ground
+    torso: int
+    floor_m: float
+    sha256: str
+
+    @classmethod
+    def of(cls, spec: mujoco.MjSpec, ground: Ground, torso: str | None) -> "World":
+        """The model's own floor is kept, or replaced by terrain with its contact parameters."""
+        try:
+            floor_m = _add_ground(spec, ground)
+            model = spec.compile()
+            content = spec.to_xml().encode() + model.mesh_vert.tobytes()
+        except ValueError as error:
+            raise BadInputError(f"MuJoCo cannot compile the model: {_said(error)}") from error
+        bodies = {model.body(i).name: i for i in range(1, model.nbody)}
+        if not bodies or not model.nu:
+            raise BadInputError(f"the model has no {'actuator' if bodies else 'body'}")
+        if torso is not None and torso not in bodies:
+            names = ", ".join(filter(None, bodies)) or "none with a name"
+            raise BadInputError(f"the model has no body {torso!r} to be its torso. It has {names}")
+        moving = model.body_mass * (model.body_weldid > 0)
+        place = int(moving.argmax()) if torso is None else bodies[torso]
+        world = cls(model, ground, place, floor_m, hashlib.sha256(content).hexdigest())
+        if not np.allclose(np.linalg.norm(world.translation[::2], axis=1), 1):
+            raise BadInputError(
+                f"the {world.torso_name} cannot move along both x and z. Give the robot a free "
+                "joint, or a slide joint on each of those axes"
+            )
+        return world
+
+    @property
+    def torso_name(self) -> str:
+        return self.model.body(self.torso).name or "torso"
+
+    @property
+    def mass_kg(self) -> float:
+        return float(self.model.body_subtreemass[self.model.body_rootid[self.torso]])
+
+    def at_start(self) -> mujoco.MjData:
+        """The first keyframe, or else the default pose."""
+        data = mujoco.MjData(self.model)
+        if self.model.nkey:
+            mujoco.mj_resetDataKeyframe(self.model, data, 0)
+        data.time = 0.0
+        mujoco.mj_kinematics(self.model, data)
+        mujoco.mj_comPos(self.model, data)
+        return data
+
+    @cached_property
+    def translation(self) -> np.ndarray:
+        """The qvel that moves the whole robot at 1 m/s along x, y and z, as [3, nv]."""
+        model, linear, angular = self.model, *np.zeros((2, 3, self.model.nv))
+        mujoco.mj_jacBody(model, self.at_start(), linear, angular, self.torso)
+        return linear * ~angular.any(axis=0)
+
+    def height_m(self, x_m: np.ndarray) -> np.ndarray:
+        """Of the ground, at these places along x."""
+        return self.floor_m + np.interp(x_m, *self._profile)
+
+    @cached_property
+    def _profile(self) -> np.ndarray:
+        return self.ground.pieces().reshape(-1, 2).T
+
+    def randomised(self, spread: float, seed: int) -> "World":
+        """With the friction and each body's mass and inertia scaled by up to 1 +- `spread`."""
+        model = copy.copy(self.model)
+        scales = 1 + spread * np.random.default_rng([seed, 2]).uniform(-1, 1, model.nbody)
+        model.geom_friction[:, 0] *= scales[0]
+        model.pair_friction[:, :2] *= scales[0]
+        model.body_mass[1:] *= scales[1:]
+        model.body_inertia[1:] *= scales[1:, None]
+        mujoco.mj_setConst(model, mujoco.MjData(model))
+        return replace(self, model=model)
+
+    @cached_property
+    def outlines(self) -> list[np.ndarray]:
+        """For each geom, points in its frame whose convex hull is its shape, [points, 3]."""
+        return [self._outline(geom) for geom in range(self.model.ngeom)]
+
+    def _outline(self, geom: int) -> np.ndarray:
+        model = self.model
+        kind, size = model.geom_type[geom], model.geom_size[geom]
+        if kind == _GEOM.mjGEOM_MESH:
+            from scipy.spatial import ConvexHull
+
+            mesh = model.geom_dataid[geom]
+            vertices = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
+            return vertices[ConvexHull(vertices, qhull_options="QJ").vertices]
+        if kind in (_GEOM.mjGEOM_CAPSULE, _GEOM.mjGEOM_CYLINDER):
+            end = size[0] * (_BALL if kind == _GEOM.mjGEOM_CAPSULE else _RING)
+            return np.vstack([end + np.array([0, 0, side * size[1]]) for side in (-1, 1)])
+        if kind == _GEOM.mjGEOM_SPHERE:
+            return size[0] * _BALL
+        return size * (_BALL if kind == _GEOM.mjGEOM_ELLIPSOID else _CORNERS)
+
+
+def _add_ground(spec: mujoco.MjSpec, ground: Ground) -> float:
+    """Returns the height of the level ground."""
+    planes = [geom for geom in spec.worldbody.geoms if geom.type == _GEOM.mjGEOM_PLANE]
+    floor = (
+        planes[0] if planes else spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=(0, 0, 1))
+    )
+    floor_m = float(floor.pos[2])
+    if ground.slope_rad or ground.roughness_m:
+        for index, (start, end) in enumerate(ground.pieces()):
+            (run, rise), (x, z) = end - start, (start + end) / 2
+            angle = math.atan2(rise, run)
+            spec.worldbody.add_geom(
+                name=f"{TERRAIN} {index}",
+                type=_GEOM.mjGEOM_BOX,
+                size=(math.hypot(run, rise) / 2, _HALF_WIDTH_M, _DEPTH_M),
+                pos=(x + _DEPTH_M * math.sin(angle), 0, floor_m + z - _DEPTH_M * math.cos(angle)),
+                quat=(math.cos(angle / 2), 0, -math.sin(angle / 2), 0),
+                **{name: getattr(floor, name) for name in _CONTACT},
+            )
+        spec.delete(floor)
+    return floor_m
+
+
+def _said(error: ValueError) -> str:
+    return " ".join(str(error).removeprefix("Error: ").split())
