@@ -24,7 +24,7 @@ _REACH_TIMEOUT_S = 10.0
 
 
 class Connection:
-    """A connection that may still be on its way."""
+    """A connection to Ray, as `connect` yields it. It is made on a background thread."""
 
     def __init__(self, join: Callable[[], None]) -> None:
         self.start_s = 0.0
@@ -33,6 +33,7 @@ class Connection:
         self._joined = self._thread.submit(self._timed, join)
 
     def wait(self) -> None:
+        """Block until Ray is connected, or raise ClusterError."""
         self._joined.result()
 
     def in_background(self, work: Callable[[], None]) -> Future[None]:
@@ -69,10 +70,17 @@ def current_connection() -> Connection:
 
 @contextmanager
 def connect(address: str | None = None) -> Iterator[Connection]:
-    """Use the cluster at HOST:PORT or "auto", or with "local" start a private one on loopback.
+    """Connect to a Ray cluster for the length of a `with` block.
 
-    With no address, RAY_ADDRESS decides, which `ray job submit` sets; without that, "local".
-    A process that has joined a Ray already uses that one, and is still joined afterwards.
+    A process that has already joined a Ray uses that one, and is still joined afterwards.
+
+    Args:
+        address: HOST:PORT or "auto" for a running cluster, or "local" to start a private one on
+            loopback. The default is RAY_ADDRESS, which `ray job submit` sets, or else "local".
+
+    Raises:
+        AddressError: If the address has none of those forms.
+        ClusterError: If the cluster cannot be reached or started.
     """
     with ExitStack() as stack:
         connection = _borrow(stack, address) if ray.is_initialized() else _make(stack, address)

@@ -2,15 +2,15 @@
 
 
 class ClusterError(Exception):
-    """The cluster cannot do what was asked, and the message names the cause."""
+    """The cluster cannot do what was asked. The message names the cause."""
 
 
 class AddressError(ClusterError):
-    """The address is not one that a trainer can join."""
+    """The Ray address is malformed, or differs from the one that this process has joined."""
 
 
 class NoWorkerLeftError(ClusterError):
-    """A team has given up on its last member."""
+    """A dispatcher has given up on its last worker."""
 
     def __init__(self, loss: str, advice: str) -> None:
         super().__init__(loss, advice)  # all arguments, so that it can be pickled

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-
-from cluster.job_packages import install_settings, install_timeout_s
+from ray.runtime_env import RuntimeEnvConfig
 
 WORKER_MEMORY_BYTES = 2**30
 """What to allow for one worker, while it compiles the solver, when filling a node."""
@@ -20,11 +19,12 @@ _USABLE_GPU_MEMORY = 0.9
 # operations. That takes a fifth off the hopper's step and a third off RABBIT's, but doubles that of
 # a hopper that integrates each hop. It cannot be given as an option of one compilation.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+_INSTALLERS = ("uv", "pip", "conda")
 
 
 @dataclass(frozen=True)
 class Shape:
-    """One worker's share of a node."""
+    """The CPUs and GPUs that one worker reserves."""
 
     cpus: float
     gpus: float = 0.0
@@ -46,7 +46,7 @@ class Shape:
         """The nodes in `avoid` are ruled out, unless the cluster has no other for this shape."""
         # A runtime environment of its own gets the worker a new process, so that these variables
         # are in place before JAX reads them.
-        environment = {"env_vars": self.environment(), **install_settings()}
+        environment = {"env_vars": self.environment(), **_install_settings()}
         options = {"num_cpus": self.cpus, "num_gpus": self.gpus, "runtime_env": environment}
         if avoid and self.nodes() - avoid:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(sorted(avoid))})"}
@@ -77,10 +77,18 @@ class Shape:
 
 @dataclass(frozen=True)
 class WorkerRequest:
-    """How many workers to ask for, and how long to wait for them.
+    """How many workers to ask Ray for, and how long to wait for them.
 
-    `workers` counts the GPU workers too. Zero means only the GPU workers if there are any, and
-    otherwise as many CPU workers as the cluster has room for, now and as it grows.
+    Attributes:
+        workers: The number of workers, those with a GPU included. With 0 there are only the GPU
+            workers, or if none are asked for, as many as the cluster has room for as it grows.
+        cpus_per_worker: The CPUs that each worker reserves, and its number of threads.
+        gpu_workers: How many of the workers compute on a GPU.
+        gpus_per_worker: The fraction of a GPU that each of those reserves.
+        start_timeout_s: How long the pool may be without any ready worker before it gives up.
+        hang_timeout_s: A worker is replaced when it has been silent for this long, plus ten times
+            what its shards should take.
+        team_size: The most workers that one process talks to. A larger pool has relays.
     """
 
     workers: int = 0
@@ -93,6 +101,7 @@ class WorkerRequest:
 
     @property
     def fills_cluster(self) -> bool:
+        """Whether the number of workers follows the cluster's size."""
         return self.workers == 0 and self.gpu_workers == 0
 
     def shapes(self) -> list[Shape]:
@@ -115,7 +124,7 @@ def _room_for(cpus: float) -> int:
 
 def install_allowance_s(shapes: Iterable[Shape]) -> float:
     """How much longer to wait because a node may be installing the job's packages for these."""
-    timeout_s = install_timeout_s()
+    timeout_s = _install_timeout_s()
     return timeout_s if timeout_s and any(shape.nodes() for shape in set(shapes)) else 0.0
 
 
@@ -133,3 +142,18 @@ def describe_wait(shapes: list[Shape]) -> str:
     )
     installing = ", and a node may still be installing the job's packages"
     return f"{waiting}; the cluster has {has}{installing if install_allowance_s(shapes) else ''}"
+
+
+def _install_settings() -> dict[str, Any]:
+    """For a worker's runtime environment, which inherits the job's packages but not its timeout."""
+    config = ray.get_runtime_context().runtime_env.get("config")
+    return {"config": dict(config)} if config else {}
+
+
+def _install_timeout_s() -> float:
+    """Zero if the job has no packages. Otherwise Ray itself ends an install after this long."""
+    environment = ray.get_runtime_context().runtime_env
+    if not any(environment.get(installer) for installer in _INSTALLERS):
+        return 0.0
+    seconds = RuntimeEnvConfig(**environment.get("config", {}))["setup_timeout_seconds"]
+    return math.inf if seconds == -1 else seconds

@@ -42,9 +42,8 @@ def check_workers_find_us() -> None:
     answer = ray.remote(num_cpus=0)(places).remote()
     try:
         found = ray.get(answer, timeout=_ANSWER_S)
-    except (
-        GetTimeoutError
-    ):  # a node is installing packages, and the workers have their own patience
+    except GetTimeoutError:
+        # A node is installing packages, and the workers have a time limit of their own.
         return
     except RayError as error:
         raise ClusterError(f"this process's Ray cannot run a task: {cause_of(error)}") from error

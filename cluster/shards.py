@@ -26,16 +26,21 @@ Subtrees = dict[range, Sums]
 
 @dataclass(frozen=True)
 class Batch:
-    """The samples of one step. The last shard may be short."""
+    """The `size` samples of one training step, cut into shards of `shard_size`.
+
+    A shard is the unit of work that a worker is given. The last one may be short.
+    """
 
     size: int
     shard_size: int
 
     @property
     def shards(self) -> range:
+        """The indices of the shards."""
         return range(-(-self.size // self.shard_size))
 
     def samples_of(self, shard: int) -> range:
+        """The indices, within the batch, of the samples in this shard."""
         return range(shard * self.shard_size, min((shard + 1) * self.shard_size, self.size))
 
 

@@ -10,8 +10,8 @@ from ray.exceptions import RayError
 
 from cluster.connection import current_connection, is_connected
 from cluster.errors import ClusterError, cause_of
-from cluster.garbage import collect_garbage_rarely
 from cluster.placement import Shape, describe_wait, install_allowance_s
+from cluster.worker import collect_garbage_rarely
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
@@ -32,12 +32,18 @@ def run_tasks(
     on_done: Callable[[int], None] = lambda _: None,
     cpus: float = 1.0,
 ) -> list[Result]:
-    """`function(argument)` for each argument, in order, on `cpus` each, inside `connect`.
+    """Compute `function(argument)` for each argument on the cluster, and return them in order.
 
-    A task whose process or node dies is run again. When none has finished for half of
-    `timeout_s`, all that are left are started afresh, once; after the whole of it, ClusterError.
-    The first result may take longer, by the time that a node has to install the job's packages.
-    No more than `at_once` run together, and `on_done` is told how many have finished.
+    Call it inside `connect`. A task whose process or node dies is run again.
+
+    Args:
+        function, arguments: Both must be picklable.
+        timeout_s: ClusterError is raised when no task has finished for this long. After half of it,
+            the running tasks are restarted once. The first result may take longer, by the time
+            that a node is allowed for installing the job's packages.
+        at_once: The most tasks that run together. By default there is no limit.
+        on_done: Called after each task, with the number that have finished.
+        cpus: The CPUs that each task reserves.
     """
     current_connection().wait()
     shape = Shape(cpus)
@@ -78,9 +84,10 @@ def run_tasks(
 def run_before_training(
     function: Callable[[Argument], Result], arguments: Sequence[Argument]
 ) -> list[Result]:
-    """For a few tasks that the gradient workers wait for. Outside `connect`, they run here.
+    """As `run_tasks`, for a few tasks that must finish before the gradient workers can begin.
 
-    They reserve no CPU, since those workers hold them all, idle as they are.
+    They reserve no CPU, since those workers already hold all of them. Outside `connect`, they run
+    in this process.
     """
     return run_tasks(function, arguments, cpus=0) if is_connected() else [*map(function, arguments)]
 

@@ -1,12 +1,14 @@
 """The actor that draws its own shards, solves them and returns gradient sums."""
 
 import ctypes
+import gc
 import importlib
+import socket
 import statistics
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,10 +16,11 @@ import numpy as np
 import ray
 
 from cluster.compile_cache import use_compile_cache
-from cluster.device import blaming_the_gpu, checked_gpu, describe_cpu
-from cluster.garbage import collect_garbage_rarely
+from cluster.errors import GpuError, cause_of
 from cluster.placement import Shape
 from cluster.shards import Batch, Subtrees, Sums, add_up, subtrees_within
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
 class Task(Protocol):
@@ -28,7 +31,7 @@ class Task(Protocol):
 
 @dataclass(frozen=True)
 class Reply:
-    """What a worker, or a relay for its team, answers to every call."""
+    """What a worker, or a relay for its workers, answers to every call."""
 
     shards_per_s: float
     subtrees: Subtrees = field(default_factory=dict)
@@ -50,7 +53,7 @@ class GradientWorker:
     def __init__(self, name: str, shape: Shape) -> None:
         collect_garbage_rarely()
         self._name, self._has_gpu = name, shape.gpus > 0
-        self._on_device = blaming_the_gpu if self._has_gpu else nullcontext
+        self._on_device = _blaming_the_gpu if self._has_gpu else nullcontext
 
     def placed(self) -> None:
         """Answers as soon as Ray has found the worker a node."""
@@ -59,7 +62,7 @@ class GradientWorker:
         preparation()
 
     def load(self, pickled_task: bytes, batch: Batch) -> Reply:
-        device = checked_gpu() if self._has_gpu else describe_cpu()
+        device = _checked_gpu() if self._has_gpu else f"the CPU of {socket.gethostname()}"
         with self._on_device():
             self._sum_samples = ray.cloudpickle.loads(pickled_task).compile()
         self._batch = batch
@@ -89,3 +92,43 @@ def _return_freed_memory() -> None:
     """glibc keeps what the compiler has freed, hundreds of megabytes a worker, until asked."""
     with suppress(AttributeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def collect_garbage_rarely() -> None:
+    """Imports and JAX's tracing make millions of objects, and Python collects after every 700."""
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+
+
+def _checked_gpu() -> str:
+    """Name the GPU that JAX computes on in this worker, or raise GpuError."""
+    import jax
+
+    try:
+        device = jax.devices()[0]
+    except RuntimeError as error:
+        # JAX's own advice is to fall back on the CPU.
+        cause = cause_of(error).partition(" (set JAX_PLATFORMS")[0]
+        raise _gpu_error(f"cannot be used: {cause}") from error
+    # Where JAX sees no NVIDIA device, it passes over CUDA and takes the CPU without a word.
+    if device.platform != "gpu":
+        raise _gpu_error("is not visible to JAX, which would compute on the CPU")
+    return f"{_own_gpu()} ({device.device_kind})"
+
+
+@contextmanager
+def _blaming_the_gpu() -> Iterator[None]:
+    """Turn XLA's errors, such as a CUDA fault, into GpuError, so that another worker is tried."""
+    import jax
+
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        raise _gpu_error(f"failed: {cause_of(error)}") from error
+
+
+def _own_gpu() -> str:
+    return f"GPU {', '.join(map(str, ray.get_gpu_ids()))} of {socket.gethostname()}"
+
+
+def _gpu_error(what: str) -> GpuError:
+    return GpuError(f"{_own_gpu()} {what}", ray.get_runtime_context().get_node_id())

@@ -1,4 +1,9 @@
-"""The goal of each state's commands, and the distance from it."""
+"""Commands and their goals.
+
+A command is an entry of z that no step changes, such as a walking speed. Each value of the commands
+has a goal: the state that the system can stay in at no cost. For a walker that is a gait. With the
+commands at 0, or with none, the goal is the origin.
+"""
 
 import functools
 
@@ -7,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zdp_core.commands import nearest_rest
 from zdp_core.system import System
+
+_NEWTON_STEPS = 8
 
 
 def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -25,13 +31,24 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
         following = jnp.concatenate(system.split(system.step(*arguments(w))))
         return following.at[size + commands].set(z[commands]) - w[:n]
 
+    def cost(w: Array) -> Array:
+        return system.cost(*arguments(w))
+
+    def improve(_: int, w: Array) -> Array:
+        """A Gauss-Newton step toward the least cost at which nothing changes."""
+        hessian, slopes = jax.hessian(cost)(w), jax.jacfwd(change)(w)
+        corner = jnp.zeros((n, n), hessian.dtype)
+        matrix = jnp.block([[hessian, slopes.T], [slopes, corner]])
+        right = jnp.concatenate([jax.grad(cost)(w), change(w)])
+        return w - jnp.linalg.solve(matrix, right)[: len(w)]
+
     guess = jnp.asarray(lqr.goals, z.dtype) @ z[commands]
-    return nearest_rest(lambda w: system.cost(*arguments(w)), change, guess)[size:n]
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, guess)[size:n]
 
 
 @functools.partial(jax.jit, static_argnames="system")
 def from_goal(system: System, x: Float[Array, "batch n"]) -> Float[Array, "batch z"]:
-    """z, less its goal, as shares of the region."""
+    """z, less its goal, as fractions of the region."""
     z = jax.vmap(system.split)(x)[1]
     miss = z - jax.vmap(functools.partial(goal_of, system))(z)
     return miss / jnp.asarray(system.region.half_widths, z.dtype)

@@ -22,7 +22,13 @@ from zdp_core.xla import compiler_options
 
 
 class ShardSum(NamedTuple):
-    """Sums over a shard's solved samples, and how many samples ended with each `Status`."""
+    """The result for one shard, which is a run of consecutive samples of a batch.
+
+    Attributes:
+        gradient: The gradient of `loss` in the flat weights, of shape [weights].
+        loss: The sum of `invariance_loss` over the samples that the solver solved.
+        status_counts: How many samples ended with each `Status`, indexed by that status.
+    """
 
     gradient: Float[np.ndarray, " weights"]
     loss: Float[np.ndarray, ""]
@@ -31,10 +37,15 @@ class ShardSum(NamedTuple):
 
 @dataclass(frozen=True)
 class GradientTask:
-    """All that a worker needs in order to compute any shard of any step.
+    """All that a worker needs to compute the loss and its gradient on any shard of any step.
 
-    With `price_error`, the error is weighed by `error_metric`, in units of `tolerable_error`.
-    XLA compiles inside `compiling()`, so that workers can take turns.
+    Attributes:
+        system, network, solver: The model, the shape of the policy, and the settings of iLQR.
+        seed: Sample i of step k depends on (seed, k, i) alone.
+        shard_size: The largest number of samples in one call.
+        price_error: Whether each direction of the invariance error is weighted by what it costs
+            under LQR. Otherwise the loss is the plain squared error, as in the paper.
+        compiling: A context that XLA compiles in, so that the workers of a node can take turns.
     """
 
     system: System
@@ -46,9 +57,10 @@ class GradientTask:
     compiling: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def compile(self) -> Callable[[np.ndarray, int, int, int], ShardSum]:
-        """A function of (flat weights, step, first sample, count), for counts up to a shard.
+        """Return the function (weights, step, first sample, count) -> `ShardSum`.
 
-        Weights are flat in the order of `jax.flatten_util.ravel_pytree`.
+        `weights` is one float32 vector, in the order of `jax.flatten_util.ravel_pytree`.
+        `count` is at most `shard_size`.
         """
         shapes = jax.eval_shape(self.network.init, 0)
         flat, unravel = ravel_pytree(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))

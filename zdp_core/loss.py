@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.ilqr.solve import optimal_step
-from zdp_core.state_limits import excess
-from zdp_core.system import System
+from zdp_core.system import System, excess
 
 
 class Invariance(NamedTuple):
@@ -30,11 +29,24 @@ def invariance_loss(
     tracking_error: Float[Array, "batch eta"] | float = 0.0,
     metric: Float[np.ndarray, "eta eta"] | None = None,
 ) -> Invariance:
-    """Lines 6 to 10 of Algorithm 1.
+    """How far one step of optimal control takes each state off the manifold (Algorithm 1, 6-10).
 
-    Gradients reach psi through the initial state, through the optimal input, and at z_1. With a
-    `metric` L, the error e counts as e L. A start that is near a limit on the state adds to the
-    loss, since a manifold can be invariant and yet lie beyond the limit.
+        x_0 = Phi^-1(psi(z) + e, z),    (eta_1, z_1) = Phi(F(x_0, u_0)),
+        loss = |(eta_1 - psi(z_1)) L|^2
+
+    u_0 is the first input of the optimal plan from x_0, and F and Phi are those of `System`.
+    Gradients reach psi through x_0, through u_0, and at z_1. An x_0 near one of the `state_limits`
+    adds a penalty, since a manifold can be invariant and yet lie beyond the limit.
+
+    Args:
+        system, solver: The model, and the settings of iLQR.
+        psi: The policy, from shape [batch, len(z)] to [batch, len(eta)].
+        z: The samples, of shape [batch, len(z)].
+        tracking_error: e, of shape [batch, len(eta)].
+        metric: L, of shape [len(eta), len(eta)]. By default the identity.
+
+    Returns:
+        Each sample's `loss` and the solver's `status`. An unsolved sample's loss is 0.
     """
     # A NaN in z would reach every weight's gradient, even where its loss is masked.
     finite = jnp.isfinite(z).all(axis=1, keepdims=True)

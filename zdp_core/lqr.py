@@ -11,8 +11,11 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from zdp_core.commands import constant_entries, linear_goals
 from zdp_core.region import Region
+
+_EXACT = 1e-9
+# Room for constants that are written in float32.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +101,7 @@ class Lqr:
             yield len(rates), slope
 
     def _volume(self, slope: np.ndarray) -> float:
-        """How dear the manifold is, by a measure that does not depend on the units of z."""
+        """How costly the manifold is, by a measure that does not depend on the units of z."""
         free = [i for i in range(self.unactuated_size) if i not in self.commands]
         states = self._states_on(slope)[:, free]
         return float(np.linalg.slogdet(states.T @ self.value @ states)[1])
@@ -178,6 +181,27 @@ def solve_lqr(
     gain = np.linalg.solve(curvature, b.T @ value @ a + weights[:n, n:].T)
     commands = tuple(place - len(eta) for place in places)
     return Lqr(a, b, gain, value, coordinates, len(z), commands, goals, curvature)
+
+
+def constant_entries(a: np.ndarray, b: np.ndarray, unactuated_size: int) -> tuple[int, ...]:
+    """The places in (eta, z) of each z that (eta, z)' = a (eta, z) + b u leaves as it is."""
+    change = np.abs(np.hstack([a - np.eye(len(a)), b])).max(axis=1)
+    return tuple(i for i in range(len(a) - unactuated_size, len(a)) if change[i] < _EXACT)
+
+
+def linear_goals(
+    a: np.ndarray, b: np.ndarray, weights: np.ndarray, places: tuple[int, ...]
+) -> Float[np.ndarray, "n+m commands"] | None:
+    """The goal (eta, z, u) for a unit of each command, or None if one has no goal."""
+    n = len(a)
+    rest, wanted = np.hstack([a - np.eye(n), b]), np.eye(n)[:, places]
+    rest[list(places)] = np.eye(len(weights))[list(places)]
+    matrix = np.block([[weights / np.abs(weights).max(), rest.T], [rest, np.zeros((n, n))]])
+    right = np.vstack([np.zeros((len(weights), len(places))), wanted])
+    goals = np.linalg.lstsq(matrix, right)[0][: len(weights)]
+    cost, size = (np.diag(g.T @ w @ g) for g, w in ((goals, weights), (abs(goals), abs(weights))))
+    free = (cost <= _ROUNDING * size + _EXACT**2).all()
+    return goals if free and np.abs(rest @ goals - wanted).max() < _ROUNDING else None
 
 
 def _with_commands(

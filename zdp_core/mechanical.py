@@ -8,6 +8,7 @@ The last entries of z are momenta on which no input acts, so u does not enter z'
 import abc
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,14 @@ from zdp_core.system import System
 
 # For each stage of classical Runge-Kutta: its weight, and how far ahead the next stage looks.
 _STAGES = ((1 / 6, 1 / 2), (1 / 3, 1 / 2), (1 / 3, 1.0), (1 / 6, 0.0))
+
+
+class RungeKutta(NamedTuple):
+    """One step under way: its first state, where the next stage evaluates, and its sum so far."""
+
+    start: Array
+    probe: Array
+    end: Array
 
 
 def left_null_space(b: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n-m n"]:
@@ -63,17 +72,25 @@ def _solve(positive_definite: Array, right: Array) -> Array:
 
 
 class MechanicalSystem(System):
-    """A system with state x = (q, q'), whose input is held from one sampling instant to the next.
+    """A `System` given by its equations of motion, with the input held for each time step.
+
+        D(q) q'' + H(q, q') = B u
+
+    q holds the joint positions, D is the mass matrix, H the bias forces, and B says which joints
+    the inputs u drive. The state is x = (q, q'). With N such that N B = 0, the coordinates are
+
+        eta = (B^T q, B^T q')        the driven joints and their rates
+        z = (N q, N D(q) q')         the passive joints and their momenta, on which no input acts
 
     A subclass writes `mass_matrix`, `bias_forces`, `input_bounds` and `cost`. In `actuated` and
     `unactuated` it names the positions first, then the rates or momenta.
 
     Attributes:
         input_matrix: B, constant, with a row for each entry of q and a column for each input.
-        time_step_s: How long an input is held.
-        substeps: Runge-Kutta steps in that time.
-        command_count: How many commands follow (q, q') in x, and end z. Only `cost`, `input_bounds`
-            and `state_limits` see them.
+        time_step_s: How long an input is held, in seconds.
+        substeps: The number of fourth-order Runge-Kutta steps in that time.
+        command_count: The number of commands. They are the last entries of x and of z, and only
+            `cost`, `input_bounds` and `state_limits` see them.
     """
 
     input_matrix: ArrayLike | tuple[tuple[float, ...], ...]
@@ -95,7 +112,7 @@ class MechanicalSystem(System):
         return self._b.shape[1]
 
     def derivative(self, x: Float[Array, " 2n"], u: Float[Array, " m"]) -> Float[Array, " 2n"]:
-        """The continuous dynamics: (q', q'')."""
+        """The continuous dynamics x' = (q', q''), with q'' = D^-1 (B u - H)."""
         q, rate, commands = _halves(x, len(self._b))
         force = _times(self._b, u) - jnp.asarray(self.bias_forces(q, rate), x.dtype)
         return jnp.concatenate([rate, _solve(self._mass(q), force), jnp.zeros_like(commands)])
@@ -104,14 +121,16 @@ class MechanicalSystem(System):
         h = self.time_step_s / self.substeps
 
         # One stage an iteration: XLA's CPU compiler would fuse four into far more work.
-        def stage(carry: tuple, numbers: Array) -> tuple[tuple, None]:
-            (start, probe, end), (weight, ahead) = carry, numbers
-            change = h * self.derivative(probe, u)
-            end += weight * change
-            start = jnp.where(ahead == 0, end, start)
-            return (start, start + ahead * change, end), None
+        def stage(step: RungeKutta, numbers: Array) -> tuple[RungeKutta, None]:
+            weight, ahead = numbers
+            change = h * self.derivative(step.probe, u)
+            end = step.end + weight * change
+            is_last = ahead == 0
+            start = jnp.where(is_last, end, step.start)
+            return RungeKutta(start, start + ahead * change, end), None
 
-        return jax.lax.scan(stage, (x, x, x), jnp.array(_STAGES * self.substeps, x.dtype))[0][2]
+        stages = jnp.array(_STAGES * self.substeps, x.dtype)
+        return jax.lax.scan(stage, RungeKutta(x, x, x), stages)[0].end
 
     def split(self, x: Array) -> tuple[Array, Array]:
         q, rate, commands = _halves(x, len(self._b))
@@ -134,10 +153,10 @@ class MechanicalSystem(System):
         return jnp.concatenate([q, rate + _times(null.T, w), commands])
 
     def track(self, x: Array, psi: Callable[[Array], Array]) -> Array:
-        """As `System.track`, with the manifold continued along LQR's slope beyond the region.
+        """As `System.track`, with the manifold extended along LQR's slope beyond the region.
 
-        Momentum carries z over the region's edge, where an exported policy stops changing. That
-        is no motion that the machine can follow.
+        Momentum can carry z beyond the region, where an exported policy is constant. The machine
+        could not follow that, so the manifold is extended linearly there.
         """
         radii, slope = jnp.asarray(self.region.half_widths, x.dtype), self.lqr.slope.copy()
         slope[:, self.lqr.commands] = 0

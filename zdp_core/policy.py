@@ -41,10 +41,18 @@ class _Perceptron(nnx.Module):
 
 @dataclass(frozen=True)
 class PolicyNetwork:
-    """psi(z) = output_scale (f(z / input_scale) - f(0)) for a multilayer perceptron f.
+    """The shape of a policy eta = psi(z). Its `Weights` are kept apart from it.
 
-    With a `slope`, the linear part of that is replaced, so that psi has this slope at the origin
-    whatever the weights are.
+        psi(z) = output_scale * (f(z / input_scale) - f(0))
+
+    f is a multilayer perceptron. Subtracting f(0) makes psi(0) = 0, whatever the weights.
+
+    Attributes:
+        input_scale, output_scale: A typical size of each entry of z and of eta, in its own unit.
+        hidden: The width of each hidden layer.
+        activation: The hidden layers' nonlinearity.
+        slope: A matrix of shape [len(eta), len(z)] that replaces the linear part of psi, so that
+            psi has this Jacobian at the origin whatever the weights. None leaves it to be learned.
     """
 
     input_scale: tuple[float, ...]
@@ -67,13 +75,13 @@ class PolicyNetwork:
         return cls(tuple(inputs.tolist()), tuple((outputs / 4).tolist()), hidden, activation, slope)
 
     def init(self, seed: int | Array) -> Weights:
-        """Random weights."""
+        """Random weights, which depend on the seed alone."""
         return jax.jit(lambda key: nnx.to_pure_dict(nnx.state(self._module(key))))(
             jax.random.key(seed)
         )
 
     def apply(self, weights: Weights, z: Float[Array, "batch z"]) -> Float[Array, "batch eta"]:
-        """psi(z), without the limits that the exported file adds."""
+        """psi(z) for z of shape [batch, len(z)], without the limits that the exported file adds."""
         structure, state = nnx.split(nnx.eval_shape(lambda: self._module(jax.random.key(0))))
         nnx.replace_by_pure_dict(state, weights)
         f = nnx.merge(structure, state)

@@ -1,5 +1,7 @@
 """Line 3 of Algorithm 1: start the network at a reasonable policy."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -14,21 +16,30 @@ _BATCH_SIZE = 256
 _LEARNING_RATE = 3e-3
 
 
+class _Fit(NamedTuple):
+    weights: Weights
+    adam: optax.OptState
+
+
 def pretrain(system: System, network: PolicyNetwork, seed: int, steps: int) -> Weights:
-    """Regress the network on `system.initial_policy` over the sampled region."""
+    """Fit new weights so that the network imitates `system.initial_policy`.
+
+    Adam minimises the mean of |(psi(z) - initial_policy(z)) / output_scale|^2, over 256 fresh
+    samples of z from the training region in each of `steps` steps. `seed` decides the first weights
+    and the samples.
+    """
     optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max(steps, 1)))
     scale = jnp.asarray(network.output_scale)
 
     def fit(seed: Array) -> Weights:
-        def update(step: Array, carry: tuple[Weights, optax.OptState]) -> tuple:
-            weights, state = carry
+        def update(step: Array, last: _Fit) -> _Fit:
             z, _ = draw(system, seed, Stream.PRETRAINING, step, jnp.arange(_BATCH_SIZE))
             target = jax.vmap(system.initial_policy)(z)
             gradient = jax.grad(lambda w: jnp.mean(((network.apply(w, z) - target) / scale) ** 2))
-            change, state = optimizer.update(gradient(weights), state)
-            return optax.apply_updates(weights, change), state
+            change, adam = optimizer.update(gradient(last.weights), last.adam)
+            return _Fit(optax.apply_updates(last.weights, change), adam)
 
         weights = network.init(seed)
-        return jax.lax.fori_loop(0, steps, update, (weights, optimizer.init(weights)))[0]
+        return jax.lax.fori_loop(0, steps, update, _Fit(weights, optimizer.init(weights))).weights
 
     return jax.jit(fit, compiler_options=compiler_options())(jnp.uint32(seed))

@@ -9,11 +9,10 @@ from jaxtyping import Float
 
 from zdp_core.sampling import Stream, draw
 from zdp_core.stability import converged, lqr_law, on_manifold, run_saturated_lqr
-from zdp_core.state_limits import charged_cost
-from zdp_core.system import System
+from zdp_core.system import System, charged_cost
 
-_TRACKERS_SHARE = 0.03
-_OUTPUTS_SHARE = 0.01
+_INPUT_FRACTION = 0.03
+_OUTPUT_FRACTION = 0.01
 _HORIZONS = (5, 200)
 _RUN_LENGTHS = (20, 10_000)
 _VALUE_MISS = 0.02
@@ -34,8 +33,8 @@ def tolerable_error(system: System) -> float:
     It is at most 1 % of the largest eta.
     """
     gain = np.linalg.norm(system.lqr.tracking_gain, 2)
-    answered = _TRACKERS_SHARE * input_scale(system) / gain if gain else math.inf
-    return float(min(answered, _OUTPUTS_SHARE * system.output_region.half_widths.max()))
+    answered = _INPUT_FRACTION * input_scale(system) / gain if gain else math.inf
+    return float(min(answered, _OUTPUT_FRACTION * system.output_region.half_widths.max()))
 
 
 def error_metric(system: System) -> Float[np.ndarray, "eta eta"]:
@@ -53,7 +52,7 @@ def error_metric(system: System) -> Float[np.ndarray, "eta eta"]:
 
 
 def run_length(system: System, tolerance: float) -> int:
-    """Half as many steps again as LQR takes from anywhere in the region to within this share."""
+    """Half as many steps again as LQR takes from anywhere in the region to within this fraction."""
     lqr, reach = system.lqr, system.region.half_widths
     closed, start = lqr.closed_loop, lqr.manifold * reach
     to_z = lqr.coordinates[-len(reach) :] / reach[:, None]

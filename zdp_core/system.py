@@ -11,10 +11,20 @@ from jaxtyping import Array, Bool, Float
 from zdp_core.lqr import Lqr, solve_lqr
 from zdp_core.region import Region
 
+FREE_SHARE = 0.8
+# A step at a limit costs this fraction of the costliest plan from the region, by LQR.
+_PENALTY = 0.1
+
 
 @dataclass(frozen=True)
 class Coordinate:
-    """One input or output of a policy, as a bundle's manifest names it."""
+    """One input or output of a policy, as a bundle's manifest records it.
+
+    Attributes:
+        name: A short name, such as "vx".
+        unit: Its unit, such as "m/s".
+        frame: The frame that it is measured in, and its sign, in words.
+    """
 
     name: str
     unit: str
@@ -22,28 +32,36 @@ class Coordinate:
 
 
 class System(abc.ABC):
-    """A discrete-time underactuated system x' = F(x, u), at rest at x = 0, u = 0.
+    """A discrete-time underactuated system, with an equilibrium at x = 0, u = 0.
 
-    Methods are pure JAX functions of one sample. A subclass sets the attributes below and writes
-    `step`, `input_bounds` and `cost`; the rest has defaults.
+        x' = F(x, u),    lower(x) <= u <= upper(x),    (eta, z) = Phi(x)
 
-    An entry of z that `step` hands on unchanged is a command, such as a walking speed. For each of
+    x is the state, with n entries, u is the input, with m, and x' is the state one step later.
+    Phi splits x into the actuated coordinates eta, which the input drives directly, and the
+    unactuated coordinates z. A policy is a function eta = psi(z). It is trained so that optimal
+    control keeps the system on that manifold, and `track` drives the system onto it.
+
+    A subclass sets the attributes below, and writes `step`, `input_bounds` and `cost`. The other
+    methods have defaults. Each is a pure JAX function of one sample, in the `Coordinate`s' units.
+
+    An entry of z that `step` leaves unchanged is a command, such as a walking speed. For each of
     its values, the cost must be 0 at one state that the system can stay in: the goal, or the gait.
 
     Attributes:
         name: Goes into the bundle. A robot refuses a bundle made for another system.
-        actuated: The coordinates eta, which the policy puts out.
-        unactuated: The coordinates z, which the policy takes in.
-        input_size: The length of u, from 1 to 4.
-        region: Where z is sampled. The exported policy limits its input to it.
-        output_region: What the exported policy limits eta to.
-        error_region: Training starts at eta = psi(z) + e, with e drawn from here.
-            None, as in the paper, starts on the manifold.
-        sampled_region: Where z is sampled instead, if that is wider. Training only corrects psi
-            where a step ends, and some states of `region` are reached only from beyond it.
-        convex_cost: True spares the solver its check for states where the cost is not convex.
-        vectorized: True if every method also takes arrays with a trailing batch axis,
-            which is faster than the `vmap` that is applied otherwise.
+        actuated: The entries of eta, which are the policy's outputs.
+        unactuated: The entries of z, which are the policy's inputs.
+        input_size: m, from 1 to 4.
+        region: The values of z that the policy is trained for. The exported policy limits its
+            input to this region.
+        output_region: The exported policy limits eta to this region.
+        error_region: Training starts at eta = psi(z) + e, with a tracking error e drawn from this
+            region. With None it starts on the manifold, as in the paper.
+        sampled_region: A wider region to draw z from in training. The loss corrects psi where a
+            step ends, and some states of `region` are reached only from outside it.
+        convex_cost: True promises that `cost` is convex, so that the solver need not check it.
+        vectorized: True promises that every method also takes arrays with a trailing batch axis.
+            That is faster than the `vmap` which is applied otherwise.
     """
 
     name: str
@@ -59,15 +77,15 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def step(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, " n"]:
-        """The map F from one impact, or one sampling instant, to the next."""
+        """F(x, u): the state at the next impact, or at the next sampling instant."""
 
     @abc.abstractmethod
     def input_bounds(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-        """The lowest and the highest admissible input at x."""
+        """(lower, upper): the least and the greatest admissible input at x, each of shape [m]."""
 
     @abc.abstractmethod
     def cost(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, ""]:
-        """The running cost c: twice differentiable, with its minimum of 0 at the origin."""
+        """The running cost c(x, u): a scalar, twice differentiable, with its minimum of 0 at 0."""
 
     def to_state(self, eta: Float[Array, " a"], z: Float[Array, " b"]) -> Float[Array, " n"]:
         """The inverse of the change of coordinates Phi. By default x is (eta, z)."""
@@ -78,19 +96,26 @@ class System(abc.ABC):
         return x[: len(self.actuated)], x[len(self.actuated) :]
 
     def first_guess(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        """A stabilising law for iLQR's first rollout. By default, LQR."""
+        """The input at x of a stabilising controller, for iLQR's first rollout. By default LQR."""
         return self.lqr.feedback(x)
 
     def initial_policy(self, z: Float[Array, " b"]) -> Float[Array, " a"]:
-        """The law that the network is pretrained on. By default, LQR's invariant subspace."""
+        """The policy that the network is pretrained to imitate.
+
+        By default it is eta = S z, the subspace of LQR's slowest modes, which LQR keeps invariant.
+        """
         return jnp.asarray(self.lqr.slope, z.dtype) @ z
 
     def track(self, x: Float[Array, " n"], psi: Callable[[Array], Array]) -> Float[Array, " m"]:
-        """The input, before bounds, by which the robot drives eta toward psi(z).
+        """The tracking controller: the input, before clipping, that drives eta toward psi(z).
 
-        By default it makes the error eta - psi(z) shrink as it does under LQR, to first order in
-        the input. Where the input sets eta outright and leaves z alone, as for the hopper, that
-        is u = psi(z') exactly.
+        With the tracking error e = eta - psi(z), the default takes one Newton step in u toward
+        e' = E e, where E is the matrix by which LQR shrinks e. If the input sets eta directly and
+        has no effect on z, as for the hopper, the result is exactly u = psi(z').
+
+        Args:
+            x: The state, of shape [n].
+            psi: The policy, from one z to one eta. It may have no derivative.
         """
         return self._refine_input(x, psi, jnp.zeros(self.input_size, x.dtype))
 
@@ -107,23 +132,36 @@ class System(abc.ABC):
         return u - jnp.asarray(self.lqr.tracking_gain, x.dtype) @ miss
 
     def covers(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
-        """Whether `step` and `input_bounds` can be trusted at x. No solution leaves this set."""
+        """Whether the model is valid at x. The solver returns no plan that leaves this set."""
         return jnp.all(jnp.isfinite(x), axis=0)
 
     def state_limits(self, x: Float[Array, " n"]) -> Float[Array, " limits"]:
-        """The share of each limit on the state that x uses. By default there are no limits.
+        """How much of each state limit x uses, as a fraction: 1 is at the limit.
 
-        A rail that ends 2 m either way is `jnp.abs(x[:1]) / 2`. Training keeps away from a share
-        of 1, and the gate `within_limits` refuses a policy that exceeds it.
+        By default there are no limits. A rail that ends 2 m either way is `jnp.abs(x[:1]) / 2`.
+        Training penalises fractions above 0.8, and the gate `within_limits` refuses any above 1.
         """
         return x[:0]
 
     @property
     def state_size(self) -> int:
-        """The length of x."""
+        """n, the number of entries of x."""
         return len(self.actuated) + len(self.unactuated)
 
     @cached_property
     def lqr(self) -> Lqr:
         """The linearisation at the origin, and its optimal controller."""
         return solve_lqr(self.step, self.cost, self.split, self.state_size, self.input_size)
+
+
+def excess(system: System, x: Float[Array, "n ..."]) -> Float[Array, "limits ..."]:
+    """How near x is to each state limit: 0 up to the fraction `FREE_SHARE`, and 1 at the limit."""
+    return jnp.maximum(system.state_limits(x) - FREE_SHARE, 0) / (1 - FREE_SHARE)
+
+
+def charged_cost(system: System, x: Array, u: Array) -> Float[Array, "..."]:
+    """What the solver minimises: the system's cost, and the cube of each excess."""
+    if not len(beyond := excess(system, x)):
+        return system.cost(x, u)
+    weight = _PENALTY * system.lqr.largest_value(system.region)
+    return system.cost(x, u) + weight * jnp.sum(beyond**3, axis=0)

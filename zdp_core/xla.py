@@ -1,5 +1,6 @@
 """Getting short compilations and fast code out of XLA's CPU compiler."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -51,3 +52,9 @@ def compiler_options(runs_often: bool = False) -> dict[str, Any]:
     older = not runs_often and jax.__version_info__ < (0, 11)
     emitters = {"xla_cpu_use_fusion_emitters": False} if older else {}
     return {"xla_backend_optimization_level": 1, **emitters}
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
+    """`jax.jit` with `compiler_options`, made on first use so that no import starts a backend."""
+    return jax.jit(function, static_argnums=static, compiler_options=compiler_options())

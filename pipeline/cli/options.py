@@ -51,6 +51,6 @@ def leave_room_for_workers() -> None:
     keep_gpus_for_workers()
     # After each call, OpenBLAS's threads would spin for 2^28 cycles before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-    from cluster.garbage import collect_garbage_rarely
+    from cluster.worker import collect_garbage_rarely
 
     collect_garbage_rarely()

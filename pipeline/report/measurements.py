@@ -17,11 +17,13 @@ from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
 from robot.errors import BadInputError
 from zdp_core import Status
-from zdp_core.evidence import Evidence, gather_evidence, off_manifold_samples
 from zdp_core.stability import (
+    Evidence,
     Law,
     converged,
+    gather_evidence,
     lqr_law,
+    off_manifold_samples,
     on_manifold,
     run_closed_loop,
     run_saturated_lqr,

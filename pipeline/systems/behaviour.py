@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.systems.probes import Probes
 from robot.errors import BadInputError
 from zdp_core import System
-from zdp_core.state_limits import FREE_SHARE
+from zdp_core.system import FREE_SHARE
 
 _ZERO = 1e-6
 # Loose enough for constants that are written in float32.

@@ -12,7 +12,7 @@ import numpy as np
 from pipeline.config.user_code import naming_users_line
 from robot.errors import BadInputError
 from zdp_core import Coordinate, MechanicalSystem, Region, System
-from zdp_core.ilqr.box_qp import MAX_INPUTS
+from zdp_core.ilqr.riccati import MAX_INPUTS
 from zdp_core.mechanical import left_null_space
 
 Shape = tuple[int, ...]

@@ -9,7 +9,7 @@ from pipeline.config.user_code import naming_users_line
 from pipeline.systems.probes import Probes
 from robot.errors import BadInputError
 from zdp_core import System
-from zdp_core.commands import constant_entries, linear_goals
+from zdp_core.lqr import constant_entries, linear_goals
 
 # Rounding moves a repeated eigenvalue of 1, as of a free mass, by about the root of its size.
 _MARGIN = 1e-6

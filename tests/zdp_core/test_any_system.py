@@ -12,7 +12,7 @@ import scipy.optimize
 from tests.zdp_core.textbook import TwoLinks, Walker, made
 from zdp_core import PolicyNetwork, SolverOptions, Status, solve
 from zdp_core.goal import goal_of
-from zdp_core.ilqr.convex import convexified
+from zdp_core.ilqr.expansion import convexified
 from zdp_core.lqr import solve_lqr
 from zdp_core.scales import error_metric, run_length
 from zdp_core.stability import converged, lqr_law, on_manifold, run_closed_loop, spectral_radius

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from tests.zdp_core.solver_cases import in_float64
-from zdp_core.ilqr.box_qp import MAX_INPUTS, solve_box_qp
+from zdp_core.ilqr.riccati import MAX_INPUTS, solve_box_qp
 
 
 @pytest.mark.parametrize("size", range(1, MAX_INPUTS + 1))

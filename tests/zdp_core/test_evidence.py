@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from zdp_core import Coordinate, Region, System
-from zdp_core.evidence import gather_evidence, off_manifold_samples, run_saturated_lqr
+from zdp_core.stability import gather_evidence, off_manifold_samples, run_saturated_lqr
 
 
 class Lever(System):

@@ -10,21 +10,23 @@ from zdp_core.hopper.hop import GRAVITY_M_S2, HopModel
 
 @dataclass(frozen=True)
 class HopCost:
-    """Weights on squared position, velocity and lean, and four terms that keep a real robot up.
+    """The hopper's running cost, for position p, velocity v and the next lean u (in rad).
 
-    With `far_per_m`, `speeding`, `turning` and `leaning` at 0, the cost is the paper's quadratic.
+        c = position h(p) + velocity |v|^2 + speeding |v|^4 + lean |u|^2
+            + turning max(w - free_turn_rad_s, 0)^3 + leaning max(|u| - free_lean_rad, 0)^3
+
+    h(p) is |p|^2 near the goal, and w is the body's angular rate in stance. With `far_per_m`,
+    `speeding`, `turning` and `leaning` at 0, this is the paper's quadratic cost.
 
     Attributes:
-        far_per_m: Beyond 1 / far_per_m from the goal the position term grows linearly, so that
-            the best cruising speed stops growing with distance.
-        speeding: Weight on the fourth power of speed.
-        turning: Weight on the cube of the body's rate in stance, in excess of `free_turn_rad_s`.
-            The wheels must take up that rate in flight, and can shed only so much momentum in
-            each stance. This is a soft, round limit on it.
-        carry: The share of their momentum that the wheels still hold a hop later. That momentum
-            points along the velocity, and counts toward the rate.
-        leaning: Weight on the cube of the lean, in excess of `free_lean_rad`. A saturated tracker
-            overshoots a large lean, and the next hop then needs a larger one.
+        far_per_m: Beyond the distance 1 / far_per_m, h grows linearly, so that the best cruising
+            speed stops growing with distance.
+        turning: A soft limit on w. The wheels must absorb that rate in flight, and can shed only so
+            much momentum in each stance.
+        carry: The fraction of their momentum that the wheels still hold a hop later. It points
+            along the velocity, and counts toward w.
+        leaning: A soft limit on the lean. A saturated attitude controller overshoots a large lean,
+            and the next hop then needs a larger one.
     """
 
     position: float

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from zdp_core.mechanical import RungeKutta
+
 GRAVITY_M_S2 = 9.81
 
 # Floors that keep a hopeless state finite. `Hopper.covers` excludes the states that reach them.
@@ -23,13 +25,14 @@ SHORTEST_FLIGHT_S = 0.02
 
 @dataclass(frozen=True)
 class HopModel:
-    """The spring-leg model.
+    """A rigid body on a massless spring leg, whose foot does not slip.
 
     Attributes:
-        flight_time_s: Of a hop in place. It sets the speed at touchdown.
-        inertia_kg_m2: Of the body in roll and pitch. The body turns with the leg in stance.
-        energy_coupling: How far speed and lean trade against vertical speed at touchdown:
-            1 fixes the total energy, 0 fixes the vertical speed.
+        mass_kg, leg_length_m, stiffness_n_m: The body's mass, and the leg's rest length and spring.
+        flight_time_s: The flight time of a hop in place. It sets the vertical speed at touchdown.
+        inertia_kg_m2: The body's inertia in roll and pitch. The body turns with the leg in stance.
+        energy_coupling: How much horizontal speed and lean take from the vertical speed at
+            touchdown. With 1 the total energy is constant, and with 0 the vertical speed is.
     """
 
     mass_kg: float
@@ -79,20 +82,21 @@ def _stance(model: HopModel, start: Array, steps: int) -> Array:
 
     # One Runge-Kutta stage per iteration: with a whole step in the loop's body, XLA's CPU
     # fusion recomputes the earlier stages inside the later ones, many times over.
-    def stage(carry: tuple[Array, Array, Array], plan: tuple[Array, ...]) -> tuple[Any, None]:
-        (state, probe, total), (ahead, weight, last, newton) = carry, plan
-        remaining = (model.leg_length_m - state[0]) / jnp.maximum(state[1], SLOWEST_TOUCHDOWN_M_S)
-        dt = jnp.where(newton, jnp.clip(remaining, -4 * regular, 4 * regular), regular)
-        change = dt * _stance_rates(model, probe)
-        total = total + weight * change
-        state = jnp.where(last, total, state)
-        return (state, state + ahead * change, total), None
+    def stage(step: RungeKutta, plan: tuple[Array, ...]) -> tuple[RungeKutta, None]:
+        ahead, weight, is_last, is_newton = plan
+        compression, extending = model.leg_length_m - step.start[0], step.start[1]
+        remaining = compression / jnp.maximum(extending, SLOWEST_TOUCHDOWN_M_S)
+        dt = jnp.where(is_newton, jnp.clip(remaining, -4 * regular, 4 * regular), regular)
+        change = dt * _stance_rates(model, step.probe)
+        end = step.end + weight * change
+        state = jnp.where(is_last, end, step.start)
+        return RungeKutta(state, state + ahead * change, end), None
 
     index = jnp.arange(4 * (steps + 2))
     ahead = jnp.array([1 / 2, 1 / 2, 1, 0], start.dtype)[index % 4]
     weight = jnp.array([1 / 6, 1 / 3, 1 / 3, 1 / 6], start.dtype)[index % 4]
     plan = (ahead, weight, index % 4 == 3, index >= 4 * steps)
-    return jax.lax.scan(stage, (start, start, start), plan)[0][0]
+    return jax.lax.scan(stage, RungeKutta(start, start, start), plan)[0].start
 
 
 def integrate_hop(

@@ -111,7 +111,15 @@ def _integrator(model: HopModel) -> Callable[[np.ndarray, np.ndarray], Hop]:
 def fit_table(
     model: HopModel, degree: int, lean: float, speed_m_s: float, lean_spread: float
 ) -> HopTable:
-    """Least squares on random integrated hops, and the errors on a grid that was not fitted."""
+    """Fit a polynomial to the integrated hop, and measure its error on a grid that was not fitted.
+
+    Args:
+        model: The spring-leg model to integrate.
+        degree: The degree in |n|^2, n.v and |v|^2, where n is the horizontal part of the leg's unit
+            vector and v the horizontal velocity at touchdown.
+        lean, speed_m_s: The largest |n| and |v| to cover.
+        lean_spread: The largest distance of n from the value that would stop the hopper.
+    """
 
     def integrate(leg: np.ndarray, velocity: np.ndarray) -> Hop:
         with jax.core.eval_context(), jax.enable_x64(True):

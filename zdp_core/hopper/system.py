@@ -1,7 +1,7 @@
 """The 3D hopper, sampled just before each touchdown.
 
 eta = (a, b) is the lean, with the leg's unit vector (sin a, cos a sin b, cos a cos b).
-z = (x, y, vx, vy) is the body's place relative to the goal, and its velocity, in the world frame.
+z = (x, y, vx, vy) is the body's position relative to the goal, and its velocity, in the world.
 The input is the lean of the next touchdown, which the attitude controller is taken to reach.
 """
 
@@ -22,12 +22,32 @@ from zdp_core.hopper.hop import (
     touchdown_speed_squared,
 )
 from zdp_core.hopper.polynomial_map import HopTable
-from zdp_core.hopper.raibert import RaibertLaw
 from zdp_core.region import Region
 from zdp_core.system import Coordinate, System
 from zdp_core.xla import sin_and_cos
 
 _LEAN_FRAME = "world; the attitude is Rx(-b) Ry(a) Rz(yaw)"
+
+
+@dataclass(frozen=True)
+class RaibertController:
+    """lean = -(position_gain error + velocity_gain velocity), with error and lean limited."""
+
+    position_gain: float
+    velocity_gain: float
+    max_error_m: float
+    max_lean_rad: float
+    is_round: bool
+    """Whether the error's length is limited, smoothly, rather than each of its axes."""
+
+    def __call__(self, z: Float[Array, "4 ..."]) -> Float[Array, "2 ..."]:
+        """The lean (a, b) for z = (x, y, vx, vy)."""
+        if self.is_round:
+            error = z[:2] / jnp.sqrt(1 + (z[0] ** 2 + z[1] ** 2) / self.max_error_m**2)
+        else:
+            error = jnp.clip(z[:2], -self.max_error_m, self.max_error_m)
+        lean = -(self.position_gain * error + self.velocity_gain * z[2:])
+        return jnp.clip(lean, -self.max_lean_rad, self.max_lean_rad)
 
 
 def leg_vector(lean: Float[Array, "2 ..."]) -> Float[Array, "3 ..."]:
@@ -51,12 +71,16 @@ def _lean_and_rate(leg: Array, leg_rate: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Hopper(System):
-    """The hop model with its input bounds, cost and regions.
+    """The 3D hopper as a `System`, with one step for each hop.
+
+    The state is x = (a, b, x, y, vx, vy) just before a touchdown: the lean in rad, the position
+    relative to the goal in m, and the velocity in m/s. The input is the next touchdown's lean.
 
     Attributes:
-        table: Replaces the integration of `model` with a polynomial, fitted to it or to the twin.
-        guess_max_error_m, guess_max_lean_rad, guess_is_round: The limits of the Raibert law that
-            pretrains the network and starts iLQR. Its gains are LQR's.
+        model, bound, weights: The spring-leg model, the input bounds and the running cost.
+        table: A polynomial, fitted to `model` or to the twin, that replaces the integration.
+        guess_max_error_m, guess_max_lean_rad, guess_is_round: The limits of the Raibert controller
+            that pretrains the network and starts iLQR. Its gains are LQR's.
     """
 
     model: HopModel
@@ -124,12 +148,12 @@ class Hopper(System):
         )
 
     @cached_property
-    def raibert(self) -> RaibertLaw:
-        """The Raibert law that agrees with LQR near the goal."""
+    def raibert(self) -> RaibertController:
+        """The Raibert controller that agrees with LQR near the goal."""
         position_gain, _, velocity_gain, _ = (-self.lqr.slope[0]).tolist()
         error_m = self.guess_max_error_m
         if self.weights.leaning:
             # A harder pull than the free lean would run a slow robot beyond recovery.
             error_m = min(error_m, self.weights.free_lean_rad / position_gain)
         limits = error_m, self.guess_max_lean_rad, self.guess_is_round
-        return RaibertLaw(position_gain, velocity_gain, *limits)
+        return RaibertController(position_gain, velocity_gain, *limits)

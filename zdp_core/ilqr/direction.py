@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from zdp_core.ilqr.knots import Expansion, expand, terminal_cost
+from zdp_core.ilqr.expansion import Expansion, expand, terminal_cost
 from zdp_core.ilqr.riccati import Update, backward_pass
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, choose
@@ -32,7 +32,7 @@ class Direction(NamedTuple):
 
     update: Update
     length: Float[Array, " batch"]
-    """The share of the step to try first."""
+    """The fraction of the step to try first."""
     largest_step: Float[Array, " batch"]
     decrease: Float[Array, " batch"]
     first_dynamics: Float[Array, "w n batch"]
@@ -40,23 +40,43 @@ class Direction(NamedTuple):
     """Some input of the plan rests on a bound."""
 
 
+class _Followed(NamedTuple):
+    """A step that has been followed through the linear model, up to some knot.
+
+    `from_plan` is the fraction of the step that breaks no bound so far. `from_expected` is the same
+    for the way from the expected changes of state to the step's.
+    """
+
+    dx: Float[Array, "n batch"]
+    from_plan: Float[Array, " batch"]
+    from_expected: Float[Array, " batch"]
+
+
+class _Passes(NamedTuple):
+    """The state of the repeated backward passes."""
+
+    done: Int[Array, ""]
+    blocked: Bool[Array, " batch"]
+    """Every step so far has run into a bound."""
+    expected: Float[Array, "horizon n batch"]
+    """The changes of state at which the next pass finds the active bounds."""
+    best_saving: Float[Array, " batch"]
+    best: Direction
+
+
 def _follow(
     knots: Expansion, update: Update, expected: Array, tolerance: float
 ) -> tuple[Float[Array, "horizon n batch"], Float[Array, " batch"], Float[Array, " batch"]]:
-    """Follow the whole step through the linear model.
+    """The changes of state under the whole step, and the two fractions of `_Followed`."""
 
-    Returns the changes of state, and the fraction of the way to them that breaks no bound:
-    first from the plan itself, then from the `expected` changes.
-    """
-
-    def advance(carry: tuple[Array, tuple], k: Array) -> tuple[tuple[Array, tuple], Array]:
-        (dx, shares), knot = carry, knots.at(k)
+    def advance(so_far: _Followed, k: Array) -> tuple[_Followed, Array]:
+        dx, knot = so_far.dx, knots.at(k)
 
         def slack(dx: Array, du: Array) -> tuple[Array, Array]:
             lower, upper = knot.room(dx)
             return du - lower, upper - du
 
-        def share(starts: tuple[Array, Array], ends: tuple[Array, Array]) -> Array:
+        def fraction(starts: tuple[Array, Array], ends: tuple[Array, Array]) -> Array:
             sides = [
                 jnp.where(b < -tolerance, a / (a - b), 1) for a, b in zip(starts, ends, strict=True)
             ]
@@ -65,14 +85,17 @@ def _follow(
         du = once(lambda: update.step[k] + apply(update.gain[k], dx))
         ends = once(slack, dx, du)
         there = slack(expected[k], update.step[k] + apply(update.gain[k], expected[k]))
-        found = share((-knot.lower, knot.upper), ends), share(there, ends)
+        from_plan, from_expected = fraction((-knot.lower, knot.upper), ends), fraction(there, ends)
         n = len(dx)
-        dx_next = apply_transposed(knot.dynamics[:n], dx) + apply_transposed(knot.dynamics[n:], du)
-        return (dx_next, jax.tree.map(jnp.minimum, shares, found)), dx
+        return _Followed(
+            apply_transposed(knot.dynamics[:n], dx) + apply_transposed(knot.dynamics[n:], du),
+            jnp.minimum(so_far.from_plan, from_plan),
+            jnp.minimum(so_far.from_expected, from_expected),
+        ), dx
 
-    start = jnp.zeros_like(expected[0]), (jnp.ones_like(update.decrease),) * 2
-    (_, shares), changes = jax.lax.scan(advance, start, jnp.arange(len(expected)))
-    return changes, jnp.maximum(shares[0], 0), jnp.maximum(shares[1], 0)
+    start = _Followed(jnp.zeros_like(expected[0]), *(jnp.ones_like(update.decrease),) * 2)
+    end, changes = jax.lax.scan(advance, start, jnp.arange(len(expected)))
+    return changes, jnp.maximum(end.from_plan, 0), jnp.maximum(end.from_expected, 0)
 
 
 def find_direction(
@@ -80,37 +103,39 @@ def find_direction(
 ) -> Direction:
     """Passes are repeated for the `wanted` samples only, and share one expansion."""
     knots = expand(system, plan.states, plan.inputs, convex=True)
-    terminal = terminal_cost(system, plan.final_state)[1:]
+    terminal = terminal_cost(system, plan.final_state)[1]
 
-    def refine(carry: tuple[Array, Array, Array, Array, Direction]) -> tuple:
-        passes, pending, expected, most, best = carry
+    def needs_another(passes: _Passes) -> Array:
+        is_first = passes.done == 0
+        worth_repeating = passes.blocked.any() & (passes.done < _MOST_PASSES)
+        return is_first | worth_repeating
+
+    def refine(passes: _Passes) -> _Passes:
+        done, blocked, expected, best_saving, best = passes
         update = backward_pass(knots, terminal, damping, expected)
         changes, reach, onward = _follow(knots, update, expected, tolerance)
         largest, decrease = choose(
-            passes == 0,
+            done == 0,
             (jnp.abs(update.step).max(axis=(0, 1)), update.decrease),
             (best.largest_step, best.decrease),
         )
         # What the model gains before the step meets a bound.
         saving = update.decrease * reach * (2 - reach)
         sound = update.convex & (update.decrease <= _MOST_DECREASE * decrease)
-        better = (passes == 0) | (pending & sound & (saving > most))
+        better = (done == 0) | (blocked & sound & (saving > best_saving))
         # A step that is blocked at once is tried whole: the rollout holds it within the bounds.
         length = jnp.where(reach < _LEAST_REACH, 1, reach)
-        kept = once(choose, better, (update, length), (best.update, best.length))
+        update, length = once(choose, better, (update, length), (best.update, best.length))
         expected += (onward + _PAST_THE_BOUND * (1 - onward)) * (changes - expected)
-        best = best._replace(
-            update=kept[0], length=kept[1], largest_step=largest, decrease=decrease
+        best = best._replace(update=update, length=length, largest_step=largest, decrease=decrease)
+        return _Passes(
+            done + 1, blocked & (reach < 1), expected, jnp.where(better, saving, best_saving), best
         )
-        return passes + 1, pending & (reach < 1), expected, jnp.where(better, saving, most), best
 
     bounded = jnp.minimum(-knots.lower, knots.upper).min(axis=(0, 1)) <= tolerance
     start = no_direction(plan)._replace(first_dynamics=knots.dynamics[:, :, 0], bounded=bounded)
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] == 0) | (carry[1].any() & (carry[0] < _MOST_PASSES)),
-        refine,
-        (jnp.int32(0), wanted, jnp.zeros_like(plan.states), start.decrease, start),
-    )[-1]
+    first = _Passes(jnp.int32(0), wanted, jnp.zeros_like(plan.states), start.decrease, start)
+    return jax.lax.while_loop(needs_another, refine, first).best
 
 
 def no_direction(plan: Plan) -> Direction:

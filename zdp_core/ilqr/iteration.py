@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zdp_core.ilqr.direction import Direction, find_direction, no_direction
-from zdp_core.ilqr.knots import batched
+from zdp_core.ilqr.expansion import batched
 from zdp_core.ilqr.rollout import Plan, roll_out
 from zdp_core.ilqr.small_matrices import apply, choose, total
 from zdp_core.ilqr.solution import SolverOptions, Status
@@ -32,7 +32,7 @@ _LEAST_DAMPING = 0.1
 _MOST_DAMPING = 1e3
 _COST_ROUNDING_ULPS = 8
 _SLOWEST_SHRINKING = 0.9
-_COST_SHARE_PER_TOLERANCE = 0.1
+_COST_TOLERANCE_FACTOR = 0.1
 
 
 class Progress(NamedTuple):
@@ -73,18 +73,18 @@ def _stopping_gain(system: System) -> Float[np.ndarray, "m n"]:
 def _try(
     system: System, x0: Array, progress: Progress, guessing: Array, length: Array, guess: Array
 ) -> Plan:
-    """Roll out this share of the step, or a first guess. Later guesses tend toward stopping."""
+    """Roll out this fraction of the step, or a first guess. Later guesses tend toward stopping."""
     plan, update = progress.plan, progress.direction.update
     stopping = jnp.asarray(-_stopping_gain(system), x0.dtype)[..., None]
     caution = jnp.minimum(guess / (_GUESSES - 1), 1).astype(x0.dtype)
 
-    def law(x: Array, knot: tuple[Array, ...]) -> Array:
+    def control(x: Array, knot: tuple[Array, ...]) -> Array:
         state, u, step, gain = knot
         first = batched(system, system.first_guess)(x)
         guessed = first + caution * (apply(stopping, x) - first)
         return jnp.where(guessing, guessed, u + length * step + apply(gain, x - state))
 
-    return roll_out(system, x0, law, (plan.states, plan.inputs, update.step, update.gain))
+    return roll_out(system, x0, control, (plan.states, plan.inputs, update.step, update.gain))
 
 
 def _best_try(
@@ -115,7 +115,7 @@ def _rounding(system: System, plan: Plan) -> Float[Array, " batch"]:
 
 def _negligible(direction: Direction, plan: Plan, options: SolverOptions) -> Bool[Array, " batch"]:
     """Both the step and its saving are small: near a bound, a tiny step can save much."""
-    worth = _COST_SHARE_PER_TOLERANCE * options.tolerance * jnp.abs(plan.cost)
+    worth = _COST_TOLERANCE_FACTOR * options.tolerance * jnp.abs(plan.cost)
     return (direction.largest_step <= options.tolerance) & (direction.decrease <= worth)
 
 

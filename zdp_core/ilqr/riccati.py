@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zdp_core.ilqr.box_qp import solve_box_qp
-from zdp_core.ilqr.knots import Expansion, curvature, expand, terminal_cost
+from zdp_core.ilqr.expansion import Expansion, Value, curvature, expand, terminal_cost
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, outer, solve_rows, total
 from zdp_core.system import System
 from zdp_core.xla import once
+
+MAX_INPUTS = 4
+"""The work doubles with each input."""
 
 
 class Update(NamedTuple):
@@ -36,13 +38,21 @@ class Sensitivity(NamedTuple):
     cost_gradient: Float[Array, "n batch"]
 
 
-def _expand_q(knots: Expansion, k: Array, v_x: Array, v_xx: Array) -> tuple[Array, Array]:
+class _Backward(NamedTuple):
+    """The state of the backward pass: V at a knot, and `Update`'s totals from there to the end."""
+
+    value: Value
+    decrease: Float[Array, " batch"]
+    convex: Bool[Array, " batch"]
+
+
+def _expand_q(knots: Expansion, k: Array, value: Value) -> tuple[Array, Array]:
     """Knot k is picked inside each `once`, where that needs no copy."""
-    weighted = once(lambda: outer(knots.at(k).dynamics, v_xx))
+    weighted = once(lambda: outer(knots.at(k).dynamics, value.v_xx))
 
     def add_cost() -> tuple[Array, Array]:
         knot = knots.at(k)
-        q_w = knot.cost_gradient + apply(knot.dynamics, v_x)
+        q_w = knot.cost_gradient + apply(knot.dynamics, value.v_x)
         return q_w, knot.cost_hessian + outer(knot.dynamics, weighted)
 
     return once(add_cost)
@@ -63,7 +73,7 @@ def _gain(knots: Expansion, k: Array, q_uu: Array, q_ww: Array, side: Array) -> 
     return jnp.stack(rows), positive
 
 
-def _value(q_w: Array, q_ww: Array, step: Array, gain: Array) -> tuple[Array, Array]:
+def _value(q_w: Array, q_ww: Array, step: Array, gain: Array) -> Value:
     """Put du = step + gain dx into Q."""
     n = gain.shape[1]
     q_u, q_uu, q_ux = q_w[n:], q_ww[n:, n:], q_ww[n:, :n]
@@ -71,12 +81,12 @@ def _value(q_w: Array, q_ww: Array, step: Array, gain: Array) -> tuple[Array, Ar
     half = once(lambda: q_ux + inner(q_uu, gain) / 2)
     # Rounding leaves Q_xx a little asymmetric, and unstable dynamics would amplify that.
     q_xx = (q_ww[:n, :n] + jnp.swapaxes(q_ww[:n, :n], 0, 1)) / 2
-    return v_x, q_xx + inner(gain, half) + inner(half, gain)
+    return Value(v_x, q_xx + inner(gain, half) + inner(half, gain))
 
 
 def backward_pass(
     knots: Expansion,
-    terminal: tuple[Array, Array],
+    terminal: Value,
     damping: Float[Array, " batch"],
     expected: Float[Array, "horizon n batch"],
 ) -> Update:
@@ -86,9 +96,8 @@ def backward_pass(
     """
     n, m = expected.shape[1], len(knots.lower)
 
-    def retreat(carry: tuple[Array, ...], k: Array) -> tuple[tuple, tuple]:
-        v_x, v_xx, decrease, convex = carry
-        q_w, q_ww = _expand_q(knots, k, v_x, v_xx)
+    def retreat(later: _Backward, k: Array) -> tuple[_Backward, tuple[Array, Array]]:
+        q_w, q_ww = _expand_q(knots, k, later.value)
         q_u, q_uu, dx = q_w[n:], q_ww[n:, n:], expected[k]
         scale = sum(jnp.abs(q_uu[i, i]) for i in range(m)) / m
         damped = q_uu + damping * scale * jnp.eye(m, dtype=q_u.dtype)[..., None]
@@ -96,12 +105,15 @@ def backward_pass(
         du, side = once(solve_box_qp, damped, slope, *knots.at(k).room(dx))
         gain, positive = once(_gain, knots, k, damped, q_ww, side)
         step = once(lambda: du - apply(gain, dx))
-        decrease -= total(step * (q_u + apply(q_uu, step) / 2))
-        return (*_value(q_w, q_ww, step, gain), decrease, convex & positive), (step, gain)
+        decrease = later.decrease - total(step * (q_u + apply(q_uu, step) / 2))
+        return _Backward(_value(q_w, q_ww, step, gain), decrease, later.convex & positive), (
+            step,
+            gain,
+        )
 
-    start = (*terminal, jnp.zeros_like(damping), jnp.ones_like(damping, bool))
+    start = _Backward(terminal, jnp.zeros_like(damping), jnp.ones_like(damping, bool))
     end, (step, gain) = jax.lax.scan(retreat, start, jnp.arange(len(expected)), reverse=True)
-    return Update(step, gain, end[2], end[3])
+    return Update(step, gain, end.decrease, end.convex)
 
 
 @functools.partial(jax.jit, static_argnames=("system", "exact", "tolerance"))
@@ -114,20 +126,49 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
     n = system.state_size
     knots = expand(system, plan.states, plan.inputs)
 
-    def retreat(value: tuple[Array, Array], at: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (v_x, v_xx), (k, x, u) = value, at
+    def retreat(later: Value, at: tuple[Array, ...]) -> tuple[Value, tuple[Array, Array]]:
+        k, x, u = at
         knot = knots.at(k)
-        q_w, q_ww = _expand_q(knots, k, v_x, v_xx)
+        q_w, q_ww = _expand_q(knots, k, later)
         q_u = q_w[n:]
         on_lower = (knot.lower >= -tolerance) & (q_u > 0)
         on_upper = (knot.upper <= tolerance) & (q_u < 0)
         if exact:
-            q_ww += curvature(system, x, u, v_x, on_lower * q_u, on_upper * q_u)
+            q_ww += curvature(system, x, u, later.v_x, on_lower * q_u, on_upper * q_u)
         side = on_upper.astype(x.dtype) - on_lower
         gain, _ = once(_gain, knots, k, q_ww[n:, n:], q_ww, side)
         return _value(q_w, q_ww, jnp.zeros_like(u), gain), (gain, knot.dynamics)
 
-    start = terminal_cost(system, plan.final_state)[1:]
+    start = terminal_cost(system, plan.final_state)[1]
     along = (jnp.arange(len(plan.inputs)), plan.states, plan.inputs)
-    (v_x, _), (gain, dynamics) = jax.lax.scan(retreat, start, along, reverse=True)
-    return Sensitivity(gain, dynamics, v_x)
+    first, (gain, dynamics) = jax.lax.scan(retreat, start, along, reverse=True)
+    return Sensitivity(gain, dynamics, first.v_x)
+
+
+def solve_box_qp(
+    hessian: Float[Array, "m m batch"],
+    gradient: Float[Array, "m batch"],
+    lower: Float[Array, "m batch"],
+    upper: Float[Array, "m batch"],
+) -> tuple[Float[Array, "m batch"], Float[Array, "m batch"]]:
+    """The minimiser of u^T H u / 2 + g^T u, and which bound holds each entry: -1, 0 or +1.
+
+    Minimising over the other entries leaves a convex function of entry j, so its bounded minimum
+    is its free minimum, clipped. Applying that to each entry in turn needs no iteration.
+    """
+    size = len(gradient)
+
+    def minimise(bounded: int, fixed: dict[int, Array]) -> tuple[dict[int, Array], list[Array]]:
+        if bounded == 0:
+            free = [i for i in range(size) if i not in fixed]
+            right = [-gradient[i] - sum(hessian[i, j] * u for j, u in fixed.items()) for i in free]
+            values, _ = solve_rows([[hessian[i, j] for j in free] for i in free], right)
+            return fixed | dict(zip(free, values, strict=True)), []
+        j = bounded - 1
+        wanted = minimise(j, fixed)[0][j]
+        clipped = jnp.clip(wanted, lower[j], upper[j])
+        solution, sides = minimise(j, fixed | {j: clipped})
+        return solution, [*sides, jnp.sign(wanted - clipped)]
+
+    solution, sides = minimise(size, {})
+    return jnp.stack([solution[i] for i in range(size)]), jnp.stack(sides)

@@ -1,4 +1,4 @@
-"""The forward pass: run a law through the dynamics, within the input bounds."""
+"""The forward pass: run a controller through the dynamics, within the input bounds."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zdp_core.ilqr.knots import admissible, batched, terminal_cost
-from zdp_core.state_limits import charged_cost
-from zdp_core.system import System
+from zdp_core.ilqr.expansion import admissible, batched, terminal_cost
+from zdp_core.system import System, charged_cost
 from zdp_core.xla import once
 
 
@@ -27,21 +26,32 @@ class Plan(NamedTuple):
     """No knot has an empty input interval."""
 
 
-def roll_out(system: System, x0: Array, law: Callable[[Array, Any], Array], knots: Any) -> Plan:
-    """Apply `law(x, knot)` for each entry along the first axis of `knots`."""
+class _Forward(NamedTuple):
+    """The state of the forward pass: x at a knot, and `Plan`'s totals over the knots before it."""
 
-    def advance(carry: tuple[Array, ...], knot: Any) -> tuple[Any, tuple[Array, Array]]:
-        x, cost, covered, feasible = carry
+    x: Float[Array, "n batch"]
+    cost: Float[Array, " batch"]
+    covered: Bool[Array, " batch"]
+    feasible: Bool[Array, " batch"]
+
+
+def roll_out(system: System, x0: Array, control: Callable[[Array, Any], Array], knots: Any) -> Plan:
+    """Apply `control(x, knot)` for each entry along the first axis of `knots`."""
+
+    def advance(so_far: _Forward, knot: Any) -> tuple[_Forward, tuple[Array, Array]]:
+        x = so_far.x
         lower, upper = batched(system, system.input_bounds)(x)
-        u = once(lambda u, *bounds: jnp.clip(u, *admissible(*bounds)), law(x, knot), lower, upper)
-        return (
+        u = once(lambda u, *ends: jnp.clip(u, *admissible(*ends)), control(x, knot), lower, upper)
+        return _Forward(
             batched(system, system.step)(x, u),
-            cost + batched(system, partial(charged_cost, system))(x, u),
-            covered & batched(system, system.covers)(x),
-            feasible & jnp.all(lower <= upper, axis=0),
+            so_far.cost + batched(system, partial(charged_cost, system))(x, u),
+            so_far.covered & batched(system, system.covers)(x),
+            so_far.feasible & jnp.all(lower <= upper, axis=0),
         ), (x, u)
 
     yes = jnp.ones(x0.shape[-1], bool)
-    start = (x0, jnp.zeros_like(x0[0]), yes, yes)
-    (last, cost, covered, feasible), (states, inputs) = jax.lax.scan(advance, start, knots)
-    return Plan(states, inputs, last, cost + terminal_cost(system, last)[0], covered, feasible)
+    end, (states, inputs) = jax.lax.scan(
+        advance, _Forward(x0, jnp.zeros_like(x0[0]), yes, yes), knots
+    )
+    cost = end.cost + terminal_cost(system, end.x)[0]
+    return Plan(states, inputs, end.x, cost, end.covered, end.feasible)

@@ -1,4 +1,4 @@
-"""What iLQR is told, and what it gives back."""
+"""The settings of iLQR, and its results."""
 
 import enum
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     EMPTY_BOUNDS = 3
     """At some knot of the plan, no input is admissible."""
     BEYOND_RECOVERY = 4
-    """The first guess leaves the states that the model covers, and so does merely stopping."""
+    """Every first guess, even one that only brakes, leaves the states that the model covers."""
     NON_FINITE = 5
     """A state, cost or derivative is NaN or infinite."""
 
@@ -27,22 +27,21 @@ class Status(enum.IntEnum):
 class SolverOptions:
     """Settings of `solve`.
 
-    A run passes them all from its `[solver]` table. The defaults are for direct calls: the paper's
-    horizon and the true derivative, where that table has what trains ARCHER soonest.
+    The defaults are for direct calls: the paper's horizon and the exact derivative. A training run
+    takes every setting from the `[solver]` table of its config instead.
 
     Attributes:
-        horizon: The number of inputs in a plan.
-        max_iterations: Each is `tries` rollouts and one backward pass, so guesses and rejected
-            steps count too.
-        tolerance: A plan is solved when no input would change by more than this, and the cost
-            by no more than a tenth of this share.
-        gradient: "exact" includes the curvature of dynamics and bounds. "feedback" is iLQR's own
-            gain, as in the paper, which is exact only where both are linear.
-        lanes: How many samples are worked on at once. A batch takes as many
-            iterations as its samples need in sum, not as its worst one needs. Few lanes suit a
-            CPU's cache; on a GPU, use the whole batch.
-        tries: How many lengths of a step are rolled out at once. More than one pays where whole
-            steps often fail, as they do against a steep penalty.
+        horizon: N, the number of steps in a plan.
+        max_iterations: The limit for each sample. First guesses and rejected steps count too.
+        tolerance: A plan is solved when the next iteration would change no input by more than this,
+            in the input's units, and the cost by no more than the fraction `tolerance / 10`.
+        gradient: How a plan is differentiated in its initial state. "exact" includes the second
+            derivatives of the dynamics and the bounds. "feedback" leaves them out: it is iLQR's own
+            feedback gain, as in the paper, and is exact only where both are linear.
+        lanes: How many samples are iterated at once. When one is solved, the next takes its place,
+            so a slow sample delays no other. Few lanes suit a CPU; on a GPU, use the batch size.
+        tries: How many step lengths the line search rolls out at once. More than one pays where
+            full steps often fail, as they do against a steep penalty.
     """
 
     horizon: int = 25
@@ -61,9 +60,18 @@ class SolverOptions:
 
 
 class Solution(NamedTuple):
-    """A batch of plans. Every number is finite; an unsolved sample's derivatives are zero.
+    """A batch of plans over a horizon of N steps, for a system with n states and m inputs.
 
-    States, inputs and cost can be differentiated once in the initial state.
+    Every number is finite. The first four fields can be differentiated once in the initial state,
+    and the derivatives of an unsolved sample are zero.
+
+    Attributes:
+        first_input: u_0, of shape [batch, m].
+        states: x_0 to x_N, of shape [batch, N + 1, n].
+        inputs: u_0 to u_{N-1}, of shape [batch, N, m].
+        cost: The running cost plus the terminal cost, of shape [batch].
+        status: Each sample's `Status`. Only a plan with `Status.SOLVED` is optimal.
+        iterations: How many iterations each sample took.
     """
 
     first_input: Float[Array, "batch m"]

@@ -70,14 +70,15 @@ def _enclose(
         elif node.operation == "policy":
             if node.operands not in passes:
                 assert network is not None
-                box = (np.stack([x[end] for x in xs], axis=1)[:boxes] for end in (3, 4))
+                box = np.array([(x.lower[:boxes], x.upper[:boxes]) for x in xs]).transpose(1, 2, 0)
                 passes[node.operands] = enclose_network(network, *box)
             rule = passes[node.operands][node.number]
-            weights, offset, error = jax.tree.map(_padded, rule[:3])
+            weights, offset, error = jax.tree.map(_padded, (rule.weights, rule.offset, rule.error))
             added, error = (
                 (unused.pop() * error, 0 * error) if unused else (0 * units[0] * error, error)
             )
-            forms[at] = _compiled(_applied)(Linear(weights, offset, error, *rule[3:5], added), xs)
+            rule = Linear(weights, offset, error, rule.lower, rule.upper, added)
+            forms[at] = _compiled(_applied)(rule, xs)
         else:
             forms[at] = _compiled(_operate, 0, 1)(node.operation, count, xs, np.array(constants))
         for i in set(node.operands):

@@ -1,15 +1,15 @@
 """What a certificate claims, and the margins that are positive wherever it holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from zdp_core.proof.arithmetic import margin
+from zdp_core.proof.branch_and_bound import Graphs, Search
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.graph import Builder, Graph, Term
 from zdp_core.proof.lyapunov import Lyapunov
-from zdp_core.proof.search import Graphs, Search
 from zdp_core.proof.tracing import trace
 from zdp_core.region import Region
 
@@ -25,7 +25,7 @@ class Claim:
 
     From each of them, and for any error of the next z within `error`: the model holds, the input is
     within its bounds, the next state is within `bounds`, and V' <= max(`rate` V, `floor`). Since
-    `rate` < 1 and `floor` <= `level`, the set is never left, and V falls to `floor` for good.
+    `rate` < 1 and `floor` <= `level`, the set is never left, and V ends at or below `floor`.
     """
 
     function: Lyapunov
@@ -38,6 +38,9 @@ class Claim:
     @property
     def is_disturbed(self) -> bool:
         return bool(self.error.half_widths.any())
+
+    def with_error_scaled(self, factor: float) -> "Claim":
+        return replace(self, error=self.error.scaled(factor))
 
     @property
     def ball(self) -> Region:
@@ -128,5 +131,5 @@ def _weights(step: ClosedStep) -> np.ndarray:
     system = step.system
     slope = system.lqr.slope * system.region.half_widths
     effects = np.linalg.norm(slope / system.output_region.half_widths[:, None], axis=0)
-    shares = np.maximum(effects / effects.max(initial=1e-30), _LEAST_WEIGHT)
-    return np.pad(shares, (0, step.region.size - len(shares)), constant_values=1.0)
+    fractions = np.maximum(effects / effects.max(initial=1e-30), _LEAST_WEIGHT)
+    return np.pad(fractions, (0, step.region.size - len(fractions)), constant_values=1.0)

@@ -8,7 +8,7 @@ the tracking error e = eta - psi(z), so that no proof assumes a tracker that the
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +24,23 @@ from zdp_core.stability import Law, as_jax
 from zdp_core.system import Coordinate, System
 from zdp_core.xla import compiler_options
 
-Advance = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
-"""`ClosedStep.advance` for a batch, under one law."""
-
-_ERROR_SHARE = 0.01
+_ERROR_REACH = 0.01
 # LQR's tracking gain is the identity only after rounding to float32, in which it is applied.
 _GAIN_ERROR = 2.0**-24
 # On one core, JAX deadlocks when it hands a much larger array to onnxruntime.
 _AT_ONCE = 1024
+
+
+class Advanced(NamedTuple):
+    """The next state, how far the input is inside each bound, and whether the model holds."""
+
+    following: Any
+    room: Any
+    covered: Any
+
+
+Advance = Callable[[np.ndarray, np.ndarray], Advanced]
+"""`ClosedStep.advance` for a batch of states and errors, under one policy."""
 
 
 @dataclass(frozen=True)
@@ -54,8 +63,8 @@ class ClosedStep:
 
     @cached_property
     def region(self) -> Region:
-        """The trained region, and for any tracking error a small share of the outputs' limits."""
-        errors = tuple((n, _ERROR_SHARE * radius) for n, radius in self.system.output_region.balls)
+        """The trained region, and for any tracking error a small part of the outputs' limits."""
+        errors = tuple((n, _ERROR_REACH * radius) for n, radius in self.system.output_region.balls)
         return Region(self.system.region.balls + (() if self.sets_eta else errors))
 
     @property
@@ -65,11 +74,8 @@ class ClosedStep:
 
     def advance(
         self, psi: Callable[[Array], Array], state: Float[Array, " s"], error: Float[Array, " z"]
-    ) -> tuple[Float[Array, " s"], Float[Array, " 2m"], Array]:
-        """The next state, how far the input is inside each bound, and whether the model holds.
-
-        The policy sees the next z with the model's `error` added. The next state is without it.
-        """
+    ) -> Advanced:
+        """The policy sees the next z with the model's `error` added. `following` is without it."""
         system, size = self.system, self.system.region.size
         z = state[:size]
         x = system.to_state(psi(z) if self.sets_eta else psi(z) + state[size:], z)
@@ -81,7 +87,7 @@ class ClosedStep:
             u = system.track(x, psi)
             eta, z = system.split(system.step(x, u))
             following = jnp.concatenate([z, eta - psi(z + error)])
-        return following, jnp.concatenate([u - lower, upper - u]), system.covers(x)
+        return Advanced(following, jnp.concatenate([u - lower, upper - u]), system.covers(x))
 
     def traced(self, builder: Builder) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The state as the graph's first inputs, and `advance` of it. The error is the rest."""
@@ -114,28 +120,28 @@ class ClosedStep:
         return self.graph.sha256
 
     def under(self, law: Law) -> Advance:
-        """The system's own JAX code in float64, with the law in float32."""
+        """The system's own JAX code in float64, with the policy in float32."""
         return batched_under(self.advance, law, len(self.system.actuated))
 
 
 def _is_same(builder: Builder, x: Any, wanted: Term) -> bool:
     """Whether x is that output of psi, but for the rounding of constant factors."""
-    shares, left = {wanted.index: -1.0}, [(builder.term(x).index, 1.0)]
+    factors, left = {wanted.index: -1.0}, [(builder.term(x).index, 1.0)]
     while left:
         check_time()
-        index, share = left.pop()
+        index, factor = left.pop()
         node, numbers = builder.nodes[index], builder.constants[index]
         if node.operation == "sum" and not numbers[-1]:
-            left += [(i, share * float(w)) for i, w in zip(node.operands, numbers, strict=False)]
+            left += [(i, factor * float(w)) for i, w in zip(node.operands, numbers, strict=False)]
         elif node.operation == "policy":
-            shares[index] = shares.get(index, 0.0) + share
+            factors[index] = factors.get(index, 0.0) + factor
         else:
             return False
-    return all(abs(share) <= _GAIN_ERROR for share in shares.values())
+    return all(abs(factor) <= _GAIN_ERROR for factor in factors.values())
 
 
 def batched_under(function: Callable[..., Any], law: Law, outputs: int) -> Callable[..., Any]:
-    """`function(psi, *rows)` for batches of rows, in float64 but for the law."""
+    """`function(psi, *rows)` for batches of rows, in float64 but for the policy."""
     single = as_jax(law, outputs)
 
     def psi(z: Array) -> Array:
@@ -150,6 +156,6 @@ def batched_under(function: Callable[..., Any], law: Law, outputs: int) -> Calla
             for rows in np.arange(count + -count % _AT_ONCE).reshape(-1, _AT_ONCE) % count:
                 check_time()
                 parts.append(jax.device_get(compiled(*(each[rows] for each in batches))))
-        return tuple(np.concatenate(each)[:count] for each in zip(*parts, strict=True))
+        return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
 
     return run

@@ -59,7 +59,7 @@ def cross_check(
     # A runtime may take another way for the single rows that a robot gives it.
     etas = np.vstack([*(law(row[None]) for row in z[:_SINGLE_ROWS]), law(z[_SINGLE_ROWS:])])
     of_file = _Samples(states[:, :size], lower[:, :size], upper[:, :size], etas)
-    (values,) = batched_under(partial(_real_step, step), law, len(step.system.actuated))(states)
+    values = batched_under(partial(_real_step, step), law, len(step.system.actuated))(states)
 
     names = [f"the next {each.name}" for each in step.coordinates]
     names += ["the input"] * 2 * step.system.input_size + ["whether the model covers the step"]
@@ -67,7 +67,7 @@ def cross_check(
     return str(run_tasks(task, [(of_file, _Samples(states, lower, upper, values))])[0])
 
 
-def _real_step(step: ClosedStep, psi: Callable[[Any], Any], state: Any) -> tuple[Any]:
+def _real_step(step: ClosedStep, psi: Callable[[Any], Any], state: Any) -> Any:
     """Through the system's own `track` and `step`, with none of the proof's short cuts."""
     system, size = step.system, step.system.region.size
     z = state[:size]
@@ -76,7 +76,7 @@ def _real_step(step: ClosedStep, psi: Callable[[Any], Any], state: Any) -> tuple
     eta, z = system.split(system.step(x, u))
     following = jnp.concatenate([z, eta - psi(z)]) if len(state) > size else z
     covered = jax.lax.select(system.covers(x), 1.0, -1.0)
-    return (jnp.concatenate([following, u - lower, upper - u, covered[None]]),)
+    return jnp.concatenate([following, u - lower, upper - u, covered[None]])
 
 
 def _mismatch(graph: Graph, network: Graph, names: list[str], both: Sequence[_Samples]) -> str:

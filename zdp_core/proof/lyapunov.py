@@ -7,6 +7,7 @@ fall while the robot brakes from a speed at which it still moves away.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from zdp_core.goal import goal_of
 from zdp_core.polynomial import Powers, powers_up_to
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.region import Region
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled, compiler_options
 
 POWERS = (1, 2, 4)
 _GOAL_DEGREE, _GOAL_SAMPLES = 5, 256
@@ -44,6 +45,17 @@ class Lyapunov:
     matrices: Float[np.ndarray, "powers moving s"]
     commands: tuple[int, ...]
     goal: dict[Powers, Float[np.ndarray, " s"]]
+
+    @property
+    def moving(self) -> list[int]:
+        """The places in the state of all but the commands."""
+        return [i for i in range(self.matrices.shape[-1]) if i not in self.commands]
+
+    def with_matrices(self, of_moving: np.ndarray) -> "Lyapunov":
+        """With these columns for the `moving` places."""
+        matrices = np.zeros_like(self.matrices)
+        matrices[..., self.moving] = of_moving
+        return replace(self, matrices=matrices)
 
     def __call__(self, state: Any) -> Any:
         return _value(self.matrices, self.from_goal(state))
@@ -68,7 +80,7 @@ class Lyapunov:
         return sum(terms)
 
     def from_goal(self, state: Any) -> Any:
-        """d."""
+        """d, the state less the goal of its commands."""
         difference = state
         for powers, coefficient in self.goal.items():
             for command, power in zip(self.commands, powers, strict=True):
@@ -120,7 +132,7 @@ class Lyapunov:
 
     def _gains(self, region: Region) -> dict[int, np.ndarray]:
         """By ball, but for commands: the least of each |A_k d| where d is 1 long in that ball."""
-        moving = np.delete(np.arange(self.matrices.shape[-1]), self.commands)
+        moving = np.array(self.moving)
         inverses = np.linalg.inv(self.matrices[..., moving])
         rows = [(at.start <= moving) & (moving < at.stop) for at, _ in region.parts]
         return {
@@ -170,8 +182,8 @@ def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
     if not commands:
         return {}
     z = np.zeros((_GOAL_SAMPLES, system.region.size), np.float32)
-    shares = np.cos(np.pi * np.random.default_rng(0).random((len(z), len(commands))))
-    z[:, commands] = shares * system.region.half_widths[commands]
+    fractions = np.cos(np.pi * np.random.default_rng(0).random((len(z), len(commands))))
+    z[:, commands] = fractions * system.region.half_widths[commands]
     solve = jax.jit(
         jax.vmap(functools.partial(goal_of, system)), compiler_options=compiler_options()
     )
@@ -186,40 +198,43 @@ def fit(
     step: ClosedStep, start: Lyapunov, states: np.ndarray, following: np.ndarray, rim: np.ndarray
 ) -> Lyapunov:
     """Lower the largest V' / V over these steps, and keep the set that holds `rim` small."""
-    moving = [i for i in range(step.region.size) if i not in start.commands]
-    widths, order = step.region.half_widths[moving], np.argsort(start(states) / start(following))
+    moving, order = start.moving, np.argsort(start(states) / start(following))
+    widths = step.region.half_widths[moving]
     # The worst so far, and as many others, so that the fit does not trade these for those.
     half = _FIT_SAMPLES // 2
     picked = np.resize(np.r_[order[:half], order[:: max(len(order) // half, 1)]], _FIT_SAMPLES)
     beyond = states[~step.region.contains(states)]
     beyond = np.resize(beyond if len(beyond) else rim, (_FIT_SAMPLES // 4, len(states.T)))
     groups = states[picked], following[picked], rim, beyond
-    data = [np.float32(start.from_goal(each)[:, moving] / widths) for each in groups]
-    data = jax.device_put([*data, np.float32(1 - step.system.lqr.modes[0])])
-    first = start.matrices[..., moving] * widths
+    data = [start.from_goal(each)[:, moving] / widths for each in groups]
+    first, gap = start.matrices[..., moving] * widths, 1 - step.system.lqr.modes[0]
+    found = minimise(_loss, first, *data, gap)
+    if not (np.isfinite(found).all() and np.diagonal(found, 0, 1, 2).all()):
+        return start
+    return start.with_matrices(np.triu(found) / widths)
+
+
+def minimise(loss: Callable[..., Array], first: np.ndarray, *data: Any) -> np.ndarray:
+    """Lower `loss(x, *data)` by L-BFGS from x = `first`. The loss is evaluated in float32."""
+    arrays = jax.device_put([np.float32(each) for each in data])
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _compiled_loss()(np.float32(flat.reshape(first.shape)), *data)
+        x = np.float32(flat.reshape(first.shape))
+        value, gradient = compiled(_with_gradient, 0)(loss, x, *arrays)
         return float(value), np.asarray(gradient, float).ravel()
 
     settings = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": _FIT_ITERATIONS}}
-    found = scipy.optimize.minimize(objective, first.ravel(), **settings).x.reshape(first.shape)
-    if not (np.isfinite(found).all() and np.diagonal(found, 0, 1, 2).all()):
-        return start
-    matrices = np.zeros_like(start.matrices)
-    matrices[..., moving] = np.triu(found) / widths
-    return replace(start, matrices=matrices)
+    return scipy.optimize.minimize(objective, first.ravel(), **settings).x.reshape(first.shape)
 
 
-@functools.cache
-def _compiled_loss() -> Any:
-    return jax.jit(jax.value_and_grad(_loss), compiler_options=compiler_options())
+def _with_gradient(loss: Callable[..., Array], *arguments: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(loss)(*arguments)
 
 
 def _loss(
     matrices: Array, before: Array, after: Array, rim: Array, beyond: Array, gap: Array
 ) -> Array:
-    """`gap` is the share by which LQR's slowest mode shrinks in a step."""
+    """`gap` is the fraction by which LQR's slowest mode shrinks in a step."""
     matrices = jnp.triu(matrices)
 
     def log_value(d: Array) -> Array:

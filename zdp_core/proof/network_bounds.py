@@ -5,8 +5,7 @@ as though none ever cancelled on its way through a wide layer. So a pass backwar
 node's own error does to the outputs, which is several times less.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from zdp_core.proof import affine
 from zdp_core.proof.affine import Affine, Array, Linear, form, rounding
 from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Graph, Node
-from zdp_core.xla import compiler_options, once
+from zdp_core.xla import compiled, once
 
 _BOXES_AT_ONCE = 256
 _SMALLEST_HALF_WIDTH = 1e-12
@@ -38,7 +37,7 @@ def enclose_network(network: Graph, lower: Array, upper: Array) -> list[Linear]:
     padded = np.pad(np.stack([middle, half]), [(0, 0), (0, -count % _BOXES_AT_ONCE), (0, 0)])
     constants = jax.device_put(network.constants)
     whole = len(network.nodes) <= _MOST_NODES_COMPILED
-    bounds = _compiled(_network_bounds, 0, 1) if whole else _network_bounds
+    bounds = compiled(_network_bounds, 0, 1) if whole else _network_bounds
     with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
         parts = [
             bounds(network.nodes, network.outputs, constants, *boxes)
@@ -52,11 +51,6 @@ def enclose_network(network: Graph, lower: Array, upper: Array) -> list[Linear]:
         error = radius + (abs(weights) * slack).sum(axis=1, keepdims=True)
         rules.append(Linear(list(weights.T), offset[:, 0], error[:, 0], -np.inf, np.inf))
     return rules
-
-
-@functools.cache
-def _compiled(function: Callable[..., Any], *static: int) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=static, compiler_options=compiler_options())
 
 
 def _network_bounds(nodes: Any, outputs: Any, constants: Any, middle: Array, half: Array) -> Array:
@@ -103,7 +97,7 @@ def _operate(operation: str, terms: int, xs: Sequence[Affine], constants: Any) -
         rule = rule._replace(lower=-np.inf, upper=np.inf)
         if operation in affine.CURVES:
             # XLA would work these out again for each of their uses.
-            weights, offset, error = once(lambda each: each, rule[:3])
+            weights, offset, error = once(lambda *same: same, rule.weights, rule.offset, rule.error)
             rule = rule._replace(weights=weights, offset=offset, error=error)
     return *affine.apply(rule, xs, terms), rule.weights
 
@@ -111,7 +105,7 @@ def _operate(operation: str, terms: int, xs: Sequence[Affine], constants: Any) -
 def _operate_alone(*arguments: Any) -> Any:
     """Compiled once for each kind and width of node, with results in NumPy."""
     check_time()
-    return jax.tree.map(np.asarray, _compiled(_operate, 0)(*arguments))
+    return jax.tree.map(np.asarray, compiled(_operate, 0)(*arguments))
 
 
 def _backward(steps: Sequence[_Step], output: int, loose: Affine) -> Affine:
@@ -124,6 +118,6 @@ def _backward(steps: Sequence[_Step], output: int, loose: Affine) -> Affine:
         for operand, weight in zip(step.node.operands, step.weights, strict=True):
             passed = effect @ weight.T if step.node.operation == "matmul" else effect * weight
             effects[operand] = effects[operand] + passed if operand in effects else passed
-    # The effects are rounded too, by a share of what they would be if nothing cancelled.
+    # The effects are rounded too, by a fraction of what they would be if nothing cancelled.
     terms = sum(step.error.shape[1] + 1 for step in steps)
     return form(loose.centre, loose.slopes, radius.T + rounding(loose.radius, terms) * loose.radius)

@@ -13,20 +13,20 @@ from zdp_core.proof.samples import ROOM, Sampler
 from zdp_core.region import Region
 
 SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
-# An error is tolerable if the ball that it leaves is within this share of the region.
+# An error is tolerable if the ball that it leaves is within this fraction of the region.
 WIDEST_BALL = 0.5
 _ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
 _FREE_ROOM = 1.12
 _ERROR_ROOM = 0.7
 _FEWEST_FITS, _MOST_FITS, _MOST_WIDENINGS = 2, 4, 16
 _SLOWEST = 0.998
-# The share of the samples' slowest fall that is claimed. More takes more boxes to prove.
+# The fraction of the samples' slowest fall that is claimed. More takes more boxes to prove.
 _CLAIMED = 0.2
 _LEAST_ROOM_SHARE = 0.005
 
 
 class Proposal(NamedTuple):
-    """A claim for this share of the trained region, and whether its samples bore it out."""
+    """A claim for this fraction of the trained region, and whether its samples bore it out."""
 
     claim: Claim
     share: float
@@ -41,7 +41,7 @@ def blank_claim(step: ClosedStep) -> Claim:
 
 
 def propose(sampler: Sampler, shares: Sequence[float]) -> Proposal:
-    """For the first share that is likely, or else for the last."""
+    """For the first fraction that is likely, or else for the last."""
     blank = blank_claim(sampler.step)
     for share in shares:
         if (proposal := _settled(sampler, levelled(sampler, blank, share), share)).likely:
@@ -80,7 +80,7 @@ def with_free_room(claim: Claim) -> Claim:
 
 
 def levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
-    """With the level that holds this share of the region, and the floor that lies in the ball."""
+    """With the level that holds this fraction of the region, and a floor within the ball."""
     function, region = claim.function, sampler.step.system.region
     if share < 1:
         level = np.quantile(function(sampler.region_states()), share, method="higher")
@@ -120,7 +120,7 @@ def without_commands(error: Region, commands: Sequence[int]) -> Region:
     return Region(tuple((n, r * (not e)) for (n, r), e in zip(error.balls, exact, strict=True)))
 
 
-def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
+def with_largest_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
     """The claim under the largest error of this shape that samples bear out, which may be none.
 
     It keeps its rate. Its floor rises, and its bounds may widen.
@@ -143,5 +143,5 @@ def under_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
         if floored(disturbed, *steps).floor <= highest:
             disturbed, *own, closed = widened(sampler, disturbed)
             if closed and (disturbed := floored(disturbed, *own)).floor <= highest:
-                return replace(disturbed, error=disturbed.error.scaled(_ERROR_ROOM))
+                return disturbed.with_error_scaled(_ERROR_ROOM)
     return claim

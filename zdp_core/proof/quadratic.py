@@ -20,14 +20,14 @@ def slope_count(count: int) -> int:
 def product(x: Affine, y: Affine, count: int) -> Linear:
     """x y, about the centres of the two."""
     added, offset, error = _deviations_multiplied(x, y, count)
-    ends = affine.product(x, y)[3:5]
-    return Linear((y.centre, x.centre), offset - x.centre * y.centre, error, *ends, added)
+    plain, offset = affine.product(x, y), offset - x.centre * y.centre
+    return Linear((y.centre, x.centre), offset, error, plain.lower, plain.upper, added)
 
 
 def square(x: Affine, count: int) -> Linear:
     added, offset, error = _deviations_multiplied(x, x, count)
-    ends = affine.curve("square", x)[3:5]
-    return Linear((2 * x.centre,), offset - x.centre**2, error, *ends, added)
+    chord = affine.curve("square", x)
+    return Linear((2 * x.centre,), offset - x.centre**2, error, chord.lower, chord.upper, added)
 
 
 def sqrt(x: Affine, count: int) -> Linear:
@@ -43,7 +43,10 @@ def sqrt(x: Affine, count: int) -> Linear:
     farthest = xp.maximum(x.upper - x.centre, x.centre - x.lower)
     error = bend * error + (doubt + rounding(root) * most) * farthest**2
     own = xp.stack([1 / (2 * root), root / 2 - bend * offset, error, -bend])
-    chosen = xp.where(error < chord.error, own, xp.stack([*chord.weights, *chord[1:3], 0 * x.size]))
+    is_closer = error < chord.error
+    chosen = xp.where(
+        is_closer, own, xp.stack([*chord.weights, chord.offset, chord.error, 0 * x.size])
+    )
     weight, offset, error, factor = once(lambda each: each, chosen)
     return Linear((weight,), offset, error, chord.lower, chord.upper, factor * added)
 

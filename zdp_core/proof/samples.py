@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zdp_core.proof.boxes import Boxes
+from zdp_core.proof.branch_and_bound import Boxes
 from zdp_core.proof.claim import Claim
-from zdp_core.proof.closed_loop import Advance, ClosedStep
+from zdp_core.proof.closed_loop import Advance, Advanced, ClosedStep
 from zdp_core.region import Region
 
 # Samples miss the extremes, and a box needs some room beside them.
@@ -26,10 +26,10 @@ class Counterexample(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampler:
-    """The closed loop under one law.
+    """The closed loop under one policy.
 
     Attributes:
-        ball: The ball to reach, as a share of the trained region in each of its balls.
+        ball: The ball to reach, as a fraction of the trained region in each of its balls.
         hard: States at which earlier claims failed.
     """
 
@@ -38,13 +38,16 @@ class Sampler:
     ball: float
     hard: tuple[np.ndarray, ...] = ()
 
+    def without_error(self, states: np.ndarray) -> Advanced:
+        """One step of the exact model from each state."""
+        return self.advance(states, np.zeros((len(states), self.step.system.region.size)))
+
     def draw(self, claim: Claim, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """States and errors. Many states are on the set's edge, and many near the goal."""
         rng, bounds, function = np.random.default_rng(seed), claim.bounds, claim.function
         widened = rng.choice([1.1, 2.0], (_SAMPLES, 1))
         states = bounds.limit(widened * uniform(bounds, _SAMPLES, rng))
-        goals = states - function.from_goal(states)
-        goals[:, function.commands] = states[:, function.commands]
+        goals = _goals(claim, states)
         away = np.minimum(self.ball ** rng.uniform(-2, 1.2, (_SAMPLES, 1)), 1) * (states - goals)
         outside = np.arange(_SAMPLES)
         for _ in range(_MOST_SHRINKS):
@@ -68,8 +71,7 @@ class Sampler:
         rng, bounds, function = np.random.default_rng(seed), claim.bounds, claim.function
         count = _SAMPLES // 2
         states = uniform(bounds, count, rng)
-        goals = states - function.from_goal(states)
-        goals[:, function.commands] = states[:, function.commands]
+        goals = _goals(claim, states)
         scales = [np.tile(30 ** -rng.random((count, 1)), size) for size, _ in bounds.balls]
         away = np.hstack(scales) * _onto(bounds, rng.normal(size=states.shape))
         away[:, function.commands] = 0
@@ -82,10 +84,10 @@ class Sampler:
         if not len(states):
             return None
         states = states[np.argsort(~self.step.region.contains(states), kind="stable")]
-        advanced = self.advance(states, np.zeros((len(states), claim.error.size)))
+        advanced = self.without_error(states)
         causes, broken = zip(*claim.broken(states, *advanced).items(), strict=True)
         for at, cause in np.argwhere(np.transpose(broken))[:1]:
-            return Counterexample(states[at], advanced[0][at], causes[cause])
+            return Counterexample(states[at], advanced.following[at], causes[cause])
         return None
 
     def region_states(self, count: int = SHARE_SAMPLES, widened: float = 1.0) -> np.ndarray:
@@ -105,6 +107,12 @@ def share_done(claim: Claim, left: Boxes) -> float:
     whole = claim.contains(widths * rng.uniform(-1, 1, (_SAMPLES, len(widths)))).mean()
     volumes = ((left.upper - left.lower) / (2 * widths)).prod(axis=1)
     return max(1 - float(volumes @ claim.contains(left.middles)) / max(whole, 1 / _SAMPLES), 0.0)
+
+
+def _goals(claim: Claim, states: np.ndarray) -> np.ndarray:
+    goals, commands = states - claim.function.from_goal(states), claim.function.commands
+    goals[:, commands] = states[:, commands]
+    return goals
 
 
 def _onto(region: Region, points: np.ndarray) -> np.ndarray:

@@ -6,11 +6,10 @@ import numpy as np
 
 from pipeline.gates.proof import rounds
 from pipeline.twin.comparison import RunTasks
-from zdp_core.proof.boxes import Boxes
+from zdp_core.proof.branch_and_bound import Boxes, Found
 from zdp_core.proof.claim import Claim, search_for
 from zdp_core.proof.graph import Graph
 from zdp_core.proof.samples import Sampler
-from zdp_core.proof.search import Found
 
 _SINGLE_STATES = 1024
 

@@ -20,7 +20,8 @@ from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core import Region
-from zdp_core.proof import robust
+from zdp_core.proof import under_error as robust
+from zdp_core.proof.branch_and_bound import Found
 from zdp_core.proof.claim import Claim, search_for
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.cross_check import cross_check
@@ -31,11 +32,10 @@ from zdp_core.proof.proposal import (
     Proposal,
     blank_claim,
     propose,
-    under_error,
+    with_largest_error,
     without_commands,
 )
 from zdp_core.proof.samples import Counterexample, Sampler, share_done
-from zdp_core.proof.search import Found
 
 _MOST_REFITS, _MOST_WEAKENINGS = 3, 8
 # The claim under the measured error has this share of the time limit before the one that the
@@ -200,7 +200,7 @@ class Prover:
             refuted = sampler.counterexample(claim, sampler.draw(claim, 0)[0])
             return _Attempt(claim, share, claim, refuted)
         shape = self._problem.model_error or self._problem.system.region
-        disturbed = claim if self._robust else under_error(sampler, claim, shape)
+        disturbed = claim if self._robust else with_largest_error(sampler, claim, shape)
         return _Attempt(replace(claim, bounds=disturbed.bounds), share, disturbed)
 
     @property
@@ -218,7 +218,7 @@ class Prover:
         """Ask less wherever the search is stuck, while there is a way to."""
         for _ in range(_MOST_WEAKENINGS):
             if len(suspects := search.found.suspects):
-                less = robust.weakened(self._sampler, search.claim, search.disturbed, suspects[0])
+                less = robust.weakened(self._sampler, search.claim, search.disturbed, suspects)
                 if less is None:
                     break
                 search.claim, search.disturbed = less

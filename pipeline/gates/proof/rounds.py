@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cluster.compile_cache import after_the_first, use_compile_cache
-from zdp_core.proof.boxes import Boxes
-from zdp_core.proof.search import Found, Search, explore
+from zdp_core.proof.branch_and_bound import Boxes, Found, Search, explore
 
 if TYPE_CHECKING:
     from pipeline.twin.comparison import RunTasks

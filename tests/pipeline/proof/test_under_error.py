@@ -14,7 +14,7 @@ from pipeline.gates.proof.prover import Prover
 from robot.errors import BadInputError
 from tests.pipeline.proof.test_verdicts import GAIT_M_S, here, law, problem_of, value_by_the_manual
 from zdp_core import Region
-from zdp_core.proof import robust
+from zdp_core.proof import under_error as robust
 
 ERROR_M_S = 0.03
 

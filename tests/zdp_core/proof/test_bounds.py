@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from zdp_core.proof import arithmetic
 from zdp_core.proof.bounds import enclose
-from zdp_core.proof.boxes import Boxes
+from zdp_core.proof.branch_and_bound import Boxes
 from zdp_core.proof.graph import Builder, UnboundedError
 from zdp_core.proof.tracing import inputs, trace
 

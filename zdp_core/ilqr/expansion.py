@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zdp_core.ilqr.convex import convexified
-from zdp_core.ilqr.small_matrices import apply, apply_transposed, total
-from zdp_core.state_limits import charged_cost
-from zdp_core.system import System
+from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, solve_rows, total
+from zdp_core.lqr import Lqr
+from zdp_core.system import System, charged_cost
 from zdp_core.xla import once
+
+# A curvature that is negative by less than this fraction of LQR's is rounding.
+_ROUNDING = 1e-5
+# Enough for eigenvalues down to about a hundredth of the largest. Smaller ones shrink toward 0.
+_SIGN_STEPS = 12
 
 
 def batched(system: System, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,6 +49,13 @@ class Expansion(NamedTuple):
         """The bounds on the change of u at one knot, to first order in a change of its state."""
         lower = self.lower + apply_transposed(self.lower_slope, dx)
         return admissible(lower, self.upper + apply_transposed(self.upper_slope, dx))
+
+
+class Value(NamedTuple):
+    """The gradient and the Hessian of the cost to go V at one knot."""
+
+    v_x: Float[Array, "n batch"]
+    v_xx: Float[Array, "n n batch"]
 
 
 def _with_jacobian(
@@ -79,12 +90,12 @@ def expand(
     cost = batched(system, partial(charged_cost, system))
 
     def derivatives(w: Array) -> Expansion:
-        (_, (lower, upper)), (dynamics, slopes) = _with_jacobian(
+        (_, (lower, upper)), (dynamics, (lower_slope, upper_slope)) = _with_jacobian(
             lambda w: (step(w[:n], w[n:]), bounds(w[:n])), w
         )
         quadratic = _gradient_and_hessian(lambda w: cost(w[:n], w[n:]), w)
         room = lower - w[n:], upper - w[n:]
-        return Expansion(dynamics, *quadratic, *room, slopes[0][:n], slopes[1][:n])
+        return Expansion(dynamics, *quadratic, *room, lower_slope[:n], upper_slope[:n])
 
     knots = once(derivatives, w)
     if convex and not system.convex_cost:
@@ -108,14 +119,40 @@ def curvature(
     return once(lambda w: _with_jacobian(gradient, w)[1], jnp.concatenate([x, u]))
 
 
-def terminal_cost(system: System, x: Array) -> tuple[Array, Array, Array]:
-    """LQR's cost to go, with its gradient and Hessian."""
-    hessian = jnp.asarray(2 * system.lqr.value, x.dtype)[..., None]
-    gradient = apply(hessian, x)
-    return total(x * gradient) / 2, gradient, jnp.broadcast_to(hessian, (len(x), *x.shape))
+def terminal_cost(system: System, x: Array) -> tuple[Float[Array, " batch"], Value]:
+    """LQR's cost to go, and its derivatives."""
+    v_xx = jnp.asarray(2 * system.lqr.value, x.dtype)[..., None]
+    v_x = apply(v_xx, x)
+    return total(x * v_x) / 2, Value(v_x, jnp.broadcast_to(v_xx, (len(x), *x.shape)))
 
 
 def admissible(lower: Array, upper: Array) -> tuple[Array, Array]:
     """The bounds, with an empty interval replaced by its midpoint."""
     middle = (lower + upper) / 2
     return jnp.minimum(lower, middle), jnp.maximum(upper, middle)
+
+
+def convexified(lqr: Lqr, hessian: Float[Array, "w w knots"]) -> Float[Array, "w w knots"]:
+    """Raise negative eigenvalues to 0, in units in which LQR's cost to go is about 1.
+
+    The gradient stays exact, so the solver still ends at a stationary point of the true cost.
+    """
+    curvatures = np.concatenate([np.diag(lqr.value), np.diag(lqr.input_curvature)])
+    root = np.sqrt(np.where(curvatures > 0, curvatures, 1.0))
+    scale = jnp.asarray(np.outer(root, root)[..., None], hessian.dtype)
+    size, scaled = len(root), hessian / scale
+    rows = [[scaled[i, j] + _ROUNDING * (i == j) for j in range(size)] for i in range(size)]
+    bent = ~solve_rows(rows, [jnp.zeros(())] * size)[1] & jnp.isfinite(scaled).all(axis=(0, 1))
+
+    def raised() -> Array:
+        # Newton and Schulz's iteration for the matrix sign. LAPACK would take each knot by itself.
+        def sharpen(_: int, sign: Array) -> Array:
+            return 1.5 * sign - 0.5 * inner(sign, once(inner, sign, sign))
+
+        length = jnp.sqrt(total(total(scaled**2))) + _ROUNDING
+        sign = jax.lax.fori_loop(0, _SIGN_STEPS, sharpen, scaled / length)
+        absolute = once(inner, sign, scaled)
+        positive = (absolute + inner(sign, absolute)) / 2
+        return jnp.where(bent, scale * positive, hessian)
+
+    return jax.lax.cond(bent.any(), raised, lambda: hessian)
