@@ -1,17 +1,24 @@
-"""What the manual points at exists: links, anchors, files, flags and config keys."""
+"""What the manual points at exists: links, anchors, files, Python names, flags and config keys."""
 
+import ast
+import pkgutil
 import re
 import shlex
+from importlib.util import find_spec
 
 import pytest
 from markdown_it import MarkdownIt
 
+import zdp
 from docs.make_reference import DOCS, commands
 from pipeline.config import load_config
 from pipeline.config.messages import every_key
 
 ROOT = DOCS.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
+# Not `cluster`, whose dotted names are config keys.
+PACKAGES = "pipeline|robot|zdp|zdp_core"
+CLASSES = "|".join(name for name in zdp.__all__ if name[0].isupper())
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -33,6 +40,18 @@ def code(page):
 def links(page):
     targets = (span.attrs.get("href") or span.attrs.get("src") for span in spans(page))
     return [target for target in targets if target and "://" not in target]
+
+
+def python_names(page):
+    """The dotted names in inline code, and all that the Python examples import."""
+    inline = "\n".join(code(page))
+    names = re.findall(rf"^(?:{PACKAGES})(?:\.\w+)+", inline, re.M)
+    names += [f"zdp.{name}" for name in re.findall(rf"^(?:{CLASSES})\.\w+", inline, re.M)]
+    examples = "".join(block.content for block in blocks(page) if block.info == "python")
+    for node in ast.walk(ast.parse(examples)):
+        if isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{each.name}" for each in node.names]
+    return {*names, *re.findall(r"\bzdp\.\w+", examples)}
 
 
 def anchors(page):
@@ -59,8 +78,16 @@ def test_the_readme_links_to_every_page():
 @each_page
 def test_named_files_exist(page):
     folders = "benchmarks|cluster|docs|examples|pipeline|robot|tests|zdp|zdp_core"
-    paths = re.findall(rf"(?<!\S)(?:{folders})/[a-z_\d/.*-]*(?!\S)", "\n".join(code(page)))
+    paths = re.findall(rf"(?<!\S)(?:{folders})/[\w/.*-]*(?!\S)", "\n".join(code(page)))
     assert [path for path in paths if not any(ROOT.glob(path))] == []
+
+
+@each_page
+def test_named_python_objects_and_modules_exist(page):
+    for name in python_names(page):
+        assert pkgutil.resolve_name(name) is not None, name
+    modules = re.findall(r"python -m ([\w.]+)", "\n".join(code(page)))
+    assert [name for name in modules if name != "pip" and not find_spec(name)] == []
 
 
 @each_page
