@@ -2,19 +2,23 @@
 
 import dataclasses
 import inspect
+import json
 import math
 import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import typer.main
+from pydantic.fields import FieldInfo
 
 import zdp
 from pipeline.cli import _build_app
-from pipeline.config import load_config
-from pipeline.config.reference import reference
+from pipeline.config import BaseConfig, load_config
+from pipeline.config.dotted_keys import flattened
+from pipeline.config.messages import every_key
+from pipeline.config.section import Section
 
 DOCS = Path(__file__).parent
 _GENERATED = "`python -m docs.make_reference` generates this page from the code."
@@ -29,6 +33,8 @@ The robot's PC has its own commands, for [pulling](delivery.md#pulling) and [fly
 | 2 | The input was bad. |
 | 3 | A gate or a verification refused, and the registry is unchanged. |
 | 1 | Anything else went wrong. |"""
+_COMMON = "## Every robot's tables"
+_SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 _SECTION = re.compile(r"(Args|Attributes|Returns|Raises):\n(.*)", re.DOTALL)
 
 
@@ -121,12 +127,40 @@ def commands_page() -> str:
     return "\n\n".join(parts) + "\n"
 
 
+def _allowed(field: FieldInfo) -> str:
+    if get_origin(field.annotation) is Literal:
+        return ", ".join(f"`{choice}`" for choice in get_args(field.annotation))
+    limits: list[tuple[str, Any]] = [
+        (sign, getattr(rule, name))
+        for name, sign in _SIGNS.items()
+        for rule in field.metadata
+        if hasattr(rule, name)
+    ]
+    return ", ".join(f"{sign} {limit:.10g}" for sign, limit in limits)
+
+
+def key_tables(config: BaseConfig, beside: BaseConfig | None = None) -> Iterator[str]:
+    """Each key with its default, limits and meaning. Those that `beside` has alike are left out."""
+    values, known = flattened(config.as_tables()), flattened(beside.as_tables() if beside else {})
+    tables: dict[str, list[str]] = {}
+    for key, field in every_key(type(config)):
+        table, _, name = key.rpartition(".")
+        value = values.get(key, field.default)
+        if table and not isinstance(value, Section) and (key not in known or known[key] != value):
+            cells = f"`{name}`", f"`{json.dumps(value)}`", _allowed(field), field.description
+            tables.setdefault(table, []).append(f"| {' | '.join(map(str, cells))} |")
+    head = "| Key | Default | Allowed | Meaning |\n| --- | --- | --- | --- |"
+    return ("\n".join([f"### [{table}]\n", head, *rows]) for table, rows in tables.items())
+
+
 def configuration_page() -> str:
     """The page's own introduction, and then the schema's tables."""
-    introduction = (DOCS / "configuration.md").read_text().partition("### [")[0]
-    archer, rabbit = (type(load_config(name)) for name in ("archer", "rabbit"))
-    own = reference(rabbit, ("body", "gait", "map", "plan", "gates.twin"))
-    return f"{introduction}{reference(archer)}\n\n## RABBIT's tables\n\n{own}\n"
+    introduction = re.split(rf"{_COMMON}|### \[", (DOCS / "configuration.md").read_text())[0]
+    common, own = BaseConfig(), "Its own keys, and those above to which it gives other defaults."
+    parts = [introduction + _COMMON, *key_tables(common)]
+    for title, preset in ("ARCHER's tables", "archer"), ("RABBIT's tables", "rabbit"):
+        parts += [f"## {title}", own, *key_tables(load_config(preset), common)]
+    return "\n\n".join(parts) + "\n"
 
 
 PAGES = {"api.md": api_page, "commands.md": commands_page, "configuration.md": configuration_page}

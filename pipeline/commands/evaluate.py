@@ -77,5 +77,5 @@ def _problem_and_weights(
             kept = step in run.checkpoint_steps()
             return own, load_checkpoint(run, own.network, step)[0] if kept else None
     # The comparison with JAX holds only for the network and regions that were trained.
-    policy = replace(policy, manifest={"config": own.config.model_dump(mode="json")})
+    policy = replace(policy, manifest={"config": own.config.as_tables()})
     return problem_of_policy(policy, source, overrides, rival), None

@@ -15,6 +15,7 @@ import cluster
 from cluster.compile_cache import use_compile_cache
 from pipeline.commands.results import JobResult, Promotion
 from pipeline.config import BaseConfig, config_from_dict
+from pipeline.config.robots import trained_for
 from pipeline.gates import limits
 from pipeline.gates.verdict import as_record, as_table, failed, read_record
 from pipeline.onnx_file import policy_identity
@@ -63,9 +64,7 @@ def promote_run(
     with RunFolder.for_promotion(run_dir) as run:
         name = f"the config of {run.location}"
         own, config = (config_from_dict(run.config, changes, name) for changes in ([], overrides))
-        check_same_run(
-            own.model_dump(mode="json"), config.model_dump(mode="json"), FREE_KEYS, run.location
-        )
+        check_same_run(own.as_tables(), config.as_tables(), FREE_KEYS, run.location)
         if not run.checkpoint_steps():
             raise BadInputError(f"{run.location} has no checkpoint yet: run `zdp train` first")
         check_destination(registry, channel, config, allowed)
@@ -86,14 +85,10 @@ def check_destination(
     check_outlives_job(registry.location, "--registry")
     registry.check_can_publish(channel)
     if not allowed.loosen_gates and (current := registry.current(channel)):
-        incumbent, tables = registry.manifest(current.version), config.model_dump(mode="json")
+        incumbent, tables = registry.manifest(current.version), config.as_tables()
         # The limits of another system say nothing, and its channel is refused for a better reason.
-        if _trained_for(incumbent.get("config") or {}) == _trained_for(tables):
+        if trained_for(incumbent.get("config") or {}) == trained_for(tables):
             limits.refuse_any(limits.loosened(incumbent, tables), channel)
-
-
-def _trained_for(tables: dict[str, Any]) -> Any:
-    return tables.get("robot") or tables.get("system", {}).get("source")
 
 
 def open_problem(

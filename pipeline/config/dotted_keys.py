@@ -1,6 +1,6 @@
 """Nested tables, and their keys by dotted names such as "train.steps"."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 
@@ -26,3 +26,21 @@ def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         both_tables = isinstance(value, dict) and isinstance(base.get(name), dict)
         tables[name] = merged(base[name], value) if both_tables else value
     return tables
+
+
+def differences(
+    one: Mapping[str, Any], other: Mapping[str, Any], absent: Any = "unset"
+) -> dict[str, tuple[Any, Any]]:
+    """By dotted name, the two values of each key in which the tables differ."""
+    first, second = flattened(one), flattened(other)
+    pairs = {key: (first.get(key, absent), second.get(key, absent)) for key in first | second}
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+
+
+def without(tables: Mapping[str, Any], places: Collection[str], prefix: str = "") -> dict[str, Any]:
+    """A copy that lacks these keys and tables."""
+    return {
+        name: without(value, places, f"{prefix}{name}.") if isinstance(value, Mapping) else value
+        for name, value in tables.items()
+        if prefix + name not in places
+    }

@@ -13,23 +13,26 @@ class TwinGatesConfig(Section):
     """
 
     enabled: bool = Field(True, description="Run the twin, if the robot has one.")
-    randomise: bool = Field(True, description="Give each drop and each push a robot of its own.")
+    randomise: bool = Field(True, description="Draw the robot's parameters anew for each trial.")
     drops: int = Field(120, ge=10, le=100_000, description="Random drops to run.")
-    min_survival: float = Field(0.88, gt=0, le=1, description="Share of drops that end upright.")
+    min_survival: float = Field(0.88, gt=0, le=1, description="Fraction of drops that end upright.")
     max_survival_loss: float = Field(
-        0.05, ge=0, lt=1, description="Against the channel's bundle, on the same drops."
+        0.05, ge=0, lt=1, description="Survival that may be lost against the channel's bundle."
     )
 
 
 class CertificateConfig(Section):
     """The proof that the exported file is stable on the model. `zdp certify` reads it too."""
 
-    enabled: bool = Field(True, description="Promote only a policy that is proved stable.")
+    enabled: bool = Field(False, description="Promote only a policy that is proved stable.")
     min_share: float = Field(
-        0.95, ge=0.01, le=1, description="Share of the trained region that the proof must cover."
+        0.01, ge=0.01, le=1, description="Fraction of the trained region that the proof must cover."
     )
     max_ball: float = Field(
-        0.01, ge=1e-4, le=0.5, description="The ball to reach, as a share of the trained region."
+        0.05,
+        ge=1e-4,
+        le=0.5,
+        description="Radius of the ball that every state must reach, as a fraction of the region.",
     )
     time_limit_s: float = Field(
         300.0, gt=0, le=1e6, description="After this long, the proof is undecided."
@@ -45,34 +48,34 @@ class GatesConfig(Section):
     )
     samples: int = Field(1024, ge=16, le=65_536, description="Held-out states.")
     steps: int = Field(
-        40, ge=0, le=10_000, description="Length of each closed-loop run. 0: derived."
+        0, ge=0, le=10_000, description="Length of each closed-loop run. 0: derived."
     )
     max_jax_error: float = Field(
-        1e-5, ge=0, le=1, description="Between the file and JAX. 0: derived."
+        0.0, ge=0, le=1, description="Largest difference between the file and JAX. 0: derived."
     )
     max_invariance_error: float = Field(
-        0.005,
+        0.0,
         ge=0,
         description="Root mean square of eta - psi(z) after one optimal step. 0: derived.",
     )
     max_unsolved_share: float = Field(
-        0.05, ge=0, lt=1, description="Held-out states from which iLQR finds no plan."
+        0.01, ge=0, lt=1, description="Fraction of held-out states from which iLQR finds no plan."
     )
     convergence_tolerance: float = Field(
-        0.02, gt=0, lt=1, description="A run has converged within this share of the region."
+        0.02, gt=0, lt=1, description="A run has converged within this fraction of the region."
     )
-    min_convergence: float = Field(0.99, gt=0, le=1, description="Share of runs that converge.")
+    min_convergence: float = Field(0.99, gt=0, le=1, description="Fraction of runs that converge.")
     bounds_tolerance: float = Field(
-        0.02, ge=0, le=1, description="Allowed excess, as a share of the admissible interval."
+        0.02, ge=0, le=1, description="How far an input may exceed a bound, over its range."
     )
     min_within_bounds: float = Field(
-        0.99, gt=0, le=1, description="Share of runs that never ask for more."
+        0.99, gt=0, le=1, description="Fraction of runs whose inputs stay within that."
     )
     min_value_decrease: float = Field(
-        0.99, gt=0, le=1, description="Share of states at which one step lowers the optimal value."
+        0.99, gt=0, le=1, description="Fraction of states where a step lowers the optimal cost."
     )
     max_cost_ratio: float = Field(
-        1.05, ge=1, le=100, description="Closed-loop cost over that of the channel's bundle."
+        1.05, ge=1, le=100, description="Closed-loop cost, relative to the channel's bundle."
     )
     certificate: CertificateConfig = Field(CertificateConfig(), description="The proof.")
     twin: TwinGatesConfig = Field(TwinGatesConfig(), description="The twin's gates.")

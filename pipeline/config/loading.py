@@ -9,11 +9,20 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pipeline.config.dotted_keys import merged, nested
-from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY, migrated, preset_as_of
-from pipeline.config.messages import explain
-from pipeline.config.robots import ROBOTS_FOLDER, robot_class, robot_name
-from pipeline.config.schema import HOPPER
+from pipeline.config.dotted_keys import flattened, merged, nested, without
+from pipeline.config.formats import (
+    FORMAT_VERSION,
+    PRESETS_KEY,
+    migrated,
+    migrations_of,
+    preset_as_of,
+    unused_keys,
+)
+from pipeline.config.messages import every_key, explain
+from pipeline.config.robots import ROBOTS_FOLDER, robot_class, robot_name, trained_for
+from pipeline.config.schema import HOPPER, BaseConfig
+from pipeline.config.section import Section
+from pipeline.progress import note
 from robot.errors import BadInputError
 from robot.text import read_toml
 
@@ -21,6 +30,13 @@ DEFAULT_PRESET = "archer"
 # In these formats, a preset also held for other systems than its own.
 _PRESETS_FOR_ALL = (1, 2, 3)
 _PRESETS = {path.stem: path for path in ROBOTS_FOLDER.glob("*/presets/*.toml")}
+_FORMAT_6_TABLES = migrations_of(None)["under_default_tables"]
+_FORMAT_6 = flattened(_FORMAT_6_TABLES)
+# `Robot.default_tables`, unless a subclass replaces it: the schema's own values of those keys.
+NEUTRAL_TABLES = without(
+    BaseConfig().as_tables(),
+    ["cluster", "gates.twin", *flattened(BaseConfig().as_tables()).keys() - _FORMAT_6.keys()],
+)
 
 
 def preset_names() -> list[str]:
@@ -52,36 +68,69 @@ def load_config(
         preset = own.pop("preset", None if "robot" in own else DEFAULT_PRESET)
     else:
         raise BadInputError(f"{source!r} is neither a config file nor a preset. {_choices(source)}")
+    asked = _overridden(own, overrides)
     if preset is None:
-        return config_from_dict(migrated(own, presets_of_format), overrides, source)
-    base, asked = _preset(preset, presets_of_format), _overridden(own, overrides)
+        base, own = {}, migrated(own, presets_of_format)
+    else:
+        base = _preset(preset, presets_of_format)
     versions = presets_of_format, asked.get("format_version")
     if _names_another_system(asked, base) and not any(v in _PRESETS_FOR_ALL for v in versions):
         base = {}
-    return config_from_dict(merged(base, own), overrides, source)
+    tables = _overridden(merged(base, own), overrides)
+    if presets_of_format == FORMAT_VERSION:  # an earlier run's command has to resume it
+        _refuse_unused(overrides, tables)
+        if "format_version" not in own and (unused := unused_keys(own, robot_name(tables))):
+            note(f"warning: {source} sets {_without_effect(unused, tables)}")
+    return _checked(tables, source)
 
 
 def config_from_dict(
     tables: dict[str, Any], overrides: Sequence[str] = (), name: str = "the config"
 ) -> Any:
     """Check tables as TOML or a manifest holds them, with `key=value`s on top."""
-    tables = {key: value for key, value in tables.items() if key != PRESETS_KEY}
     tables = _overridden(tables, overrides)
-    version = tables.pop("format_version", FORMAT_VERSION)
+    _refuse_unused(overrides, tables)
+    return _checked(tables, name)
+
+
+def _checked(tables: dict[str, Any], name: str) -> Any:
+    version = tables.get("format_version", FORMAT_VERSION)
     if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise BadInputError(
             f"{name} has format_version {version!r}, and this zdp reads 1 to {FORMAT_VERSION}"
         )
     robot = robot_class(robot_name(tables))
     schema = robot.config_class
-    if "robot" not in schema.model_fields:
-        tables.pop("robot", None)
-    tables = merged(robot.default_tables, migrated(tables, version))
+    extra = ["format_version", PRESETS_KEY, *({"robot"} - schema.model_fields.keys())]
+    tables = without(merged(_defaults_of(robot), migrated(tables, version)), extra)
     try:
         # Strict JSON takes 2 for 2.0 and a list for a tuple, but not "2" or true for a number.
         return schema.model_validate_json(json.dumps(tables, default=str), strict=True)
     except ValidationError as error:
         raise BadInputError(f"{name} cannot be used:\n{explain(error, schema)}") from error
+
+
+def _defaults_of(robot: Any) -> dict[str, Any]:
+    """What its config class sets in its tables. Pydantic forgets that once one key is given."""
+    own = {
+        name: field.default.model_dump(mode="json", exclude_unset=True)
+        for name, field in robot.config_class.model_fields.items()
+        if isinstance(field.default, Section)
+    }
+    if robot.default_tables is NEUTRAL_TABLES:
+        return own
+    neutral, fields = dict(every_key(BaseConfig)), every_key(robot.config_class)
+    redefined = [k for k, field in fields if k in _FORMAT_6 and field.default != neutral[k].default]
+    return merged(merged(without(_FORMAT_6_TABLES, redefined), own), robot.default_tables)
+
+
+def _refuse_unused(overrides: Sequence[str], tables: dict[str, Any]) -> None:
+    if unused := unused_keys(_overridden({}, overrides), robot_name(tables)):
+        raise BadInputError(f"cannot set {_without_effect(unused, tables)}")
+
+
+def _without_effect(keys: Sequence[str], tables: dict[str, Any]) -> str:
+    return f"{', '.join(keys)}: that is for another robot, and not for {trained_for(tables)}"
 
 
 def _overridden(tables: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:

@@ -20,6 +20,12 @@ def robot_name(tables: Mapping[str, Any]) -> str:
     return "archer" if source == HOPPER else "plain"
 
 
+def trained_for(tables: Mapping[str, Any]) -> str:
+    """The robot's name, or the source of a system that stands on its own."""
+    name = robot_name(tables)
+    return str(tables.get("system", {}).get("source", name)) if name == "plain" else name
+
+
 def robot_class(name: str) -> Any:
     """A subclass of `pipeline.robots.Robot`. A folder gives it as `ROBOT` in its robot.py."""
     if ":" in name:

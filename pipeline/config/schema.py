@@ -32,41 +32,53 @@ class SystemConfig(Section):
 class SolverConfig(Section):
     """iLQR."""
 
-    horizon: int = Field(6, ge=0, le=1000, description="Inputs in a plan. 0: derived.")
-    max_iterations: int = Field(30, ge=1, le=1000, description="For each sample.")
+    horizon: int = Field(0, ge=0, le=1000, description="Time steps in a plan. 0: derived.")
+    max_iterations: int = Field(100, ge=1, le=1000, description="Most iterations for one sample.")
     tolerance: float = Field(
-        2e-4,
+        0.0,
         ge=0,
         le=1,
         description="A plan is solved when no input would change by more. 0: derived.",
     )
     gradient: Literal["exact", "feedback"] = Field(
-        "feedback", description="With the curvature of dynamics and bounds, or iLQR's own gain."
+        "exact",
+        description="How the optimal input is differentiated: with the curvature of the dynamics "
+        "and bounds, or by iLQR's feedback gain, which is quicker and approximate.",
     )
     lanes: int = Field(
-        16, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
+        32, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
     )
-    tries: int = Field(3, ge=1, le=8, description="Lengths of a step that are tried at once.")
+    tries: int = Field(
+        1, ge=1, le=8, description="Step lengths that the line search tries at once."
+    )
 
 
 class PolicyConfig(Section):
     """The network."""
 
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
-        (256, 256), min_length=1, max_length=8, description="Widths of the hidden layers."
+        (64, 64), min_length=1, max_length=8, description="Widths of the hidden layers."
     )
-    activation: Literal["relu", "tanh"] = Field("relu", description="Of the hidden layers.")
-    hold_slope: bool = Field(False, description="Hold the slope at the origin to LQR's.")
+    # Every kink of a ReLU would be a jump in the input of a continuous system.
+    activation: Literal["relu", "tanh"] = Field("tanh", description="Of the hidden layers.")
+    hold_slope: bool = Field(True, description="Fix the policy's slope at the origin to LQR's.")
 
 
 class BaseConfig(Section):
-    """Everything that decides what a run computes. Each robot adds tables of its own."""
+    """Everything that decides what a run computes. Each robot adds tables of its own.
+
+    The defaults suit any small system, whose horizon, tolerances and limits are then derived.
+    """
 
     train: TrainConfig = TrainConfig()
     cluster: ClusterConfig = ClusterConfig()
     policy: PolicyConfig = PolicyConfig()
     solver: SolverConfig = SolverConfig()
     gates: GatesConfig = GatesConfig()
+
+    def as_tables(self) -> dict[str, Any]:
+        """Every key and its value, as a run's config.toml and a manifest hold them."""
+        return self.model_dump(mode="json", round_trip=True)
 
     @property
     def seeded_gates(self) -> Any:
@@ -88,6 +100,9 @@ class BaseConfig(Section):
 
 
 class RobotConfig(BaseConfig):
-    """The config of a `Robot`. Subclass it to add tables, which are subclasses of `Section`."""
+    """The config of a `Robot`. Subclass it to add tables, which are subclasses of `Section`.
+
+    To change a default, give the table an instance: `gates: GatesConfig = GatesConfig(steps=60)`.
+    """
 
     robot: str = Field(description='A folder of `pipeline/robots/`, or "file.py:Class".')

@@ -13,41 +13,41 @@ class TrainConfig(Section):
     """The learner: Algorithm 1 with Adam."""
 
     steps: int = Field(
-        1200, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
+        2000, ge=0, le=1_000_000, description="Gradient steps. A finished run may be given more."
     )
-    batch_size: int = Field(256, ge=1, le=4_194_304, description="States sampled in each step.")
+    batch_size: int = Field(128, ge=1, le=4_194_304, description="States sampled in each step.")
     shard_size: int = Field(
-        128, ge=1, le=65_536, description="States that a worker solves at once; sets its memory."
+        64, ge=1, le=65_536, description="States that a worker solves at once; sets its memory."
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Seeds the first weights and every sample.")
     checkpoint_every: int = Field(
         250, ge=1, description="Steps between checkpoints, and between held-out runs."
     )
-    learning_rate: float = Field(8e-3, gt=0, le=1, description="Adam's step size at the start.")
+    learning_rate: float = Field(5e-3, gt=0, le=1, description="Adam's learning rate at its peak.")
     final_learning_rate: float = Field(
-        1e-5, ge=0, le=1, description="Adam's step size from `decay_steps` on."
+        1e-5, ge=0, le=1, description="The learning rate from `decay_steps` on."
     )
     decay_steps: int = Field(
-        1200,
+        2000,
         ge=1,
         le=1_000_000,
-        description="Steps of cosine decay from the first step size to the final one.",
+        description="Steps of cosine decay from the first learning rate to the final one.",
     )
     warmup_steps: int = Field(
-        100, ge=0, le=1_000_000, description="The step size rises from 0 over so many first steps."
+        0, ge=0, le=1_000_000, description="Steps over which the learning rate rises from 0."
     )
     adam_beta2: float = Field(
-        0.95, ge=0, lt=1, description="The share of Adam's mean squared gradient that a step keeps."
+        0.999, ge=0, lt=1, description="Adam's decay rate for its mean of squared gradients."
     )
     clip_norm: float = Field(
         1.0, gt=0, le=1e30, description="A longer mean gradient is scaled down to this length."
     )
     price_error: bool = Field(
-        False,
-        description="Weigh the invariance error by what it costs under LQR, here and in its gate.",
+        True,
+        description="Weight the invariance error by its LQR cost, in the loss and in its gate.",
     )
     pretrain_steps: int = Field(
-        100, ge=0, le=1_000_000, description="Steps of fitting the first-guess law beforehand."
+        500, ge=0, le=1_000_000, description="Steps of imitating the initial policy beforehand."
     )
     start_sha256: str = Field(
         "",
@@ -55,19 +55,23 @@ class TrainConfig(Section):
         description="The policy that the run starts from. `zdp train --from` sets it.",
     )
     cycle_steps: int = Field(
-        200, ge=1, le=1_000_000, description="With `--from`: steps in each decay of the step size."
+        200,
+        ge=1,
+        le=1_000_000,
+        description="With `--from`: steps in each cycle of the learning rate.",
     )
     min_gain: float = Field(
         0.15,
         gt=0,
         lt=1,
-        description="With `--from`: stop when a cycle takes less than this off the held-out loss.",
+        description="With `--from`: stop once a cycle lowers the held-out loss by less than this "
+        "fraction.",
     )
     max_unsolved_share: float = Field(
         0.25,
         ge=0,
         le=1,
-        description="The run ends if a larger share of the last 20 steps' samples is unsolved.",
+        description="The run ends if a larger fraction of the last 20 steps' samples is unsolved.",
     )
 
     @model_validator(mode="after")
@@ -99,7 +103,7 @@ class ClusterConfig(Section):
     )
     gpu_workers: int = Field(0, ge=0, le=4096, description="How many of the workers use a GPU.")
     gpus_per_worker: float = Field(
-        1.0, ge=0.01, le=1, description="The share of one GPU that each GPU worker reserves."
+        1.0, ge=0.01, le=1, description="The fraction of one GPU that each GPU worker reserves."
     )
     start_timeout_s: float = Field(
         600.0, gt=0, description="The run ends after this long with no worker ready."

@@ -38,7 +38,7 @@ def describe(problem: Problem, weights: Weights, step: int) -> dict[str, Any]:
         "model": problem.robot.model_record(),
         "step": step,
         "gates": [],
-        "config": {"format_version": CONFIG_FORMAT_VERSION, **config.model_dump(mode="json")},
+        "config": {"format_version": CONFIG_FORMAT_VERSION, **config.as_tables()},
         "versions": _versions(),
         "test_pairs": {
             "inputs": inputs.tolist(),

@@ -55,7 +55,7 @@ def run_gates(
     finally:
         thread.shutdown(cancel_futures=True)
     if incumbent and not loosen_gates:
-        looser = loosened(incumbent.manifest, config.model_dump(mode="json"))
+        looser = loosened(incumbent.manifest, config.as_tables())
         gates.append(_gates_kept(gates, incumbent))
         gates.append(Gate("loosened_limits", len(looser), "<=", 0, detail=loosened_text(looser)))
     return gates

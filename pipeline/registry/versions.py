@@ -17,7 +17,7 @@ from robot.errors import RefusedError
 from robot.policy import OnnxPolicy
 
 # What a manifest says of where a bundle came from. The rest decides how the robot moves.
-_PROVENANCE = ("gates", "loosened", "config", "versions", "test_pairs")
+_PROVENANCE = ("gates", "loosened", "config", "model", "versions", "test_pairs")
 # These gates run only if the channel has a bundle, so a repeated promotion has more of them.
 _AGAINST_THE_CHANNEL = (
     "cost_regression",

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.config.dotted_keys import flattened
+from pipeline.config.dotted_keys import differences, flattened, without
 from pipeline.gates.limits import loosened_text
 from pipeline.pages import page
 from pipeline.pages.page import Content, Html, Tone
@@ -75,11 +75,8 @@ def _cells(gate: dict[str, Any] | None) -> list[Content]:
 def differences_section(runs: Sequence[NamedRun]) -> list[Html]:
     if len(runs) < 2:
         return []
-    first, second = (_settings(run.results) for run in runs)
     rows = [
-        [key, first.get(key, "unset"), second.get(key, "unset")]
-        for key in first | second
-        if first.get(key) != second.get(key)
+        [key, *pair] for key, pair in differences(*(_settings(r.results) for r in runs)).items()
     ]
     if not rows:
         return [page.paragraph("The two configs are the same.")]
@@ -103,6 +100,6 @@ def origin_section(runs: Sequence[NamedRun]) -> list[Html]:
 
 
 def _settings(results: RunResults) -> dict[str, str]:
-    unused = set(results.problem.robot.unused_tables)
-    values = flattened(results.problem.config.model_dump(mode="json", exclude=unused))
+    problem = results.problem
+    values = flattened(without(problem.config.as_tables(), problem.robot.unused_tables))
     return {key: json.dumps(value, ensure_ascii=False) for key, value in values.items()}

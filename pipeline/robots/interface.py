@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from pipeline.config.loading import NEUTRAL_TABLES
 from pipeline.config.robots import robot_class, robot_name
 from pipeline.config.schema import BaseConfig, RobotConfig
 from robot.errors import BadInputError
@@ -23,44 +24,15 @@ class Robot(ABC):
     Name a subclass in a config as `robot = "file.py:Class"`. Only `system` is required.
 
     Attributes:
-        config_class: The config's schema. Subclass `RobotConfig` to add tables of your own.
-        default_tables: Values that replace the schema's defaults, which are ARCHER's. These suit
-            any small system, and have its horizon, tolerances and limits derived.
+        config_class: The config's schema. Subclass `RobotConfig` to add tables or change defaults.
+        default_tables: The older way to change defaults. If a subclass sets it, the keys that it
+            leaves out have the values that suit ARCHER. Prefer `config_class`.
+        unused_tables: Tables of the config that a report leaves out.
         config: The run's config, an instance of that class.
     """
 
     config_class: ClassVar[type[BaseConfig]] = RobotConfig
-    default_tables: ClassVar[dict[str, dict[str, Any]]] = {
-        "train": {
-            "steps": 2000,
-            "decay_steps": 2000,
-            "batch_size": 128,
-            "shard_size": 64,
-            "learning_rate": 5e-3,
-            "warmup_steps": 0,
-            "adam_beta2": 0.999,
-            "pretrain_steps": 500,
-            "price_error": True,
-        },
-        # Every kink of a ReLU would be a jump in the input.
-        "policy": {"hidden": [64, 64], "activation": "tanh", "hold_slope": True},
-        "solver": {
-            "horizon": 0,
-            "tolerance": 0,
-            "max_iterations": 100,
-            "gradient": "exact",
-            "lanes": 32,
-            "tries": 1,
-        },
-        "gates": {
-            "steps": 0,
-            "max_jax_error": 0,
-            "max_invariance_error": 0,
-            "max_unsolved_share": 0.01,
-            "certificate": {"enabled": False, "min_share": 0.01, "max_ball": 0.05},
-        },
-    }
-    # Tables of the config that mean nothing for this robot, and that a report leaves out.
+    default_tables: ClassVar[dict[str, dict[str, Any]]] = NEUTRAL_TABLES
     unused_tables: ClassVar[frozenset[str]] = frozenset()
 
     def __init__(self, config: Any) -> None:
@@ -127,4 +99,4 @@ class Robot(ABC):
 
 def robot_of(config: BaseConfig) -> Robot:
     """The robot that a config names."""
-    return robot_class(robot_name(config.model_dump()))(config)
+    return robot_class(robot_name(config.as_tables()))(config)

@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from pipeline.config.dotted_keys import flattened
+from pipeline.config.dotted_keys import differences, without
 from pipeline.config.formats import FORMAT_VERSION, migrated, refuse_newer
 from pipeline.progress import note
 from pipeline.storage import Store
@@ -58,12 +58,10 @@ def check_same_run(
     stored: dict[str, Any], given: dict[str, Any], may_differ: Sequence[str], location: str
 ) -> None:
     """Refuse `given`, naming each key that differs, but for the keys and tables in `may_differ`."""
-    was, now = flattened(stored), flattened(given)
-    free = tuple(f"{key}." for key in (*FREE_ON_RESUME, *may_differ))
+    free = (*FREE_ON_RESUME, *may_differ)
     changes = [
-        f"  {key}: {was.get(key, 'unset')} in the run, {now.get(key, 'unset')} now"
-        for key in sorted(was.keys() | now.keys())
-        if was.get(key) != now.get(key) and not f"{key}.".startswith(free)
+        f"  {key}: {was} in the run, {now} now"
+        for key, (was, now) in differences(without(stored, free), without(given, free)).items()
     ]
     if changes:
         heading = f"{location} holds a run with a different config:"

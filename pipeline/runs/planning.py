@@ -5,18 +5,23 @@ import json
 import os
 import shlex
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
+from glob import escape
 from pathlib import Path
 from typing import Any
 
 from pipeline.config import BaseConfig, config_from_dict, load_config
-from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY, added_since
-from pipeline.config.loading import DEFAULT_PRESET
+from pipeline.config.dotted_keys import differences, without
+from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
+from pipeline.config.loading import DEFAULT_PRESET, preset_names
+from pipeline.config.robots import trained_for
 from pipeline.onnx_file import policy_identity
 from pipeline.progress import note
 from pipeline.robots import robot_of
-from pipeline.runs.config import CONFIG, FREE_ON_RESUME
+from pipeline.runs.config import CONFIG, FREE_ON_RESUME, read_config
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.policy import Policy, open_policy
 from pipeline.storage import Store
@@ -25,6 +30,7 @@ from robot.text import read_toml
 
 # The weights do not depend on these, so a run may be resumed or promoted with others.
 FREE_KEYS = (*FREE_ON_RESUME, "gates", "twin.learn_trim")
+_RUNS = Path("runs")
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class RunPlan:
         """What the run's config.toml is to hold."""
         earlier = self.presets_of_format < FORMAT_VERSION
         mark = {PRESETS_KEY: self.presets_of_format} if earlier else {}
-        return mark | self.config.model_dump(mode="json")
+        return mark | self.config.as_tables()
 
 
 def plan_run(
@@ -51,51 +57,61 @@ def plan_run(
 ) -> RunPlan:
     """Read the command as it was read when its run was made. A new run gets today's presets."""
     overrides = [*overrides, *([f"cluster.workers={workers}"] if workers else [])]
+    config_in = cache(partial(load_config, source, overrides))
     if run_dir is None:
-        for version in range(FORMAT_VERSION, 0, -1):
-            try:
-                config = load_config(source, overrides, version)
-            except BadInputError:  # then it made no run in that format
-                continue
-            location = default_run_dir(source, config, version)
-            if _presets_of(location) == version:
+        return _plan_by_default(source, config_in)
+    version, _ = _stored_in(run_dir) or (FORMAT_VERSION, {})
+    return RunPlan(run_dir, config_in(version), version)
+
+
+def _plan_by_default(source: str, config_in: Callable[[int], BaseConfig]) -> RunPlan:
+    """The run under runs/ that this command made, in whichever format, or else a new one."""
+    names = {Path(source).stem}
+    with suppress(BadInputError):  # an earlier format may have taken what today's refuses
+        names.add(_name_of(source, config_in(FORMAT_VERSION)))
+    folders = [path for name in names for path in _RUNS.glob(f"{escape(name)}-{8 * '[0-9a-f]'}")]
+    found = [(*stored, str(path)) for path in sorted(folders) if (stored := _stored_in(str(path)))]
+    for version, tables, location in sorted(found, key=lambda each: -each[0]):
+        with suppress(BadInputError):  # then this command made no run in that format
+            config = config_in(version)
+            if not differences(_decisive(tables), _decisive(config.as_tables())):
                 return RunPlan(location, config, version)
-        run_dir = default_run_dir(source, load_config(source, overrides))
-    version = _presets_of(run_dir) or FORMAT_VERSION
-    return RunPlan(run_dir, load_config(source, overrides, version), version)
+    config = config_in(FORMAT_VERSION)
+    return RunPlan(default_run_dir(source, config), config)
 
 
-def default_run_dir(source: str, config: BaseConfig, version: int = FORMAT_VERSION) -> str:
-    """The folder that this format gave the config. Another config gets another folder."""
-    tables = _naming(config.model_dump(mode="json"), added_since(version))
-    digest = hashlib.sha256(json.dumps(tables, sort_keys=True).encode()).hexdigest()
-    return str(Path("runs") / f"{Path(source).stem}-{digest[:8]}")
+def default_run_dir(source: str, config: BaseConfig) -> str:
+    """The folder of a new run. Another config gets another folder."""
+    tables = json.dumps(_decisive(config.as_tables()), sort_keys=True)
+    digest = hashlib.sha256(tables.encode()).hexdigest()
+    return str(_RUNS / f"{_name_of(source, config)}-{digest[:8]}")
 
 
-def _naming(table: dict[str, Any], implied: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Without the free keys, and the later keys as long as they have their `implied` values."""
-    kept = {}
-    for name, value in table.items():
-        key = prefix + name
-        if key in FREE_KEYS or (key in implied and implied[key] == value):
-            continue
-        if not isinstance(value, dict) or not value:
-            kept[name] = value
-        elif inner := _naming(value, implied, f"{key}."):
-            kept[name] = inner
-    return kept
+def _name_of(source: str, config: BaseConfig) -> str:
+    """The file or the preset, unless `--set` has replaced the preset's robot or system."""
+    own = trained_for(config.as_tables())
+    if source in preset_names() and own != trained_for(load_config(source).as_tables()):
+        return own.rpartition(":")[2].lower()
+    return Path(source).stem
 
 
-def _presets_of(location: str) -> int | None:
-    """None if there is no run that this zdp reads. Opening the folder will say why."""
+def _decisive(tables: dict[str, Any]) -> dict[str, Any]:
+    return without(tables, (*FREE_KEYS, PRESETS_KEY, "format_version"))
+
+
+def _stored_in(location: str) -> tuple[int, dict[str, Any]] | None:
+    """The format whose presets the run was made with, and its config in today's format.
+
+    None if there is no run that this zdp reads. Opening the folder will say why.
+    """
     try:
         with tempfile.TemporaryDirectory(prefix="zdp-config-") as folder:
             Path(folder, CONFIG).write_bytes(Store(location).read(CONFIG))
-            stored = read_toml(Path(folder, CONFIG))
+            stored, tables = read_toml(Path(folder, CONFIG)), read_config(Path(folder), location)
     except (FileNotFoundError, BadInputError):
         return None
-    version = stored.get(PRESETS_KEY, stored.get("format_version"))
-    return version if type(version) is int and 1 <= version <= FORMAT_VERSION else None
+    version = stored.get(PRESETS_KEY, stored["format_version"])
+    return (version, tables) if type(version) is int and 1 <= version <= FORMAT_VERSION else None
 
 
 def plan_training(
@@ -128,7 +144,8 @@ def plan_training(
         config = robot_of(config).fitted_to_logs(
             [Path(os.path.expanduser(log)) for log in logs], note
         )
-    return RunPlan(run_dir or default_run_dir(source or "retrained", config), config, start=start)
+    run_dir = run_dir or _plan_by_default(source or "retrained", lambda _: config).location
+    return RunPlan(run_dir, config, start=start)
 
 
 def _check_same_network(start: Policy, config: BaseConfig) -> None:

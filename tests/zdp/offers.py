@@ -20,8 +20,8 @@ PACKAGES = ("zdp", "zdp_core", "cluster", "robot", "pipeline")
 # Beside those in an `__all__`: what the manual has shown, and the installed script has called.
 ALSO_PUBLIC = (
     "pipeline.cli:main",
-    "pipeline.robots.problem:build_problem",
-    "pipeline.robots.problem:Problem",
+    "pipeline.problem:build_problem",
+    "pipeline.problem:Problem",
     "robot.bundle:Bundle",
     "robot.bundle:load_bundle",
     "robot.store:BundleStore",
@@ -101,11 +101,16 @@ def _of_argparse(name, parser):
 
 
 def key_offers():
+    from pipeline.config.dotted_keys import flattened
     from pipeline.config.loading import load_config, preset_names
     from robot.runtime.settings import RobotSettings
 
     for preset in preset_names():
-        yield from (f"key {preset} {key}" for key in _keys(type(load_config(preset))))
+        config = load_config(preset)
+        # A plain system's config still shows ARCHER's keys to a program that reads them.
+        shown = flattened(config.model_dump())
+        archers = (key for key in _keys(type(load_config())) if key.partition("=")[0] in shown)
+        yield from (f"key {preset} {key}" for key in {*_keys(type(config)), *archers})
     yield from (f"key robot.toml {key}" for key in _keys(RobotSettings))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pipeline.robots import Robot
 from pipeline.robots.archer.config import ArcherConfig
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 class Archer(Robot):
     config_class = ArcherConfig
-    default_tables: ClassVar[dict[str, dict[str, Any]]] = {}
     config: ArcherConfig
 
     def calibrated(self, run_path: Path | None) -> Self:
@@ -82,7 +81,12 @@ class Archer(Robot):
         }
 
     def model_record(self) -> dict[str, Any]:
-        return self.config.hopper.model.model_dump(mode="json", exclude={"calibrate"})
+        """The spring-leg model's figures, and the fitted map if that stood in for the model."""
+        hopper = self.config.hopper
+        record = hopper.model.model_dump(mode="json", exclude={"calibrate"})
+        if hopper.map.terms and hopper.table.degree:
+            return {"kind": "fitted_map", "map": hopper.map.model_dump(mode="json"), **record}
+        return {"kind": "spring_leg", **record}
 
     def model_error(self, run_path: Path) -> Region | None:
         """An error of the velocity moves the next touchdown by as much as it flies."""

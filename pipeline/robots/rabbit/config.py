@@ -4,9 +4,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from pipeline.config.gates import GatesConfig, TwinGatesConfig
-from pipeline.config.schema import RobotConfig
+from pipeline.config.gates import CertificateConfig, GatesConfig, TwinGatesConfig
+from pipeline.config.schema import RobotConfig, SolverConfig
 from pipeline.config.section import Section
+from pipeline.config.training import TrainConfig
 
 SLOWEST_M_S, FASTEST_M_S = -0.5, 1.0
 MAP_DEGREE, _TERMS = 3, 35
@@ -84,8 +85,14 @@ class RabbitGates(GatesConfig):
 class RabbitConfig(RobotConfig):
     """Its defaults are the `rabbit` preset."""
 
+    train: TrainConfig = TrainConfig(batch_size=256, shard_size=128, price_error=False)
+    solver: SolverConfig = SolverConfig(horizon=6, gradient="feedback")
     body: BodyConfig = BodyConfig()
     gait: GaitConfig = GaitConfig()
     map: MapConfig = MapConfig()
     plan: PlanConfig = PlanConfig()
-    gates: RabbitGates = RabbitGates()
+    gates: RabbitGates = RabbitGates(
+        # The corners of the sampled box hold states that no walk reaches.
+        max_unsolved_share=0.05,
+        certificate=CertificateConfig(enabled=True, min_share=0.5),
+    )

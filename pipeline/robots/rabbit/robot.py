@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from pipeline.config.dotted_keys import merged
 from pipeline.robots import Robot
 from pipeline.robots.rabbit.config import FASTEST_M_S, MAP_DEGREE, RabbitConfig
 
@@ -18,18 +17,6 @@ if TYPE_CHECKING:
 
 class Rabbit(Robot):
     config_class = RabbitConfig
-    default_tables: ClassVar[dict[str, dict[str, Any]]] = merged(
-        Robot.default_tables,
-        {
-            "train": {"batch_size": 256, "shard_size": 128, "price_error": False},
-            "solver": {"horizon": 6, "gradient": "feedback"},
-            # The corners of the sampled box hold states that no walk reaches.
-            "gates": {
-                "max_unsolved_share": 0.05,
-                "certificate": {"enabled": True, "min_share": 0.5},
-            },
-        },
-    )
     config: RabbitConfig
 
     def calibrated(self, run_path: Path | None) -> Self:

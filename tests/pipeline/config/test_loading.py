@@ -1,9 +1,15 @@
+from dataclasses import asdict
+
 import pytest
 import tomli_w
 
-from pipeline.config import Config, config_from_dict, load_config
+from pipeline.config import BaseConfig, Config, config_from_dict, load_config
+from pipeline.config.dotted_keys import flattened
 from pipeline.config.loading import preset_names
+from pipeline.config.messages import every_key
+from pipeline.config.section import Section
 from robot.errors import BadInputError
+from zdp_core import SolverOptions
 
 FILE = 'preset = "paper"\n\n# größer\n[train]\nsteps = 7\n\n[hopper.cost]\nlean = 20\n'
 
@@ -16,7 +22,7 @@ def test_the_defaults_are_the_archer_preset():
 def test_a_resolved_config_reads_back_the_same(preset, tmp_path):
     config = load_config(preset)
     path = tmp_path / "config.toml"
-    path.write_text(tomli_w.dumps({"format_version": 1, **config.model_dump(mode="json")}))
+    path.write_text(tomli_w.dumps({"format_version": 1, **config.as_tables()}))
     assert load_config(path) == config
 
 
@@ -91,3 +97,80 @@ def test_a_path_in_a_file_means_the_file_beside_it(tmp_path):
     (tmp_path / "robot.xml").touch()
     (tmp_path / "mine.toml").write_text('[twin]\nmjcf = "robot.xml"\n')
     assert load_config(tmp_path / "mine.toml").twin.mjcf == str(tmp_path / "robot.xml")
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_every_key_is_described(preset):
+    fields = every_key(type(load_config(preset)))
+    bare = [key for key, f in fields if not f.description and not isinstance(f.default, Section)]
+    assert bare == []
+
+
+def test_archers_solver_differs_from_the_default_one_only_in_what_makes_it_quicker():
+    for_training = SolverOptions(horizon=6, gradient="feedback", lanes=16, tries=3)
+    assert load_config().solver.model_dump() == asdict(for_training)
+
+
+@pytest.mark.parametrize("command", [["cartpole"], ["archer", "system.source=my.py:Own"]])
+def test_a_plain_system_has_no_key_of_the_hoppers(command):
+    source, *overrides = command
+    config = load_config(source, overrides)
+    assert config.as_tables().keys() == {*BaseConfig.model_fields, "system"}
+    assert config.gates.twin == BaseConfig().gates.twin
+    for key in ("twin.body.torso_mass_kg", "hopper.pace", "gates.twin.push_n_s"):
+        with pytest.raises(BadInputError, match=f"cannot set {key}: that is for another robot"):
+            load_config(source, [*overrides, f"{key}=1.0"])
+        with pytest.raises(BadInputError, match=f"cannot set {key}"):
+            config_from_dict(config.as_tables(), [f"{key}=1.0"])
+
+
+def test_a_file_that_sets_such_a_key_still_opens_with_a_warning(tmp_path, capsys):
+    (tmp_path / "mine.toml").write_text('preset = "cartpole"\n[twin]\ntorque_limit_nm = 2.0\n')
+    assert load_config(tmp_path / "mine.toml") == load_config("cartpole")
+    assert "sets twin.torque_limit_nm: that is for another robot" in capsys.readouterr().err
+
+
+def test_a_program_can_still_read_the_hoppers_keys_from_a_plain_config():
+    config = load_config("cartpole")
+    assert config.twin == Config().twin and not config.is_hopper
+    assert flattened(config.model_dump()).keys() == flattened(Config().model_dump()).keys()
+    assert config_from_dict(config.model_dump(mode="json")) == config
+
+
+OWN_ROBOTS = """
+import zdp
+
+class Gates(zdp.GatesConfig):
+    steps: int = 60
+
+class Config(zdp.RobotConfig):
+    gates: Gates = Gates(samples=64)
+
+class Usual(zdp.Robot):
+    config_class = Config
+    def system(self): ...
+
+class Replacing(Usual):
+    default_tables = {"train": {"steps": 300}}
+
+class Extending(Usual):
+    default_tables = {**zdp.Robot.default_tables, "solver": {"horizon": 3}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "hidden", "is_proved", "gate_steps"),
+    [
+        ("Usual", 2000, 64, False, 60),
+        ("Replacing", 300, 256, True, 60),
+        ("Extending", 2000, 64, False, 0),
+    ],
+)
+def test_a_robots_own_defaults_hold_beside_the_keys_that_are_set(
+    tmp_path, name, steps, hidden, is_proved, gate_steps
+):
+    (tmp_path / "own.py").write_text(OWN_ROBOTS)
+    config = config_from_dict({"robot": f"{tmp_path}/own.py:{name}", "gates": {"seed": 1}})
+    assert (config.train.steps, config.policy.hidden[0]) == (steps, hidden)
+    assert (config.gates.certificate.enabled, config.gates.steps) == (is_proved, gate_steps)
+    assert (config.gates.samples, config.gates.seed) == (64, 1)

@@ -1,28 +1,43 @@
 """The command that made a run still resumes it after the presets have changed."""
 
+import json
 import shutil
 import tomllib
+import zlib
 
 import pytest
 
-from pipeline.config import BaseConfig, config_from_dict, formats, load_config
+from pipeline.config import config_from_dict, formats, load_config
+from pipeline.config.dotted_keys import merged, without
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
 from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import read_metrics
 from pipeline.runs.planning import FREE_KEYS, default_run_dir, plan_run
 from robot.errors import BadInputError
+from tests.pipeline.commands import zdp
 from tests.pipeline.stored.test_stored_files import FORMAT_1
 
 # The command that made the stored run, and the folder that format 1 gave it.
 SETS = ["train.steps=3", "train.pretrain_steps=200", "policy.hidden=[4]", "cluster.workers=1"]
 FOLDER = "runs/cartpole-e94f4158"
-# If one of these changes, a default or a preset has changed without a new config format.
-FOLDERS = {
-    1: ["archer-4a9146ec", "paper-7e24a1c5", "cartpole-4a32bda8"],
-    2: ["archer-4a9146ec", "paper-7e24a1c5", "cartpole-4a32bda8"],
-    3: ["archer-46435f18", "paper-71f2a7dc", "cartpole-a6ac15b8"],
-    4: ["archer-97593655", "paper-653f4de8", "cartpole-063b833a"],
-    5: ["archer-2a50421a", "paper-96a6e76e", "cartpole-b4916b7c"],
-    6: ["archer-58f6ab21", "paper-074f181c", "cartpole-8753cf88"],
+# The same for the run of format 6, which took a key of ARCHER's and was named after that preset.
+SETS_6 = [
+    *SETS,
+    "system.source=zdp_core.cartpole:Cartpole",
+    "solver.horizon=20",
+    "train.max_unsolved_share=1.0",
+    "twin.torque_limit_nm=2.0",
+]
+RELEASED_RUNS = {1: ("cartpole", SETS, FOLDER), 6: ("archer", SETS_6, "runs/archer-7d10149d")}
+# By format, a digest of each preset. If one changes, so has a default, without a new format.
+DIGESTS = {
+    1: {"archer": "cf79ccc7", "paper": "083ae37b", "cartpole": "e9d34fe6"},
+    2: {"archer": "cb559187", "paper": "5fd299fc", "cartpole": "e9d34fe6"},
+    3: {"archer": "781b3322", "paper": "0b02dea3", "cartpole": "a6190d2b"},
+    4: {"archer": "9ffeb8dc", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "65461de5"},
+    5: {"archer": "e6704a08", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
+    6: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
+    7: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
 }
 
 
@@ -45,12 +60,10 @@ def resume(source, overrides, run_dir):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_each_format_still_names_its_runs_as_it_did(version):
-    for folder in FOLDERS[version]:
-        preset = folder.partition("-")[0]
-        assert (
-            default_run_dir(preset, load_config(preset, [], version), version) == f"runs/{folder}"
-        )
+def test_each_format_still_has_the_presets_that_it_had(version):
+    for preset, digest in DIGESTS[version].items():
+        tables = without(load_config(preset, [], version).as_tables(), ["cluster"])
+        assert f"{zlib.crc32(json.dumps(tables, sort_keys=True).encode()):08x}" == digest, preset
 
 
 def test_the_default_preset_of_format_1_is_the_stored_config():
@@ -59,11 +72,10 @@ def test_the_default_preset_of_format_1_is_the_stored_config():
 
 @pytest.mark.parametrize("run_dir", [None, FOLDER])
 def test_a_stored_run_resumes_again_and_again_with_its_own_values(stored, run_dir):
-    assert not stored.twin.learn_trim
     for _ in range(3):
         plan = resume("cartpole", SETS, run_dir)
         assert (plan.location, plan.config, stored_config()) == (FOLDER, stored, stored)
-    assert resume("cartpole", [*SETS, "twin.learn_trim=true"], run_dir).config.twin.learn_trim
+    assert resume("cartpole", [*SETS, "gates.samples=99"], run_dir).config.gates.samples == 99
 
 
 def test_a_config_that_an_editor_saved_again_is_still_known(stored, tmp_path):
@@ -85,24 +97,69 @@ def test_another_command_is_refused_there_and_is_a_new_run_by_default(stored, so
     assert resume(source, [*SETS, *more], None) == plan
 
 
-def test_a_run_outlives_changed_defaults_and_new_keys(tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", RELEASED_RUNS)
+def test_the_command_of_a_released_run_finds_it(version, tmp_path, monkeypatch):
+    source, sets, folder = RELEASED_RUNS[version]
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FORMAT_1.with_name(f"format_{version}") / "run", folder)
+    for _ in range(2):
+        plan = resume(source, sets, None)
+        assert (plan.location, plan.presets_of_format) == (folder, version)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("version", RELEASED_RUNS)
+def test_a_released_run_trains_on(version, tmp_path):
+    source, sets, folder = RELEASED_RUNS[version]
+    run = shutil.copytree(FORMAT_1.with_name(f"format_{version}") / "run", tmp_path / folder)
+    before = read_metrics(run)
+    more = [*sets, "train.steps=5", "train.max_unsolved_share=1.0"]
+    done = zdp("train", source, "--no-promote", *(f"--set={each}" for each in more), cwd=tmp_path)
+    assert "resuming from step 3" in done.stderr
+    assert read_metrics(run)[:3] == before and len(read_metrics(run)) == 5
+
+
+@pytest.mark.parametrize(
+    ("source", "sets", "name"),
+    [
+        ("archer", [], "archer"),
+        ("cartpole", [], "cartpole"),
+        ("archer", ["system.source=my.py:BallAndBeam"], "ballandbeam"),
+        ("archer", ["robot=rabbit"], "rabbit"),
+    ],
+)
+def test_a_new_run_is_named_after_what_it_trains(source, sets, name):
+    assert default_run_dir(source, load_config(source, sets)).startswith(f"runs/{name}-")
+
+
+def migrating(monkeypatch, robot, entries):
+    """As if these entries stood in the robot's migrations.toml."""
+    real = formats.migrations_of
+    monkeypatch.setattr(
+        formats, "migrations_of", lambda name: merged(real(name), entries if name == robot else {})
+    )
+
+
+def test_a_robots_migration_holds_for_that_robot_alone(monkeypatch):
+    archers = load_config(FORMAT_1 / "config.toml")
+    migrating(monkeypatch, "rabbit", {"defaults_up_to": {"5": {"gait": {"step_s": 0.3}}}})
+    assert config_from_dict({"format_version": 4, "robot": "rabbit"}).gait.step_s == 0.3
+    assert load_config("rabbit", [], 5).gait.step_s == 0.3 != load_config("rabbit").gait.step_s
+    assert load_config(FORMAT_1 / "config.toml") == archers
+
+
+def test_a_run_outlives_a_changed_preset_and_new_keys(tmp_path, monkeypatch):
     """As if format 1 had had another cost and fewer steps, and no `twin.spread` table."""
-    changed = {("hopper.cost", "lean"): 0.25, ("train", "steps"): 7}
-    spread = dict.fromkeys(load_config().twin.spread.model_dump(), 0.0)
-    added = formats.ADDED_AFTER[1] | {("twin.spread", key): 0.0 for key in spread}
-    monkeypatch.setitem(formats.CHANGED_AFTER, 1, {"archer": changed})
-    monkeypatch.setitem(formats.ADDED_AFTER, 1, added)
+    changed = {"hopper": {"cost": {"lean": 0.25}}, "train": {"steps": 7}}
+    added = {"twin": {"spread": dict.fromkeys(load_config().twin.spread.model_dump(), 0.0)}}
+    entries = {"presets_up_to": {"1": {"archer": changed}}, "added_after": {"1": added}}
+    migrating(monkeypatch, "archer", entries)
     monkeypatch.chdir(tmp_path)
 
-    then = tomllib.loads((FORMAT_1 / "config.toml").read_text())
-    then["hopper"]["cost"]["lean"], then["train"]["steps"] = 0.25, 7
-    del then["twin"]["spread"], then["format_version"]
-    with monkeypatch.context() as patch:
-        patch.setattr("pipeline.runs.config.FORMAT_VERSION", 1)
-        patch.setattr(BaseConfig, "model_dump", lambda *_, **__: then)
-        folder = default_run_dir("archer", load_config())
-        with RunFolder.for_training(folder, then) as run:
-            (run.path / "metrics.jsonl").touch()
+    then = merged(tomllib.loads((FORMAT_1 / "config.toml").read_text()), changed)
+    folder = "runs/archer-0123abcd"
+    with RunFolder.for_training(folder, without(then, ["twin.spread"])) as run:
+        (run.path / "metrics.jsonl").touch()
 
     for run_dir in (None, folder, None):
         plan = resume("archer", [], run_dir)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pipeline.config import config_from_dict, load_config
+from pipeline.config import load_config
 from pipeline.gates.proof.certificate import Certificate
 from pipeline.gates.proof.records import as_claim
 from pipeline.gates.verdict import read_record
@@ -44,21 +44,17 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
     assert stored.pop("format_version") == version
-    loaded = dict(flat(load_config(path).model_dump(mode="json")))
+    loaded = dict(flat(load_config(path).as_tables()))
     assert {key: loaded[key] for key in stored} == stored
 
 
 def test_stored_configs_fly_the_twin_with_a_fixed_trim_as_they_did():
-    manifest = load_bundle(FORMAT_1 / "run/bundle").manifest
-    with RunFolder.read_only(FORMAT_1 / "run") as run:
-        stored = [config_from_dict(tables) for tables in (run.config, manifest["config"])]
-    stored.append(load_config(FORMAT_1 / "config.toml"))
-    assert not any(config.twin.learn_trim for config in stored)
+    assert not load_config(FORMAT_1 / "config.toml").twin.learn_trim
     assert load_config().twin.learn_trim
     assert load_config(FORMAT_1 / "config.toml", ["twin.learn_trim=true"]).twin.learn_trim
 
@@ -132,8 +128,9 @@ def test_stored_gates_are_read():
     assert (record["passed"], record["promoted"]["version"]) == (True, 1)
 
 
-def test_a_stored_runs_checkpoint_is_the_policy_in_its_bundle(tmp_path):
-    shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
+@pytest.mark.parametrize("version", [1, 6])
+def test_a_stored_runs_checkpoint_is_the_policy_in_its_bundle(tmp_path, version):
+    shutil.copytree(FORMAT_1.with_name(f"format_{version}") / "run", tmp_path / "run")
     with RunFolder.read_only(tmp_path / "run") as run:
         problem = problem_of_run(run)
         weights, step = load_checkpoint(run, problem.network)

@@ -4,8 +4,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from pipeline.config.gates import GatesConfig, TwinGatesConfig
-from pipeline.config.schema import HOPPER, BaseConfig, SystemConfig
+from pipeline.config.gates import CertificateConfig, GatesConfig, TwinGatesConfig
+from pipeline.config.schema import HOPPER, BaseConfig, PolicyConfig, SolverConfig, SystemConfig
+from pipeline.config.training import TrainConfig
 from pipeline.robots.archer.config.hopper import HopperConfig
 from pipeline.robots.archer.config.twin import ControllerConfig, TwinConfig
 from robot.errors import BadInputError
@@ -14,14 +15,20 @@ from robot.errors import BadInputError
 class ArcherTwinGates(TwinGatesConfig):
     """The twin's gates, with sensor noise and the estimator."""
 
-    drop_speed_m_s: float = Field(1.0, ge=0, le=10, description="Of a drop, at most, on each axis.")
+    drop_speed_m_s: float = Field(
+        1.0, ge=0, le=10, description="Largest speed of a drop on each axis."
+    )
     pushes: int = Field(
         40, ge=0, le=100_000, description="Trials with a push on the way to a goal."
     )
     push_n_s: float = Field(3.0, gt=0, le=100, description="The largest of those pushes.")
-    min_push_survival: float = Field(0.8, gt=0, le=1, description="Share of them that end upright.")
+    min_push_survival: float = Field(
+        0.8, gt=0, le=1, description="Fraction of them that end upright."
+    )
     directions: int = Field(8, ge=1, le=360, description="Directions of the 2 m and 10 m goals.")
-    max_settling_s: float = Field(5.5, gt=0, lt=12, description="From 2 m to staying within 0.1 m.")
+    max_settling_s: float = Field(
+        5.5, gt=0, lt=12, description="Time to settle within 0.1 m of a goal 2 m away."
+    )
     max_parking_m: float = Field(0.03, gt=0, le=1, description="Distance from the goal at rest.")
 
 
@@ -32,11 +39,32 @@ class ArcherGates(GatesConfig):
 class ArcherConfig(BaseConfig):
     """Its defaults are the `archer` preset."""
 
+    train: TrainConfig = TrainConfig(
+        steps=1200,
+        decay_steps=1200,
+        batch_size=256,
+        shard_size=128,
+        learning_rate=8e-3,
+        warmup_steps=100,
+        adam_beta2=0.95,
+        pretrain_steps=100,
+        price_error=False,
+    )
+    policy: PolicyConfig = PolicyConfig(hidden=(256, 256), activation="relu", hold_slope=False)
+    solver: SolverConfig = SolverConfig(
+        horizon=6, max_iterations=30, tolerance=2e-4, gradient="feedback", lanes=16, tries=3
+    )
     system: SystemConfig = SystemConfig()
     hopper: HopperConfig = HopperConfig()
     controller: ControllerConfig = ControllerConfig()
     twin: TwinConfig = TwinConfig()
-    gates: ArcherGates = ArcherGates()
+    gates: ArcherGates = ArcherGates(
+        steps=40,
+        max_jax_error=1e-5,
+        max_invariance_error=0.005,
+        max_unsolved_share=0.05,
+        certificate=CertificateConfig(enabled=True, min_share=0.95, max_ball=0.01),
+    )
 
     @property
     def is_hopper(self) -> bool:
