@@ -21,11 +21,16 @@ from pipeline.config.messages import every_key
 from pipeline.config.section import Section
 
 DOCS = Path(__file__).parent
-_GENERATED = "`python -m docs.make_reference` generates this page from the code."
+_GENERATED = (
+    "`python -m docs.make_reference` generates this page from the code. "
+    "[The glossary](glossary.md) defines the terms and symbols."
+)
 _COMMANDS_HEAD = f"""# Command reference
 
-{_GENERATED} `python -m pipeline` is the same as `zdp`.
-The robot's PC has its own commands, for [pulling](delivery.md#pulling) and [flying](robot.md).
+{_GENERATED}
+`python -m pipeline` is the same as `zdp`.
+The robot's PC has its own commands, for [pulling](delivery.md#pulling) and
+[running a policy](robot.md).
 
 | Exit code | Meaning |
 | --- | --- |

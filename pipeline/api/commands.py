@@ -60,7 +60,7 @@ def train(
         address: A Ray cluster, as HOST:PORT or "auto". By default it is the Ray that this process
             has joined, which is left running, or else a private one that ends with the call.
         loosen_gates: Allow looser limits than the channel has now.
-        from_run: A run whose policy to start from. Training stops when the held-out loss levels.
+        from_run: A run whose policy to start from. Training ends once the loss stops falling.
         logs: With `from_run`, flight logs to fit the model to first.
 
     Returns:
@@ -143,7 +143,8 @@ def evaluate(
     """Run the gates on a policy, as `zdp evaluate` does. Nothing is published or changed.
 
     Args:
-        policy: A run, a bundle or an ONNX file, or what `train` or `load_policy` returned.
+        policy: A run, a bundle or an ONNX file, or what `train` or `load_policy` returned. A run
+            means its bundle, or its newest checkpoint if it has no bundle yet.
         config: A preset or a TOML file to gate by. By default it is the policy's own, and
             "archer" for a bare file.
         overrides: Config keys to change, as for `train`.
@@ -152,7 +153,7 @@ def evaluate(
         address: A Ray cluster, as for `train`.
 
     Returns:
-        The verdict of every gate. A gate that fails is a result and no error, so look at `passed`.
+        The verdict of every gate. A failed gate raises no exception, so check `passed`.
 
     Raises:
         BadInputError: An argument cannot be used, or the policy does not fit the config.
@@ -180,7 +181,8 @@ def certify(
     """Prove that a policy's file is stable on its model, as `zdp certify` does. Nothing is changed.
 
     Args:
-        policy: A run, a bundle or an ONNX file, or what `train` or `load_policy` returned.
+        policy: A run, a bundle or an ONNX file, or what `train` or `load_policy` returned. A run
+            means its bundle, or its newest checkpoint if it has no bundle yet.
         config: A preset or a TOML file with the model. By default it is the policy's own, and
             "archer" for a bare file.
         overrides: Config keys to change, such as those of `gates.certificate`.
@@ -189,7 +191,7 @@ def certify(
             `config`, and no other override than the time limit.
 
     Returns:
-        The certificate. "refuted" and "undecided" are results and no errors, so look at `verdict`.
+        The certificate. "refuted" and "undecided" raise no exception, so check `verdict`.
 
     Raises:
         BadInputError: An argument cannot be used, or the policy does not fit the config.

@@ -142,7 +142,7 @@ def rollback(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Withdraw a channel's policy for the one before. Robots take it as an ordinary update."""
+    """Withdraw a channel's policy, and point the channel at the previous one."""
     from pipeline.registry import Registry
 
     print_pointer(channel, Registry(registry).rollback(channel, to), as_json)

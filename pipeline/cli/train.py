@@ -41,7 +41,7 @@ def train(
         typer.Option(
             "--from",
             metavar="RUN",
-            help="Start from this run's policy, and stop when the loss levels.",
+            help="Start from this run's policy, and stop when the loss stops falling.",
         ),
     ] = None,
     logs: Annotated[

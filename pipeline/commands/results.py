@@ -23,7 +23,7 @@ from robot.errors import RefusedError, ZdpError
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """A run as `train` or `promote` left it. It can stand wherever a path can.
+    """A run as `train` or `promote` left it. Any function that takes a path takes it too.
 
     Attributes:
         location: Its folder or URL.
@@ -110,7 +110,7 @@ class Run:
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
-    """What the gates said of a policy. As a path, it stands for that policy.
+    """What the gates said of a policy. Used as a path, it means that policy.
 
     Attributes:
         location: The run, bundle or file that was evaluated.
@@ -126,7 +126,7 @@ class Evaluation:
 
     @property
     def passed(self) -> bool:
-        """Whether every gate passed. The evaluation itself is true only then."""
+        """Whether every gate passed. `bool()` of the evaluation gives the same."""
         return not failed(self.gates)
 
     def as_json(self) -> dict[str, Any]:

@@ -58,10 +58,10 @@ def run_job(
             # JAX is imported only now, while Ray starts.
             problem = open_problem(run, config, registry, channel, say, allowed)
             from pipeline.gates.advice import for_unsolved
-            from pipeline.gates.held_out import compile_solver
+            from pipeline.gates.model import compile_solver
             from pipeline.training.health import UnsolvedError
+            from pipeline.training.held_out import make_watch
             from pipeline.training.learner import train
-            from pipeline.training.watch import make_watch
 
         pool.load(replace(problem.gradient_task, compiling=after_the_first))
         if registry and plan.start:
@@ -89,7 +89,7 @@ def run_job(
 
 
 def _first_weights(problem: Problem, start: Policy | None) -> Weights:
-    from pipeline.export.weights import weights_of
+    from pipeline.export.graph import weights_of
     from zdp_core import pretrain
 
     train, name = problem.config.train, problem.system.name

@@ -6,7 +6,7 @@ from pipeline.config.section import Section
 
 
 class TwinGatesConfig(Section):
-    """The gates that every twin has.
+    """The `[gates.twin]` table: the limits that every twin's gates have.
 
     In a subclass, a limit that is named `max_...` counts as looser when raised, and any other
     when lowered.
@@ -40,15 +40,18 @@ class CertificateConfig(Section):
 
 
 class GatesConfig(Section):
-    """Checks of the exported file on the system's own model, at held-out states."""
+    """The `[gates]` table: the limits of the checks that the exported policy must pass.
+
+    Its own keys are for checks on the system's model, from states that training never saw.
+    """
 
     seed: int = Field(7, ge=0, lt=2**31, description="Seeds the held-out states and trials.")
     mix_run_seed: bool = Field(
-        True, description="Mix `train.seed` into that seed, so that each run meets other trials."
+        True, description="Combine `train.seed` with `seed`, so that each run has its own trials."
     )
-    samples: int = Field(1024, ge=16, le=65_536, description="Held-out states.")
+    samples: int = Field(1024, ge=16, le=65_536, description="The number of held-out states.")
     steps: int = Field(
-        0, ge=0, le=10_000, description="Length of each closed-loop run. 0: derived."
+        0, ge=0, le=10_000, description="Steps in each closed-loop rollout. 0: derived."
     )
     max_jax_error: float = Field(
         0.0, ge=0, le=1, description="Largest difference between the file and JAX. 0: derived."
@@ -62,14 +65,23 @@ class GatesConfig(Section):
         0.01, ge=0, lt=1, description="Fraction of held-out states from which iLQR finds no plan."
     )
     convergence_tolerance: float = Field(
-        0.02, gt=0, lt=1, description="A run has converged within this fraction of the region."
+        0.02,
+        gt=0,
+        lt=1,
+        description="A rollout has converged if it ends this near the goal, as a fraction of the "
+        "region.",
     )
-    min_convergence: float = Field(0.99, gt=0, le=1, description="Fraction of runs that converge.")
+    min_convergence: float = Field(
+        0.99, gt=0, le=1, description="Fraction of rollouts that converge."
+    )
     bounds_tolerance: float = Field(
-        0.02, ge=0, le=1, description="How far an input may exceed a bound, over its range."
+        0.02,
+        ge=0,
+        le=1,
+        description="How far an input may exceed a bound, as a fraction of its range.",
     )
     min_within_bounds: float = Field(
-        0.99, gt=0, le=1, description="Fraction of runs whose inputs stay within that."
+        0.99, gt=0, le=1, description="Fraction of rollouts whose inputs stay within that."
     )
     min_value_decrease: float = Field(
         0.99, gt=0, le=1, description="Fraction of states where a step lowers the optimal cost."

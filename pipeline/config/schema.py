@@ -24,8 +24,8 @@ class SystemConfig(Section):
     options: dict[str, Any] = Field({}, description="Keyword arguments for that class.")
     parted_pair: Literal["cheapest", "next"] = Field(
         "cheapest",
-        description="Where LQR's slowest modes would part a complex pair: take the modes that cost "
-        "least, or the next slowest ones.",
+        description="If the split into LQR's slow and fast modes would separate a complex pair: "
+        "use the invariant subspace of least cost, or the next slowest one.",
     )
 
 
@@ -46,7 +46,10 @@ class SolverConfig(Section):
         "and bounds, or by iLQR's feedback gain, which is quicker and approximate.",
     )
     lanes: int = Field(
-        32, ge=1, le=65_536, description="Samples worked on at once. On a GPU, use the shard size."
+        32,
+        ge=1,
+        le=65_536,
+        description="Samples iterated in parallel. On a GPU, use the shard size.",
     )
     tries: int = Field(
         1, ge=1, le=8, description="Step lengths that the line search tries at once."
@@ -60,7 +63,9 @@ class PolicyConfig(Section):
         (64, 64), min_length=1, max_length=8, description="Widths of the hidden layers."
     )
     # Every kink of a ReLU would be a jump in the input of a continuous system.
-    activation: Literal["relu", "tanh"] = Field("tanh", description="Of the hidden layers.")
+    activation: Literal["relu", "tanh"] = Field(
+        "tanh", description="The hidden layers' activation."
+    )
     hold_slope: bool = Field(True, description="Fix the policy's slope at the origin to LQR's.")
 
 

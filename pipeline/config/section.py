@@ -4,6 +4,9 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Section(BaseModel):
-    """One stage's settings: immutable, finite, and with no unknown keys."""
+    """One table of the config, as a pydantic model. Each field of a subclass is a key.
+
+    It cannot be changed once it is made, and refuses unknown keys, NaN and infinity.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

@@ -21,7 +21,9 @@ class TrainConfig(Section):
     )
     seed: int = Field(0, ge=0, lt=2**31, description="Seeds the first weights and every sample.")
     checkpoint_every: int = Field(
-        250, ge=1, description="Steps between checkpoints, and between held-out runs."
+        250,
+        ge=1,
+        description="Steps between checkpoints. Each also runs the policy in closed loop.",
     )
     learning_rate: float = Field(5e-3, gt=0, le=1, description="Adam's learning rate at its peak.")
     final_learning_rate: float = Field(
@@ -47,7 +49,10 @@ class TrainConfig(Section):
         description="Weight the invariance error by its LQR cost, in the loss and in its gate.",
     )
     pretrain_steps: int = Field(
-        500, ge=0, le=1_000_000, description="Steps of imitating the initial policy beforehand."
+        500,
+        ge=0,
+        le=1_000_000,
+        description="Steps of supervised fitting to `initial_policy`, before training.",
     )
     start_sha256: str = Field(
         "",
@@ -71,7 +76,7 @@ class TrainConfig(Section):
         0.25,
         ge=0,
         le=1,
-        description="The run ends if a larger fraction of the last 20 steps' samples is unsolved.",
+        description="Training stops if iLQR fails on a larger fraction of 20 steps' samples.",
     )
 
     @model_validator(mode="after")
@@ -111,10 +116,13 @@ class ClusterConfig(Section):
     hang_timeout_s: float = Field(
         15.0,
         gt=0,
-        description="A worker is replaced when silent this long beyond 10 times its usual time.",
+        description="A worker is replaced if it takes this much more than 10 times its usual time.",
     )
     team_size: int = Field(
-        16, ge=2, le=4096, description="With more workers than this, relays add up teams of them."
+        16,
+        ge=2,
+        le=4096,
+        description="With more workers, gradients are first summed in groups of this size.",
     )
 
     @model_validator(mode="after")

@@ -1,4 +1,4 @@
-"""The policy as an ONNX graph, with its scaling and both of its limits inside."""
+"""The policy as an ONNX graph, with its scaling and both of its limits inside, and back again."""
 
 import json
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from pipeline.export.manifest import components
 from pipeline.robots.problem import Problem
+from robot.errors import BadInputError
 from zdp_core import PolicyNetwork, Region, System, Weights
 from zdp_core.policy import slope_beyond_region
 
@@ -102,3 +103,32 @@ def to_onnx(
     helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})
     onnx.checker.check_model(model, full_check=True)
     return model.SerializeToString()
+
+
+def weights_of(file: bytes, network: PolicyNetwork) -> Weights:
+    """The weights with which `network` computes what the file does, whatever their scales are."""
+    graph = onnx.load_model_from_string(file).graph
+    constants = {each.name: numpy_helper.to_array(each).astype(float) for each in graph.initializer}
+    nodes, operator = list(graph.node), network.activation.capitalize()
+    places = [i for i, node in enumerate(nodes) if node.op_type == operator]
+    if not places:
+        raise BadInputError(f"its network has no {network.activation} layers")
+
+    layers, at_origin = [], None
+    for i in places:
+        kernel, offset = (constants[name] for name in nodes[i - 1].input[1:])
+        bias = offset if at_origin is None else offset - at_origin @ kernel
+        layers.append({"kernel": kernel, "bias": bias})
+        at_origin = constants[nodes[i + 1].input[1]]
+    layers.append({"kernel": constants[nodes[places[-1] + 2].input[1]]})
+
+    sizes = [len(layers[0]["kernel"]), *(layer["kernel"].shape[1] for layer in layers)]
+    wanted = [len(network.input_scale), *network.hidden, len(network.output_scale)]
+    if sizes != wanted:
+        raise BadInputError(f"its layers have the widths {sizes}, and this config's have {wanted}")
+    layers[0]["kernel"] = layers[0]["kernel"] * np.array(network.input_scale)[:, None]
+    layers[-1]["kernel"] = layers[-1]["kernel"] / np.array(network.output_scale)
+    return {
+        f"layer_{i}": {name: value.astype(np.float32) for name, value in layer.items()}
+        for i, layer in enumerate(layers)
+    }

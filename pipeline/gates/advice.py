@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.model import held_out, plans_from
 from pipeline.gates.proof.certificate import Certificate
 from pipeline.gates.proof.gate import certificate_in
 from pipeline.gates.twin import survives
@@ -21,8 +21,6 @@ from zdp_core.proof.claim import BEYOND_THE_MODEL
 from zdp_core.stability import on_manifold
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
-_OF_THE_CHANNEL = {"cost_regression", "twin_regression"}
-_OF_THE_FILE = {"jax_agreement", "zero_at_origin"}
 _MANY_STEPS = 3000
 _DEEP = 4
 _NO_PROOF = "The file is not proved stable: `zdp certify` shows the state at which that fails."
@@ -55,17 +53,17 @@ def _too_wide(problem: Problem) -> Advice:
 
 
 def _for_the_fit(problem: Problem) -> Advice:
-    """A law with many sharp bends, as a slow robot has, needs depth more than it needs time."""
+    """A slow robot's controller has many sharp bends, and needs depth more than it needs time."""
     if (train := problem.config.train).start_sha256:
         cycle = min(4 * train.cycle_steps, 250_000)
         longer = {"train.cycle_steps": cycle, "train.steps": max(train.steps, 4 * cycle)}
-        return Advice("The retraining stopped before the network had learned the law.", longer)
+        return Advice("The retraining stopped before the network had converged.", longer)
     done, hidden = problem.config.train.steps, problem.config.policy.hidden
     steps = min(max(2 * done, _MANY_STEPS), 1_000_000)
     changes: dict[str, Any] = {"train.steps": steps, "train.decay_steps": steps}
     if done >= _MANY_STEPS and len(hidden) < _DEEP:
         changes["policy.hidden"] = [min(max(hidden), 128)] * _DEEP
-    return Advice("The network has not yet learned the optimal law.", changes)
+    return Advice("The network has not yet learned the optimal controller.", changes)
 
 
 def _for_the_file(problem: Problem, error: float) -> Advice:
@@ -80,7 +78,7 @@ def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
     if found is not None and found.reason.startswith("the time limit"):
         limit_s = problem.config.gates.certificate.time_limit_s
         longer = {"gates.certificate.time_limit_s": min(4 * limit_s, 1e6)}
-        return Advice("The proof did not come to an end.", longer, same_run=True)
+        return Advice("The proof ran out of time.", longer, same_run=True)
     if found is None or found.claim is None:
         cause = "No proof can be given for this file on this model."
         return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
@@ -102,15 +100,16 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
     if "within_bounds" in failing:
         return [_too_wide(problem)]
 
-    advice = [_for_the_proof(problem, certificate_in(gates))] if "certificate" in failing else []
-    if errors := [gate.value for gate in gates if gate.name in failing & _OF_THE_FILE]:
+    kinds = {gate.kind for gate in gates if not gate.passed}
+    advice = [_for_the_proof(problem, certificate_in(gates))] if "proof" in kinds else []
+    if errors := [gate.value for gate in gates if gate.kind == "file" and not gate.passed]:
         advice.append(_for_the_file(problem, float(np.max(errors))))
-    if any(name.startswith("twin_") for name in failing - _OF_THE_CHANNEL):
+    if "twin" in kinds:
         twin = problem.robot.twin()
         assert twin is not None
         config = problem.config.seeded_gates
         advice += twin.advice(gates, lambda trials: survives(twin, config, law, trials, run))
-    if failing & _OF_THE_CHANNEL:
+    if "regression" in kinds:
         advice.append(
             Advice(
                 "The channel's bundle does better on this config. If the robot or the cost was "
@@ -133,14 +132,14 @@ def for_foreign_file(
             for side in (problem.system.unactuated, problem.system.actuated)
         )
         cause = (
-            f"The file does not hold the model of {problem.system.name} over its whole region. "
+            f"The file does not stabilise {problem.system.name}'s model over its whole region. "
             f"Check that it takes ({takes}) and gives ({gives}), with any scaling inside the "
             "file, and that --config describes the robot and the region that it was made for."
         )
         advice.append(Advice(cause))
     elif failing & _OF_THE_FIT:
         cause = (
-            "The file holds the model, but is not the optimal law for this config's cost. "
+            "The file stabilises the model, but is not optimal for this config's cost. "
             "That is usual for a policy that zdp did not train: `zdp certify` and `zdp simulate` "
             "judge it without that cost."
         )

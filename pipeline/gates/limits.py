@@ -6,6 +6,7 @@ from typing import Any
 
 from pipeline.config.dotted_keys import flattened
 from pipeline.config.formats import migrated
+from pipeline.gates.verdict import names_of_kind
 from robot.errors import RefusedError
 
 Loosening = dict[str, Any]
@@ -14,9 +15,8 @@ Loosening = dict[str, Any]
 
 def loosened(incumbent: Mapping[str, Any], config: Mapping[str, Any] | None) -> list[Loosening]:
     """The limits that `config` sets looser than `incumbent`, the channel's manifest, does."""
-    flew_the_twin = any(str(gate.get("name")).startswith("twin_") for gate in incumbent["gates"])
-    was_proved = any(gate.get("name") == "certificate" for gate in incumbent["gates"])
-    met = {"twin": flew_the_twin, "certificate": was_proved}
+    gates = incumbent["gates"]
+    met = {"twin": names_of_kind(gates, "twin"), "certificate": names_of_kind(gates, "proof")}
     found, asked = [], _limits(config)
     for key, was in _limits(incumbent.get("config")).items():
         now = asked.get(key)

@@ -1,14 +1,18 @@
-"""The gates that run on the system's own model."""
+"""The gates that run on the system's own model, from states that training never saw."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.gates.held_out import held_out, plans_from
 from pipeline.gates.verdict import Gate
 from pipeline.robots.problem import Problem
 from robot.errors import BadInputError
-from zdp_core import Solution, Status, System, Weights
+from zdp_core import Solution, Status, System, Weights, solve
+from zdp_core.sampling import Stream, draw
 from zdp_core.scales import error_metric
 from zdp_core.stability import (
     ClosedLoop,
@@ -19,13 +23,16 @@ from zdp_core.stability import (
     run_closed_loop,
     spectral_radius,
 )
+from zdp_core.xla import compiler_options
+
+_CHUNK = 256
 
 
 def jax_agreement(problem: Problem, law: Law, weights: Weights) -> Gate:
     """The file against the network that it was made from, inside the region and outside."""
-    z = problem.probes(problem.config.gates.samples)
+    z, limit = problem.probes(problem.config.gates.samples), problem.config.gates.max_jax_error
     error = np.abs(law(z) - problem.evaluate_in_jax(weights, z)).max()
-    return Gate("jax_agreement", error, "<=", problem.config.gates.max_jax_error, _unit(problem))
+    return Gate("jax_agreement", error, "<=", limit, _unit(problem), kind="file")
 
 
 def _check_tracker(system: System, law: Law, x: np.ndarray) -> None:
@@ -51,9 +58,9 @@ def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]
     arrived = converged(system, loop, limits.convergence_tolerance)
     within = loop.covered & (loop.excess <= limits.bounds_tolerance).all(axis=0)
     at_origin = np.abs(law(np.zeros_like(z[:1]))).max()
-    runs = f"of {len(z)} runs of {limits.steps} steps"
+    runs = f"of {len(z)} rollouts of {limits.steps} steps"
     gates = [
-        Gate("zero_at_origin", at_origin, "<=", limits.max_jax_error, _unit(problem)),
+        Gate("zero_at_origin", at_origin, "<=", limits.max_jax_error, _unit(problem), kind="file"),
         _unsolved(plans, limits.max_unsolved_share),
         _invariance(problem, law, plans),
         Gate("spectral_radius", spectral_radius(system, law), "<", 1.0, detail="at the origin"),
@@ -62,9 +69,8 @@ def model_gates(problem: Problem, law: Law, incumbent: Law | None) -> list[Gate]
         _value_decrease(problem, plans, loop),
     ]
     if (used := jax.vmap(jax.vmap(system.state_limits))(jnp.asarray(loop.states))).size:
-        gates.append(
-            Gate("within_limits", float(used.max()), "<=", 1.0, "", f"largest share, {runs}")
-        )
+        detail = f"largest fraction of a state limit used, in any {runs}"
+        gates.append(Gate("within_limits", float(used.max()), "<=", 1.0, detail=detail))
     if incumbent is not None:
         gates.append(_cost_ratio(problem, loop, incumbent, z))
     return gates
@@ -102,7 +108,7 @@ def _invariance(problem: Problem, law: Law, plans: Solution) -> Gate:
     errors = errors[~np.isnan(errors)]
     rms = np.sqrt(np.mean(errors**2)) if errors.size else np.nan
     limit = problem.config.gates.max_invariance_error
-    detail = f"rms of {errors.size} steps that stay in the region"
+    detail = f"rms over {errors.size} steps that stay in the trained region"
     return Gate("invariance_error", rms, "<=", limit, _unit(problem), detail)
 
 
@@ -125,6 +131,39 @@ def _cost_ratio(problem: Problem, loop: ClosedLoop, incumbent: Law, z: np.ndarra
     theirs = run_closed_loop(system, incumbent, on_manifold(system, incumbent, z), limits.steps)
     counted = theirs.covered | ~theirs.covered.any()
     ratio = loop.cost[counted].mean() / theirs.cost[counted].mean()
+    detail = "closed-loop cost, as a ratio to that of the channel's policy"
     return Gate(
-        "cost_regression", ratio, "<=", limits.max_cost_ratio, "", "ours over the channel's"
+        "cost_regression", ratio, "<=", limits.max_cost_ratio, "", detail, kind="regression"
     )
+
+
+@functools.lru_cache(maxsize=4)
+def _drawing(system: System, count: int) -> Callable[[int], jax.Array]:
+    return jax.jit(
+        lambda seed: draw(system, seed, Stream.HELD_OUT, 0, jax.numpy.arange(count))[0],
+        compiler_options=compiler_options(),
+    )
+
+
+def held_out(problem: Problem) -> np.ndarray:
+    """The gates' values of z."""
+    gates = problem.config.seeded_gates
+    return np.asarray(_drawing(problem.system, gates.samples)(gates.seed))
+
+
+def plans_from(problem: Problem, states: np.ndarray) -> Solution:
+    """Solve in chunks of one size, so that any number of states needs one compilation."""
+    options = dataclasses.replace(problem.solver, gradient="feedback")
+    padded = np.zeros((-(-len(states) // _CHUNK) * _CHUNK, states.shape[1]), np.float32)
+    padded[: len(states)] = states
+    chunks = [
+        solve(problem.system, jax.numpy.asarray(x), options)
+        for x in padded.reshape(-1, _CHUNK, padded.shape[1])
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(states)], *chunks)
+
+
+def compile_solver(problem: Problem) -> None:
+    """Do ahead of time what makes the first `held_out` and `plans_from` slow."""
+    held_out(problem)
+    plans_from(problem, np.zeros((1, problem.system.state_size)))

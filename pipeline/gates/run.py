@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from pipeline.gates.limits import loosened, loosened_text
 from pipeline.gates.model import jax_agreement, model_gates
 from pipeline.gates.proof.gate import prepared_gate, warm_ups
 from pipeline.gates.twin import flights_in, twin_gates
-from pipeline.gates.verdict import Gate
+from pipeline.gates.verdict import Gate, names_of_kind
 from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
 from robot.bundle import Bundle
@@ -39,7 +40,7 @@ def run_gates(
     proves, rival = config.gates.certificate.enabled, incumbent.policy if incumbent else None
     twin = problem.robot.twin() if config.gates.twin.enabled else None
     chores = warm_ups(problem, policy) if twin and proves else []
-    # The model's gates spend most of their time compiling on one core, so the twin flies meanwhile.
+    # The model's gates spend most of their time compiling on one core, so the twin runs meanwhile.
     # This thread then stays out of JAX, where two batches of linear solves at once can deadlock.
     thread = ThreadPoolExecutor(1, thread_name_prefix="gates")
     try:
@@ -51,13 +52,14 @@ def run_gates(
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
         gates += on_model.result() + on_twin
         if proof:
-            gates.append(proof.result()(run_tasks, flights_in(on_twin)))
+            gates.append(replace(proof.result()(run_tasks, flights_in(on_twin)), kind="proof"))
     finally:
         thread.shutdown(cancel_futures=True)
     if incumbent and not loosen_gates:
         looser = loosened(incumbent.manifest, config.as_tables())
         gates.append(_gates_kept(gates, incumbent))
-        gates.append(Gate("loosened_limits", len(looser), "<=", 0, detail=loosened_text(looser)))
+        detail = loosened_text(looser)
+        gates.append(Gate("loosened_limits", len(looser), "<=", 0, "", detail, kind="channel"))
     return gates
 
 
@@ -72,10 +74,10 @@ def _preceded_by(chores: Sequence[Callable[[], Any]], run_tasks: RunTasks) -> Ru
 
 
 def _gates_kept(gates: list[Gate], incumbent: Bundle) -> Gate:
-    """A policy that never flew the twin must not replace one that did."""
-    theirs = {gate["name"] for gate in incumbent.manifest["gates"]}
-    skipped = sorted(
-        name for name in theirs - {gate.name for gate in gates} if name.startswith("twin_")
-    )
+    """A policy that was never run on the twin must not replace one that was."""
+    theirs = names_of_kind(incumbent.manifest["gates"], "twin")
+    skipped = sorted(theirs - {gate.name for gate in gates})
     detail = f"the channel's bundle passed {', '.join(skipped)}: use another --channel"
-    return Gate("skipped_twin_gates", len(skipped), "<=", 0, detail=detail if skipped else "")
+    return Gate(
+        "skipped_twin_gates", len(skipped), "<=", 0, "", detail if skipped else "", kind="channel"
+    )

@@ -1,7 +1,7 @@
 """The gates that run the exported file on the robot's twin."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
@@ -85,8 +85,8 @@ def twin_gates(
     for name, each in sets.items():
         share, least = found[name].share, each.least_share
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
-        gates.append(_SurvivalGate(name, share, ">=", least, "", interval, flights))
-    gates += results[-1].gates
+        gates.append(_SurvivalGate(name, share, ">=", least, "", interval, flights, kind="twin"))
+    gates += [replace(gate, kind="twin") for gate in results[-1].gates]
     if incumbent:
         rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
         theirs = _tasks(rival, config, incumbent.policy, drops)
@@ -102,9 +102,10 @@ def flights_in(gates: Sequence[Gate]) -> Sequence[Flight]:
 
 def _regression(ours: Survival, tasks: Sequence[_Task], limit: float, run: RunTasks) -> Gate:
     """The channel's bundle gets the same drops, unless the gate would pass whatever it did."""
-    loss, detail = (ours.total - ours.survived) / ours.total, "survival lost, at the very most"
+    loss = (ours.total - ours.survived) / ours.total
+    detail = "upper bound on the drop in survival rate; the channel's policy was not run"
     if loss > limit:
         theirs = _survival(run(_run, tasks))
         loss = (theirs.survived - ours.survived) / ours.total
-        detail = f"survival lost; the channel's is {theirs}"
-    return Gate("twin_regression", loss, "<=", limit, detail=detail)
+        detail = f"drop in survival rate; the channel's policy survives {theirs}"
+    return Gate("twin_regression", loss, "<=", limit, detail=detail, kind="regression")

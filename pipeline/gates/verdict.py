@@ -4,7 +4,7 @@ import json
 import math
 import operator
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -16,13 +16,36 @@ from robot.errors import BadInputError
 GATES_FILE = "gates.json"
 FORMAT_VERSION = 1
 
+Kind = Literal["file", "model", "twin", "proof", "regression", "channel"]
+
+# Records of earlier releases give no kind. A twin's other gates began with "twin_" there.
+_KINDS_BY_NAME: dict[str, Kind] = {
+    "jax_agreement": "file",
+    "zero_at_origin": "file",
+    "certificate": "proof",
+    "cost_regression": "regression",
+    "twin_regression": "regression",
+    "skipped_twin_gates": "channel",
+    "loosened_limits": "channel",
+}
 _HEADER = ("gate", "value", "limit", "verdict", "")
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">=": operator.ge}
 
 
 @dataclass(frozen=True)
 class Gate:
-    """One measured value against its limit."""
+    """One check of a policy: a measured value, and the limit that it must keep.
+
+    Attributes:
+        name: How tables and gates.json call it.
+        value: What was measured.
+        comparison: The gate passes if `value <comparison> limit`.
+        limit: The limit, in the same unit.
+        unit: The unit of both, or "".
+        detail: A few words on how the value was measured.
+        kind: What it tests: the "file" itself, the policy on its "model" or on the "twin", the
+            "proof", a "regression" from the channel's policy, or the "channel"'s limits.
+    """
 
     name: str
     value: float
@@ -30,6 +53,7 @@ class Gate:
     limit: float
     unit: str = ""
     detail: str = ""
+    kind: Kind = field(default="model", kw_only=True)
 
     @property
     def passed(self) -> bool:
@@ -42,35 +66,6 @@ class Gate:
         value = float(self.value) if math.isfinite(self.value) else None
         own = {each.name: getattr(self, each.name) for each in fields(Gate)}
         return {**own, "value": value, "passed": self.passed}
-
-
-def failed(gates: Sequence[Gate]) -> list[str]:
-    """The names of the gates that refuse."""
-    return [gate.name for gate in gates if not gate.passed]
-
-
-def as_record(gates: Sequence[Gate], policy_sha256: str) -> dict[str, Any]:
-    """The content of `gates.json`, before any promotion."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "passed": not failed(gates),
-        "policy_sha256": policy_sha256,
-        "gates": [gate.to_dict() for gate in gates],
-        "promoted": None,
-    }
-
-
-def read_record(run_path: Path) -> dict[str, Any] | None:
-    """A run's `gates.json`, or None if the run has not been gated."""
-    path = run_path / GATES_FILE
-    try:
-        record = json.loads(path.read_bytes())
-        check_format(record["format_version"], FORMAT_VERSION, str(path))
-    except FileNotFoundError:
-        return None
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise BadInputError(f"cannot read {path}: {error!r}") from error
-    return record
 
 
 @dataclass(frozen=True)
@@ -103,6 +98,45 @@ class Advice:
             return f"{self.cause} If that is enough for you, loosen the gates with:\n  {self.flags}"
         action = "Gate the run again" if self.same_run else "Train a new run"
         return f"{self.cause} {action} with:\n  {self.flags}"
+
+
+def names_of_kind(records: Iterable[Mapping[str, Any]], *kinds: Kind) -> set[str]:
+    """Of gates as a manifest or gates.json holds them, the names of those of these kinds."""
+
+    def kind_of(name: str) -> Kind:
+        return _KINDS_BY_NAME.get(name, "twin" if name.startswith("twin_") else "model")
+
+    named = ((str(record.get("name")), record.get("kind")) for record in records)
+    return {name for name, kind in named if (kind or kind_of(name)) in kinds}
+
+
+def failed(gates: Sequence[Gate]) -> list[str]:
+    """The names of the gates that refuse."""
+    return [gate.name for gate in gates if not gate.passed]
+
+
+def as_record(gates: Sequence[Gate], policy_sha256: str) -> dict[str, Any]:
+    """The content of `gates.json`, before any promotion."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "passed": not failed(gates),
+        "policy_sha256": policy_sha256,
+        "gates": [gate.to_dict() for gate in gates],
+        "promoted": None,
+    }
+
+
+def read_record(run_path: Path) -> dict[str, Any] | None:
+    """A run's `gates.json`, or None if the run has not been gated."""
+    path = run_path / GATES_FILE
+    try:
+        record = json.loads(path.read_bytes())
+        check_format(record["format_version"], FORMAT_VERSION, str(path))
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise BadInputError(f"cannot read {path}: {error!r}") from error
+    return record
 
 
 def as_table(gates: Sequence[Gate]) -> str:

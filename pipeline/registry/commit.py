@@ -5,18 +5,21 @@ it is still the one that the change was made from. That swap is the whole commit
 is killed before it, or loses it to another, leaves only files that no robot asks for.
 """
 
+import hashlib
 import random
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from itertools import count
+from pathlib import Path
 
 from tuf.api.metadata import MetaFile, Root, Snapshot, TargetFile, Targets, Timestamp
 
 from pipeline.registry import roots
 from pipeline.registry.folder_checks import check_room_for_registry
-from pipeline.registry.last_signed import last_signed, remember
+from pipeline.registry.keys import key_folder
 from pipeline.registry.state import TIMESTAMP_FILE, RegistryState, metadata_name, read_state
 from pipeline.registry.withdrawals import (
     WITHDRAWALS_FILE,
@@ -26,6 +29,7 @@ from pipeline.registry.withdrawals import (
     withdrawals_bytes,
 )
 from pipeline.storage import Store
+from robot import atomic
 from robot.delivery.catalog import CATALOG_FILE, Catalog, format_time, now
 from robot.delivery.client import stored_name
 from robot.errors import BadInputError, RefusedError
@@ -76,14 +80,14 @@ def transact(
         if change is None:
             return state
         if committed := _commit(store, state, change, days):
-            remember(store, committed)
+            _remember(store, committed)
             return committed
         time.sleep(random.uniform(0, 0.05 * attempt))
     raise RefusedError(f"others keep changing {store.location}; this change was not made")
 
 
 def check_not_wound_back(store: Store, state: RegistryState) -> None:
-    signed = last_signed(store, state)
+    signed = _last_signed(store, state)
     # Read the registry again, since `state` may only be older than a commit made meanwhile.
     if state.serial < signed and require_state(store).serial < signed:
         raise RefusedError(
@@ -119,7 +123,7 @@ def _commit(store: Store, state: RegistryState, change: Change, days: int) -> Re
         store.write(stored_name(targets[name]), data)
 
     # Serial numbers that killed or slower writers have taken are skipped.
-    for serial in count(max(state.serial, last_signed(store, state)) + 1):
+    for serial in count(max(state.serial, _last_signed(store, state)) + 1):
         data = roots.sign(Targets(serial, expires=expires, targets=targets), signer)
         if roots.claim(store, metadata_name(Targets.type, serial), data):
             break
@@ -143,3 +147,27 @@ def _root_lasting_until(store: Store, state: RegistryState, expires: datetime) -
         return state.root
     root = roots.successor(state.root)
     return root if roots.append_root(store, root, state.keys.signer("root", state.root)) else None
+
+
+def _last_signed(store: Store, state: RegistryState) -> int:
+    """The newest serial number that this machine has signed, which is kept beside its keys.
+
+    Robots refuse a registry that was wound back. But if its owner signed a change on top of it,
+    a withdrawn policy would be the newest again, and robots would take it.
+    """
+    try:
+        return int(_serial_file(store, state).read_bytes())
+    except (OSError, ValueError):
+        return 0
+
+
+def _remember(store: Store, state: RegistryState) -> None:
+    with suppress(OSError):  # a job's key folder may be read-only
+        atomic.write_file(_serial_file(store, state), b"%d\n" % state.serial, mode=0o600)
+
+
+def _serial_file(store: Store, state: RegistryState) -> Path:
+    # A copy of the registry in another place has a history of its own.
+    place = store.folder.resolve() if store.folder else store.location
+    name = hashlib.sha256(ascii((state.keys.fingerprint, str(place))).encode()).hexdigest()
+    return key_folder() / f".{name[:20]}.serial"

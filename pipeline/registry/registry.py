@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import robot
-from pipeline.registry import channels, moves
+from pipeline.registry import channels
 from pipeline.registry.commit import (
     DEFAULT_DAYS,
     Change,
@@ -136,7 +136,7 @@ class Registry:
         versions, history = Versions(self._store, state), state.catalog.channels.get(channel, [])
         if history and versions.behaves_as(history[-1], behaviour):
             return
-        moves.refuse_withdrawn(moves.withdrawals_against(versions, channel, behaviour))
+        channels.refuse_withdrawn(channels.withdrawals_against(versions, channel, behaviour))
         for version in [] if superseded else history[:-1]:
             if versions.has_weights(version, behaviour):
                 raise RefusedError(
@@ -171,7 +171,7 @@ class Registry:
         check_key_folder(self._store.folder)
         return self._move(
             channel,
-            lambda now: moves.publish(now, bundle, channel, replaces, reinstate, loosen_gates),
+            lambda now: channels.publish(now, bundle, channel, replaces, reinstate, loosen_gates),
         )
 
     def point(
@@ -183,7 +183,7 @@ class Registry:
         """
         check_channel_name(channel)
         return self._move(
-            channel, lambda now: moves.point(now, channel, version, reinstate, loosen_gates)
+            channel, lambda now: channels.point(now, channel, version, reinstate, loosen_gates)
         )
 
     def rollback(self, channel: str = DEFAULT_CHANNEL, to: int | None = None) -> Release:
@@ -193,7 +193,7 @@ class Registry:
         def plan(versions: Versions) -> Change:
             # Two people who react to one bad policy must not go back two steps.
             channels.check_unmoved(versions.state.catalog, channel, seen.version)
-            return moves.roll_back(versions, channel, to)
+            return channels.roll_back(versions, channel, to)
 
         return self._move(channel, plan)
 

@@ -7,8 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from pipeline.config.dotted_keys import without
 from pipeline.config.formats import FORMAT_VERSION as CONFIG_FORMAT_VERSION
 from pipeline.config.formats import migrated
+from pipeline.gates.verdict import names_of_kind
 from pipeline.registry.state import RegistryState, read_target
 from pipeline.storage import Store
 from robot.bundle import MANIFEST_FILE, POLICY_FILE, Bundle, verify_bundle
@@ -18,13 +20,6 @@ from robot.policy import OnnxPolicy
 
 # What a manifest says of where a bundle came from. The rest decides how the robot moves.
 _PROVENANCE = ("gates", "loosened", "config", "model", "versions", "test_pairs")
-# These gates run only if the channel has a bundle, so a repeated promotion has more of them.
-_AGAINST_THE_CHANNEL = (
-    "cost_regression",
-    "twin_regression",
-    "skipped_twin_gates",
-    "loosened_limits",
-)
 _ROUNDING = 1e-6  # of float32, as a share of the largest output
 
 
@@ -96,9 +91,7 @@ def same_promotion(one: dict[str, Any], other: dict[str, Any]) -> bool:
 def _gating(manifest: dict[str, Any]) -> tuple[Any, ...]:
     config = manifest.get("config") or {}
     config = migrated(config, config.get("format_version", CONFIG_FORMAT_VERSION))
-    limits = {
-        gate.get("name"): gate.get("limit")
-        for gate in manifest["gates"]
-        if gate.get("name") not in _AGAINST_THE_CHANNEL
-    }
-    return limits, config.get("gates"), config.get("twin")
+    limits = {gate.get("name"): gate.get("limit") for gate in manifest["gates"]}
+    # These gates run only if the channel has a bundle, so a repeated promotion has more of them.
+    against_the_channel = names_of_kind(manifest["gates"], "regression", "channel")
+    return without(limits, against_the_channel), config.get("gates"), config.get("twin")

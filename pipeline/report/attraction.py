@@ -45,10 +45,10 @@ def attraction_section(runs: Sequence[NamedRun]) -> list[Html]:
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
     caption = (
         "On the model that was trained on, with inputs clipped to their bounds and any other z "
-        "at zero. Dashed: the trained region. A run is lost if it leaves the states that the "
+        "at zero. Dashed: the trained region. A rollout fails if it leaves the states that the "
         "model covers, or has not converged in twice the gates' steps."
     )
     return [
         drawing.embed(figure, "Regions of attraction", caption),
-        page.table(["Cells that converge", "Policy", "Saturated LQR"], rows),
+        page.table(["Starts that converge", "Policy", "Saturated LQR"], rows),
     ]

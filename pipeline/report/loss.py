@@ -1,4 +1,4 @@
-"""The loss, the share of samples that it leaves out, and the held-out runs."""
+"""The loss, the fraction of samples that it leaves out, and the held-out rollouts."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,7 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
     if not trained:
         return [page.paragraph("No training step has been taken.")]
     figure, (losses, unsolved, watched) = drawing.panels(1, 3, 3.0, width_ratios=(3, 2, 2))
-    watched.set(xlabel="step", ylabel="held-out runs that converge (%)", ylim=(0, 105))
+    watched.set(xlabel="step", ylabel="held-out rollouts that converge (%)", ylim=(0, 105))
     lines = []
     for name, colour, results in trained:
         rows = np.array([(m.step, m.loss, 100 * m.unsolved_share) for m in results.metrics], float)
@@ -45,7 +45,7 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
     unit = output_unit(trained[0].results.problem.system)
     squared = f"{unit}²" if unit.isalpha() else f"{unit}; squared"
     if trained[0].results.problem.config.train.price_error:
-        squared = "priced; 1 is tolerable"
+        squared = "weighted by LQR cost"
     losses.set(xlabel="step", ylabel=f"mean |η - ψ(z)|² ({squared})")
     unsolved.set(
         xlabel="step", ylabel="samples with no plan (%)", ylim=(0, max(1, unsolved.get_ylim()[1]))

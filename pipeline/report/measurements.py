@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.gates.held_out import held_out, plans_from
-from pipeline.gates.model import invariance_errors
+from pipeline.gates.model import held_out, invariance_errors, plans_from
 from pipeline.report.plane import Plane
 from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
@@ -64,7 +63,7 @@ class Measured(NamedTuple):
 
 
 def measure(problem: Problem, law: Law, run_tasks: RunTasks | None = None) -> Measured:
-    """With `run_tasks`, a worker flies the twin while this process measures on the model."""
+    """With `run_tasks`, a worker runs the twin while this process measures on the model."""
     if not np.isfinite(law(held_out(problem))).all():
         return Measured(
             notes=("The policy's output is not finite, so nothing was measured of it.",)
@@ -79,12 +78,12 @@ def measure(problem: Problem, law: Law, run_tasks: RunTasks | None = None) -> Me
         on_model = measure_on_model(problem, law)
     try:
         twin = problem.robot.twin()
-        # A user's twin need not be able to fly in another process. Its own errors show here too.
+        # A user's twin need not be able to run in another process. Its own errors show here too.
         if flown and not flown.exception():
             return Measured(on_model, twin, *flown.result())
         return Measured(on_model, twin, twin.showcase(*laws) if twin else None)
     except BadInputError as error:  # such as an MJCF file that is on another machine
-        return Measured(on_model, notes=(f"The twin was not flown: {error}",))
+        return Measured(on_model, notes=(f"The twin was not run: {error}",))
 
 
 def measure_on_model(problem: Problem, law: Law) -> OnModel:

@@ -90,10 +90,10 @@ def _maps(runs: Sequence[NamedRun], plane: Plane, outputs: list[int]) -> Html:
         for panel in row[1:]:
             panel.set_ylabel("")
         figure.colorbar(image, ax=list(row), label=drawing.label(system.actuated[output]), pad=0.02)
-    caption = "Each law's output over the trained region, with any other inputs at zero."
+    caption = "Each controller's output over the trained region, with any other inputs at zero."
     if any(run.results.on_twin and run.results.on_twin.steps for run in runs):
         caption += (
-            " Dots are the twin's touchdowns near this plane under that law, filled by the lean "
-            "that it really had: one that matches its background landed on the manifold."
+            " Dots are the twin's touchdowns near this plane under that controller, coloured "
+            "by the η that it really had: one that matches its background landed on the manifold."
         )
     return drawing.embed(figure, "The policy over the plane", caption)

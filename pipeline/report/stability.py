@@ -87,7 +87,7 @@ def _of_one_run(run: NamedRun, evidence: Evidence) -> list[Html]:
         for at in np.argsort(-claim.factors, kind="stable")[:_WORST]
     ]
     return [
-        page.table(["Factor a step, on the model", "Below 1", "Median", "Worst"], rows),
+        page.table(["Contraction per step, on the model", "Below 1", "Median", "Worst"], rows),
         drawing.embed(figure, "Stability evidence", caption),
         page.table(["Worst samples", "Factor", "z", "e"], worst),
         *_on_twin(run),
@@ -140,7 +140,7 @@ def _decay(panel: Axes, evidence: Evidence, colour: str) -> None:
     steps = np.arange(len(middle))
     panel.fill_between(steps, low, high, color=colour, alpha=0.2, linewidth=0, label="all samples")
     panel.plot(steps, middle, color=colour, label="median")
-    panel.set(title="Zero dynamics: decay of z", xlabel="step", ylabel="|z| over its start")
+    panel.set(title="Zero dynamics: decay of z", xlabel="step", ylabel="|z| relative to its start")
     panel.set(xlim=(0, min(steps[-1], (high > floor).sum() + 1)), ylim=(floor, 2 * high.max()))
     panel.legend(loc="upper right")
     drawing.log_y(panel)

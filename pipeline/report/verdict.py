@@ -6,6 +6,7 @@ from typing import Any
 
 from pipeline.config.dotted_keys import differences, flattened, without
 from pipeline.gates.limits import loosened_text
+from pipeline.gates.verdict import names_of_kind
 from pipeline.pages import page
 from pipeline.pages.page import Content, Html, Tone
 from pipeline.report.run_results import NamedRun, RunResults
@@ -31,8 +32,8 @@ def verdicts(runs: Sequence[NamedRun]) -> list[Html]:
     for name, _, results in runs:
         headline, text, tone = verdict_of(results)
         notes = list(results.notes)
-        gates = [gate["name"] for gate in results.record["gates"]] if results.record else []
-        if gates and results.twin and not any(g.startswith("twin_") for g in gates):
+        gates = results.record["gates"] if results.record else []
+        if gates and results.twin and not names_of_kind(gates, "twin"):
             notes.append("No gate ran the twin: this verdict holds for the model alone.")
         if results.record and (loosened := results.record.get("loosened")):
             notes.append(f"Its limits are looser than the channel's: {loosened_text(loosened)}.")

@@ -7,13 +7,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from pipeline.runs import layout as run_layout
-from pipeline.runs import stopping
+from pipeline.config.formats import FORMAT_VERSION, migrated
+from pipeline.runs import layout, stopping
 from pipeline.runs.config import CONFIG, check_same_run, read_config, write_config
 from pipeline.runs.layout import CHECKPOINTS, check_outlives_job
 from pipeline.runs.lease import LEASES, LOCK, FolderLock, Lease
 from pipeline.storage import Store
 from robot.errors import BadInputError, ZdpError
+
+# A file's size, time and inode. Hashing a user's large files at each save would take too long.
+_Stamp = tuple[int, int, int]
 
 
 class RunFolder:
@@ -44,7 +47,7 @@ class RunFolder:
     ) -> Self:
         """Make the run or resume it, as its only writer. `may_differ` names keys or tables."""
         check_outlives_job(location, "--run-dir")
-        run = cls(location)
+        run, config = cls(location), migrated(config, FORMAT_VERSION)
         with run._closed_on_error():
             run._take()
             done = run.checkpoint_steps()
@@ -87,7 +90,7 @@ class RunFolder:
 
     def checkpoint_steps(self) -> list[int]:
         """The steps of the checkpoints that were written to the end, oldest first."""
-        return run_layout.whole_steps(run_layout.checkpoint_files(self.store))
+        return layout.whole_steps(layout.checkpoint_files(self.store))
 
     def check_still_ours(self) -> None:
         assert self._claim, "the run folder is open read-only"
@@ -113,13 +116,13 @@ class RunFolder:
     def _take(self) -> None:
         """Lock the folder, after checking that it is new or a run, so a user's own gets no lock."""
         try:
-            run_layout.check_is_free(self.store)
+            layout.check_is_free(self.store)
         except BadInputError:
             if not self.store.exists(CONFIG):
                 raise
             if self._copy:
                 self._copy.download([CONFIG])
-            run_layout.check_is_run(self.store, self.path)
+            layout.check_is_run(self.store, self.path)
         self._claim = self._lock() if self.store.is_local else Lease(self.store)
         self._cleanup.enter_context(stopping.released_at_end(self._claim.release))
         self._download()
@@ -157,12 +160,11 @@ class RunFolder:
             self._cleanup = cleanup.pop_all()
 
 
-# A file's size, time and inode. Hashing a user's large files at each save would take too long.
-_Stamp = tuple[int, int, int]
-
-
 class WorkingCopy:
-    """Only what was changed or removed in the copy is ever changed or removed in the run."""
+    """A local copy of a remote run's files, checkpoints aside.
+
+    Only what was changed or removed in the copy is ever changed or removed in the run.
+    """
 
     def __init__(self, remote: Store, path: Path) -> None:
         self._remote, self._path, self._copy = remote, path, Store(path)

@@ -31,7 +31,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """psi, run from its ONNX file as the robot runs it. It can stand wherever a path can.
+    """The policy eta = psi(z), evaluated from its ONNX file as the robot evaluates it.
+
+    z holds the unactuated coordinates, and eta the values wanted for the actuated ones. Any
+    function that takes a path also takes this object.
 
     Attributes:
         location: The run, bundle or file that it was read from.

@@ -12,7 +12,7 @@ from pipeline.progress import note, timed
 from pipeline.runs import checkpoints, stopping
 from pipeline.runs.folder import RunFolder
 from pipeline.storage import StorageError
-from pipeline.training.cycles import held_out_loss
+from pipeline.training.held_out import Watch, held_out_loss
 from pipeline.training.optimiser import (
     LearnerState,
     first_state,
@@ -21,7 +21,6 @@ from pipeline.training.optimiser import (
     named,
 )
 from pipeline.training.record import Record
-from pipeline.training.watch import Watch
 from robot.errors import BadInputError
 from zdp_core import PolicyNetwork, Weights
 

@@ -1,4 +1,4 @@
-"""Adam on the flat weights, with a clipped gradient and a cosine step size."""
+"""Adam on the flat weights, with a clipped gradient and a cosine learning rate."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -57,7 +57,7 @@ def from_tree(step: int, tree: dict[str, Any]) -> LearnerState:
 
 
 def _schedule(config: TrainConfig) -> optax.Schedule:
-    """One decay. Or else cycles, each of which starts at half the step size of the last."""
+    """One decay. Or else cycles, each of which starts at half the learning rate of the last."""
     first, last = config.learning_rate, config.final_learning_rate
     if not config.start_sha256:
         return optax.cosine_decay_schedule(first, config.decay_steps, last / first)
@@ -76,7 +76,8 @@ def make_update(
     @jax.jit
     def compiled(state: LearnerState, gradient_sum: jax.Array, solved: int) -> Any:
         gradient = gradient_sum / solved
-        # Adam's first steps move every weight by the whole step size, which can kill many ReLUs.
+        # Adam's first steps move every weight by the whole rate, which can kill many ReLUs.
+        # Optax's ramp rounds differently, so a stored run would not resume to the same bits.
         warmed = jnp.minimum((state.step + 1) / max(config.warmup_steps, 1), 1)
         norm, rate = jnp.linalg.norm(gradient), warmed * schedule(state.step)
         direction, moments = adam.update(clip.update(gradient, optax.EmptyState())[0], state.adam)

@@ -11,11 +11,10 @@ from pipeline.runs.checkpoints import BackgroundSaver
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import METRICS, MetricsLog, StepMetrics
 from pipeline.runs.stopping import raise_if_stopped
-from pipeline.training.cycles import HeldOutLoss, ends_cycle, has_levelled
 from pipeline.training.health import Health
+from pipeline.training.held_out import HeldOutLoss, Performance, Watch, ends_cycle, has_levelled
 from pipeline.training.optimiser import LearnerState, Update, named, to_tree
 from pipeline.training.progress import TrainingProgress
-from pipeline.training.watch import Performance, Watch
 from zdp_core import Weights
 
 if TYPE_CHECKING:
@@ -104,7 +103,11 @@ class Record:
         if (loss := self._held_out_loss(state.weights)) is None:
             return metrics
         self._measured.append(metrics := metrics._replace(held_out_loss=loss))
-        end = ", and has levelled" if has_levelled(self._config, self._measured, state.step) else ""
+        end = (
+            ", and has stopped falling"
+            if has_levelled(self._config, self._measured, state.step)
+            else ""
+        )
         note(f"at step {state.step} the held-out loss is {loss:.2e}{end}")
         return metrics
 

@@ -88,7 +88,7 @@ def test_a_simulation_runs_the_action_and_says_if_it_is_random(tmp_path, parts):
 @pytest.mark.parametrize(
     ("parts", "failing", "said"),
     [
-        (FEATURES, "invariance_error", "not the optimal law for this config's cost"),
+        (FEATURES, "invariance_error", "not optimal for this config's cost"),
         (FILES["one row"], "convergence", "takes (x in m, y in m, vx in m/s, vy in m/s)"),
         (FILES["critic"], "zero_at_origin", "psi(z) - psi(0)"),
         (NOISY, "convergence", "draws random numbers"),

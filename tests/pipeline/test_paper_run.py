@@ -14,8 +14,7 @@ from pipeline.commands import promote as job
 from pipeline.commands.promote import Permissions, export, promote
 from pipeline.config import load_config
 from pipeline.export import to_onnx
-from pipeline.gates.held_out import held_out
-from pipeline.gates.model import jax_agreement
+from pipeline.gates.model import held_out, jax_agreement
 from pipeline.gates.run import run_gates
 from pipeline.gates.verdict import failed
 from pipeline.registry import Registry

@@ -9,7 +9,7 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.export import to_onnx
-from pipeline.export.weights import weights_of
+from pipeline.export.graph import weights_of
 from pipeline.runs.changes import changes_between, changes_text
 from pipeline.runs.checkpoints import load_checkpoint
 from pipeline.runs.folder import RunFolder
@@ -99,7 +99,7 @@ def test_a_released_run_is_retrained_for_another_model_and_left_as_it_was(releas
     flags = "--run-dir", "new", "--no-promote", *(w for each in sets for w in ("--set", each))
     done = zdp("train", "--from", "old", *flags, "--json", cwd=folder)
     result = json.loads(done.stdout)
-    assert 40 <= result["step"] < 2000 and "has levelled" in done.stderr
+    assert 40 <= result["step"] < 2000 and "has stopped falling" in done.stderr
     changed = {"key": "system.options.max_force_n", "was": None, "now": 12}
     assert result["changes"] == {"model": [changed], "gates": []}
     assert files_of(released) == before

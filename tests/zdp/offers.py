@@ -101,15 +101,13 @@ def _of_argparse(name, parser):
 
 
 def key_offers():
-    from pipeline.config.dotted_keys import flattened
     from pipeline.config.loading import load_config, preset_names
     from robot.runtime.settings import RobotSettings
 
     for preset in preset_names():
         config = load_config(preset)
         # A plain system's config still shows ARCHER's keys to a program that reads them.
-        shown = flattened(config.model_dump())
-        archers = (key for key in _keys(type(load_config())) if key.partition("=")[0] in shown)
+        archers = _keys(type(load_config())) if hasattr(config, "hopper") else ()
         yield from (f"key {preset} {key}" for key in {*_keys(type(config)), *archers})
     yield from (f"key robot.toml {key}" for key in _keys(RobotSettings))
 

@@ -8,7 +8,7 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.gates.advice import for_refusal, for_unsolved
-from pipeline.gates.held_out import held_out, plans_from
+from pipeline.gates.model import held_out, plans_from
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots import robot_of
@@ -108,7 +108,8 @@ def test_the_advice_on_unsolved_samples_solves_most_of_them(changes):
 
 def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
     case, law = problem("archer", "train.steps=100"), HAND_MADE["round"]
-    gates = [Gate("invariance_error", 0.1, "<=", 0.005), Gate("twin_survival", 0.1, ">=", 0.88)]
+    fallen = Gate("twin_survival", 0.1, ">=", 0.88, kind="twin")
+    gates = [Gate("invariance_error", 0.1, "<=", 0.005), fallen]
     (advice,) = for_refusal(case, law, gates, here)
     assert advice.changes == {"train.steps": 3000, "train.decay_steps": 3000}
     (later,) = for_refusal(problem("archer", *sets_of(advice)), law, gates, here)
@@ -120,6 +121,6 @@ def test_a_policy_that_fails_on_its_model_is_not_blamed_on_the_robot():
 
 @pytest.mark.parametrize(("error", "offered"), [(2e-6, True), (0.01, False), (np.nan, False)])
 def test_a_looser_limit_on_the_file_is_offered_for_rounding_alone(error, offered):
-    gates = [Gate("jax_agreement", error, "<=", 1e-6)]
+    gates = [Gate("jax_agreement", error, "<=", 1e-6, kind="file")]
     (advice,) = for_refusal(problem("paper"), HAND_MADE["round"], gates, here)
     assert bool(advice.changes) == offered

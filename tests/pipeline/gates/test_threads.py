@@ -9,6 +9,7 @@ import pytest
 
 from pipeline.commands import certify as certification
 from pipeline.gates import run
+from pipeline.gates.verdict import Gate
 from pipeline.runs.policy import Policy
 
 
@@ -34,7 +35,7 @@ def in_jax():
 def test_the_gates_use_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
     monkeypatch.setattr(run, "model_gates", in_jax([]))
     monkeypatch.setattr(run, "warm_ups", in_jax([]))
-    monkeypatch.setattr(run, "prepared_gate", in_jax(in_jax()))
+    monkeypatch.setattr(run, "prepared_gate", in_jax(in_jax(Gate("proof", 1, ">=", 1))))
     monkeypatch.setattr(run, "twin_gates", lambda *_: [])
     run.run_gates(MagicMock(), MagicMock(), MagicMock())
     assert in_jax.alone == [True] * 4
@@ -44,8 +45,8 @@ def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
     prover = MagicMock(prepare=in_jax(), warm_ups=in_jax([]), certify=in_jax(MagicMock()))
     monkeypatch.setattr("pipeline.gates.proof.prover.Prover", lambda *_: prover)
     monkeypatch.setattr("cluster.compile_cache.use_compile_cache", MagicMock())
-    monkeypatch.setattr(certification.training, "connected", nullcontext)
+    monkeypatch.setattr(certification, "connected", nullcontext)
     monkeypatch.setattr(certification.cluster, "run_tasks", MagicMock())
-    monkeypatch.setattr(certification, "_problem_of", MagicMock())
+    monkeypatch.setattr(certification, "problem_of_policy", MagicMock())
     certification.certify_policy(MagicMock(Policy, onnx=b"", manifest={}), None, [], None)
     assert in_jax.alone == [True] * 3

@@ -30,7 +30,7 @@ class Listed(Twin):
         return [-1, -2]
 
     def gates(self, outcomes):
-        return [Gate("twin_own", sum(each.trial for each in outcomes), "<=", 0)]
+        return [Gate("own", sum(each.trial for each in outcomes), "<=", 0)]
 
 
 def gated(drops, ours, theirs):
@@ -44,7 +44,12 @@ def gated(drops, ours, theirs):
 def test_every_trial_counts_once_toward_its_own_gate(drops):
     gates, _ = gated(drops, [0, drops - 1, -1], [])
     assert gates["twin_survival"].value == (drops - 2) / drops
-    assert gates["twin_own"].value == -3
+    assert gates["own"].value == -3
+    assert {name: gate.kind for name, gate in gates.items()} == {
+        "twin_survival": "twin",
+        "own": "twin",
+        "twin_regression": "regression",
+    }
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import math
 
 import pytest
 
-from pipeline.gates.verdict import Gate, as_record, as_table, read_record
+from pipeline.gates.verdict import Gate, as_record, as_table, names_of_kind, read_record
 from robot.errors import RefusedError
 
 
@@ -25,3 +25,10 @@ def test_a_newer_record_is_refused(tmp_path):
     (tmp_path / "gates.json").write_text('{"format_version": 2}')
     with pytest.raises(RefusedError, match="newer"):
         read_record(tmp_path)
+
+
+def test_a_stored_gate_says_its_kind_or_else_its_name_does():
+    records = [Gate("slip", 0, "<", 1, kind="twin").to_dict(), Gate("twin_x", 0, "<", 1).to_dict()]
+    records += [{"name": name} for name in ("twin_parking", "twin_regression", "convergence")]
+    assert names_of_kind(records, "twin") == {"slip", "twin_parking"}
+    assert names_of_kind(records, "model") == {"twin_x", "convergence"}

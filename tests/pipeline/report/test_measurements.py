@@ -41,4 +41,4 @@ def test_the_twin_flies_in_a_task_or_else_here(problem, run, expected):
 def test_a_twin_that_cannot_be_built_leaves_a_note(problem):
     problem.robot.twin.side_effect = BadInputError("no such file")
     found = measurements.measure(problem, np.sin, run_tasks)
-    assert found == ("on the model", None, None, ("The twin was not flown: no such file",))
+    assert found == ("on the model", None, None, ("The twin was not run: no such file",))

@@ -112,7 +112,7 @@ def test_a_promoted_run_is_compared_with_one_that_falls(results):
 def test_a_policy_that_is_not_finite_and_has_no_bundle_gets_its_verdict(tmp_path, monkeypatch):
     problem = problem_of("archer")
     weights = jax.tree.map(lambda leaf: np.nan * np.asarray(leaf), problem.network.init(0))
-    monkeypatch.setattr("pipeline.report.run_results.load_checkpoint", lambda *_: (weights, 5))
+    monkeypatch.setattr("pipeline.runs.checkpoints.load_checkpoint", lambda *_: (weights, 5))
     with open_run(tmp_path, problem) as run:
         write_gates(run, problem, weights, [Gate("convergence", np.nan, ">=", 0.99)])
         write_run_report(run, problem)

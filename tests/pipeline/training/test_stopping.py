@@ -220,7 +220,6 @@ def test_after_a_function_has_unwound_only_sigterm_ends_the_process(name, code, 
     program = f"""
 import signal, time
 from pipeline.runs.stopping import interruptible
-signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
     with interruptible():
         try:

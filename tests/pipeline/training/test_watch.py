@@ -7,8 +7,8 @@ from pipeline.config import load_config
 from pipeline.robots.problem import build_problem
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import read_metrics
+from pipeline.training.held_out import Performance, make_watch
 from pipeline.training.learner import train
-from pipeline.training.watch import Performance, make_watch
 from tests.pipeline.systems.test_derived import WALKER
 from tests.pipeline.training.toy_run import Network, Pool, toy_config
 
@@ -24,9 +24,9 @@ def watched(folder, steps, *found):
     ("last", "warning"),
     [
         ((0.9, 2.2), ""),
-        ((0.4, 2.0), "40% of its runs converge, where 100% did at step 10"),
-        ((1.0, 4.0), "its runs cost 4, where they cost 2 at step 10"),
-        ((0.0, None), "0% of its runs converge"),
+        ((0.4, 2.0), "40% of its rollouts converge, down from 100% at step 10"),
+        ((1.0, 4.0), "the median cost is 4, up from 2 at step 10"),
+        ((0.0, None), "0% of its rollouts converge"),
     ],
 )
 def test_a_clear_loss_is_told_also_after_a_resume(tmp_path, capsys, last, warning):

@@ -41,7 +41,7 @@ class Pool:
 
 def toy_config(**changes):
     settings = {"steps": 30, "batch_size": 10, "shard_size": 4, "checkpoint_every": 10}
-    settings |= {"learning_rate": 0.05, "decay_steps": 100, "warmup_steps": 0}
+    settings |= {"learning_rate": 0.05, "decay_steps": 100, "adam_beta2": 0.95}
     return TrainConfig(**settings | changes)
 
 
