@@ -142,7 +142,7 @@ def test_a_users_system_with_one_z_gets_all_that_needs_no_twin(tmp_path):
 
 def test_the_command_reports_a_run_that_has_only_begun(tmp_path, capsys):
     for name, preset in (("a", "archer"), ("b", "cartpole")):
-        config = load_config(preset, ["hopper.model.calibrate=false"])
+        config = problem_of(preset).robot.config
         with RunFolder.for_training(tmp_path / name, config.model_dump(mode="json")):
             pass
     report([str(tmp_path / "a")], as_json=True)
