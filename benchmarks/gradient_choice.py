@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-from pipeline.bench.one_core import cpu_seconds
+from pipeline.bench.timing import cpu_seconds
 from pipeline.config import load_config
 from pipeline.robots.problem import build_problem
 from pipeline.training.optimiser import first_state, make_update, named

@@ -5,8 +5,7 @@ from zdp_core.ilqr.solution import Solution, SolverOptions, Status
 from zdp_core.ilqr.solve import solve
 from zdp_core.loss import invariance_loss
 from zdp_core.mechanical import MechanicalSystem
-from zdp_core.policy import PolicyNetwork, Weights
-from zdp_core.pretraining import pretrain
+from zdp_core.policy import PolicyNetwork, Weights, pretrain
 from zdp_core.region import Region
 from zdp_core.system import Coordinate, System
 

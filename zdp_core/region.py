@@ -11,10 +11,15 @@ from jaxtyping import Array, Float
 
 @dataclass(frozen=True)
 class Region:
-    """A product of balls, given as (dimension, radius) over consecutive coordinates.
+    """A set around the origin: a product of balls, each over consecutive coordinates.
 
-    A ball of dimension 1 is an interval, so `Region.box(2, 1)` is a rectangle, while
+        |p[0:d_1]| <= r_1,    |p[d_1:d_1 + d_2]| <= r_2,    ...
+
+    A ball of dimension 1 is an interval. So `Region.box(2, 1)` is a rectangle, and
     `Region(((2, 2.0), (2, 1.0)))` is a disc of positions times a disc of velocities.
+
+    Attributes:
+        balls: The dimension d and the radius r of each ball. r is in its coordinates' unit.
     """
 
     balls: tuple[tuple[int, float], ...]
@@ -25,7 +30,7 @@ class Region:
 
     @classmethod
     def box(cls, *half_widths: float) -> "Region":
-        """Each coordinate within its own half width."""
+        """The region in which each coordinate is within its own half width of 0."""
         return cls(tuple((1, float(width)) for width in half_widths))
 
     @classmethod
@@ -39,7 +44,7 @@ class Region:
 
     @property
     def half_widths(self) -> Float[np.ndarray, " size"]:
-        """How far each coordinate reaches on its own."""
+        """The largest absolute value of each coordinate: its ball's radius."""
         return np.array([radius for size, radius in self.balls for _ in range(size)])
 
     @property
@@ -57,16 +62,16 @@ class Region:
 
     @property
     def same_ball(self) -> Float[np.ndarray, "size size"]:
-        """1 where two coordinates share a ball: `x**2 @ same_ball` is each one's squared norm."""
+        """A matrix with 1 where two coordinates are in the same ball, and otherwise 0."""
         owner = np.repeat(np.arange(len(self.balls)), [size for size, _ in self.balls])
         return (owner[:, None] == owner).astype(float)
 
     def scaled(self, factor: float) -> "Region":
-        """With each radius times this."""
+        """The region with each radius multiplied by `factor`."""
         return Region(tuple((size, factor * radius) for size, radius in self.balls))
 
     def from_unit_cube(self, uniform: Float[Array, "2 size"]) -> Float[Array, " size"]:
-        """Turn numbers uniform in (0, 1) into a point uniform in the region."""
+        """Turn numbers uniform in (0, 1), of shape [2, size], into one uniform in the region."""
         normal = jax.scipy.special.ndtri(uniform[0])
         parts = []
         for at, radius in self.parts:
@@ -76,11 +81,11 @@ class Region:
         return jnp.concatenate(parts)
 
     def limit(self, points: Float[np.ndarray, "... size"]) -> Float[np.ndarray, "... size"]:
-        """The nearest points of the region. JAX may trace it."""
+        """The nearest point of the region to each point, of shape [..., size]. JAX can trace it."""
         xp: Any = jnp if isinstance(points, jax.core.Tracer) else np
         norms = xp.sqrt(xp.square(points) @ self.same_ball)
         return points * (self.half_widths / xp.maximum(norms, self.half_widths))
 
     def contains(self, points: Float[np.ndarray, "... size"]) -> np.ndarray:
-        """Whether each point lies in the region."""
+        """Whether each point, of shape [..., size], lies in the region."""
         return np.all(np.square(points) @ self.same_ball <= self.half_widths**2, axis=-1)

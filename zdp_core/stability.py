@@ -147,7 +147,7 @@ def spectral_radius(system: System, law: Law) -> float:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class SampledStability:
     """The paper's stability argument, measured on samples. It is no proof.
 
     With the tracking error e = eta - psi(z), the argument has three steps:
@@ -189,14 +189,14 @@ def off_manifold_samples(
     return (z * shrink[0]).astype(np.float32), (error * shrink[1]).astype(np.float32)
 
 
-def gather_evidence(
+def sample_stability(
     system: System,
     law: Law,
     value: Value,
     z: Float[np.ndarray, "batch z"],
     error: Float[np.ndarray, "batch eta"],
     steps: int,
-) -> Evidence:
+) -> SampledStability:
     """Run the closed loop from each z, once on the manifold and once `error` off it."""
     count = len(z)
     on, off = on_manifold(system, law, z), on_manifold(system, lambda z: law(z) + error, z)
@@ -222,7 +222,9 @@ def gather_evidence(
     chosen = _choose_sigma((ratios[:, ~tested] < 1).sum(axis=1))
     contraction = _or_infinite(np.sqrt(next_v_e / v_e))
     composite = np.where(np.isnan(v_z), np.nan, _or_infinite(ratios[chosen]))
-    return Evidence(z, error, contraction, decay, rate, composite, float(_SIGMAS[chosen]), tested)
+    return SampledStability(
+        z, error, contraction, decay, rate, composite, float(_SIGMAS[chosen]), tested
+    )
 
 
 def _error_lyapunov(system: System, error: Float[np.ndarray, "batch eta"]) -> np.ndarray:

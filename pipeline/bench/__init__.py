@@ -1,1 +1,1 @@
-"""Speed and memory of the solver, beside its floor and its peers. See `zdp bench`."""
+"""The speed and memory of the solver, beside the network's alone and other solvers'."""

@@ -9,12 +9,9 @@ import sys
 import time
 from typing import Any
 
-try:
-    import casadi
-    import crocoddyl
-    import numpy as np
-except ImportError:
-    sys.exit(3)
+import casadi
+import crocoddyl
+import numpy as np
 
 
 class Knot(crocoddyl.ActionModelAbstract):

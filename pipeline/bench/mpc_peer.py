@@ -11,11 +11,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-try:
-    import torch
-    from mpc import mpc
-except ImportError:
-    sys.exit(3)
+import torch
+from mpc import mpc
 
 _ITERATIONS = 10  # its default
 

@@ -1,10 +1,11 @@
 """Other solvers on the same problem and states, with how far their answers are from ours."""
 
 import dataclasses
-import importlib.util
 import json
 import subprocess
+import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,11 +22,21 @@ from zdp_core.stability import close_loop
 _STATES = 256
 _LEAST_IPOPT_STATES = 8
 _AGREEMENT_RAD = 1e-3
-_NOT_INSTALLED = 3
 _PEERS = "ipopt", "mpc.pytorch", "crocoddyl"
-_NO_CASADI = "not installed: pip install casadi"
-_NO_TABLE = "it is given the hop table, and hopper.table.degree is 0"
 _FIXED_BOUNDS = "fixed bounds of max_lean_rad, as it takes no others"
+# Nothing is imported, so a package that is there but broken does not count as missing.
+_LIST_MISSING = (
+    "import importlib.util, json, sys; del sys.path[0]; "
+    "print(json.dumps([name for name in sys.argv[1:] if not importlib.util.find_spec(name)]))"
+)
+
+
+class SkippedError(Exception):
+    """A peer is not installed, or does not apply to this problem."""
+
+
+class PeerError(Exception):
+    """A peer was run, and gave no answer."""
 
 
 class _Run(NamedTuple):
@@ -41,7 +52,7 @@ class _Run(NamedTuple):
 def measure_peers(
     problem: Problem, weights: Weights, our_solves_per_s: float, seconds: float, python: str
 ) -> dict[str, dict[str, Any]]:
-    """For each peer its figures, or the reason why it was skipped."""
+    """For each peer its figures, or else why it was `skipped`, or how it `failed`."""
     system = problem.system
     if not isinstance(system, Hopper):
         return _all_skipped("the peers' problem is written for the hopper only")
@@ -59,9 +70,13 @@ def measure_peers(
         return _all_skipped("our solver solved none of the sampled states")
     x0, ours = x0[kept], Solution(*(part[kept] for part in ours))
 
-    def figures(run: _Run | str) -> dict[str, Any]:
-        if isinstance(run, str):
-            return {"skipped": run}
+    def figures(peer: Callable[[], _Run]) -> dict[str, Any]:
+        try:
+            run = peer()
+        except SkippedError as reason:
+            return {"skipped": str(reason)}
+        except PeerError as error:
+            return {"failed": str(error)}
         count = len(run.first_inputs)
         distance = np.abs(run.first_inputs - ours.first_input[:count]).max(axis=1)
         found = {
@@ -78,9 +93,9 @@ def measure_peers(
         return found
 
     runs = (
-        _ipopt(problem, system, x0, seconds),
-        _mpc_pytorch(problem, system, x0, python),
-        _crocoddyl(problem, system, x0, python),
+        partial(_ipopt, problem, system, x0, seconds),
+        partial(_mpc_pytorch, problem, system, x0, python),
+        partial(_crocoddyl, problem, system, x0, python),
     )
     return dict(zip(_PEERS, map(figures, runs), strict=True))
 
@@ -89,9 +104,8 @@ def _all_skipped(reason: str) -> dict[str, dict[str, Any]]:
     return {name: {"skipped": reason} for name in _PEERS}
 
 
-def _ipopt(problem: Problem, hopper: Hopper, x0: np.ndarray, seconds: float) -> _Run | str:
-    if importlib.util.find_spec("casadi") is None:
-        return _NO_CASADI
+def _ipopt(problem: Problem, hopper: Hopper, x0: np.ndarray, seconds: float) -> _Run:
+    require(sys.executable, "casadi")
     from pipeline.bench.ipopt import IpoptSolver
 
     table = hopper.table.scalars.terms if hopper.table else None
@@ -107,10 +121,9 @@ def _ipopt(problem: Problem, hopper: Hopper, x0: np.ndarray, seconds: float) -> 
     return _Run(time.process_time() - start, np.array(inputs), note)
 
 
-def _mpc_pytorch(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) -> _Run | str:
-    if hopper.table is None:
-        return _NO_TABLE
-    terms = hopper.table.scalars.terms
+def _mpc_pytorch(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) -> _Run:
+    terms = _table_of(hopper)
+    require(python, "torch", "mpc")
     request = {
         "hopper": problem.robot.config.hopper.model_dump(),
         "solver": problem.config.solver.model_dump(),
@@ -121,18 +134,17 @@ def _mpc_pytorch(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) 
         "x0": x0.tolist(),
     }
     note = f"same table, with gradient; {_FIXED_BOUNDS}"
-    return _run_script(python, "mpc_peer.py", request, "torch mpc", note)
+    return run_script(python, "mpc_peer.py", request, note)
 
 
-def _crocoddyl(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) -> _Run | str:
-    if hopper.table is None:
-        return _NO_TABLE
-    if importlib.util.find_spec("casadi") is None:
-        return _NO_CASADI
-    from pipeline.bench.ipopt_hop import knot_functions
+def _crocoddyl(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) -> _Run:
+    terms = _table_of(hopper)
+    require(python, "crocoddyl", "casadi")
+    require(sys.executable, "casadi")
+    from pipeline.bench.ipopt import knot_functions
 
     config, solver = problem.robot.config.hopper, problem.solver
-    functions = knot_functions(config, hopper.table.scalars.terms)
+    functions = knot_functions(config, terms)
     guess = partial(close_loop, hopper, hopper.first_guess, steps=solver.horizon)
     request = {
         "functions": {name: each.serialize() for name, each in functions.items()},
@@ -144,22 +156,36 @@ def _crocoddyl(problem: Problem, hopper: Hopper, x0: np.ndarray, python: str) ->
         "x0": x0.tolist(),
     }
     note = f"same table and first guess, with gains; {_FIXED_BOUNDS}"
-    return _run_script(python, "crocoddyl_peer.py", request, "crocoddyl casadi", note)
+    return run_script(python, "crocoddyl_peer.py", request, note)
 
 
-def _run_script(
-    python: str, name: str, request: dict[str, Any], packages: str, note: str
-) -> _Run | str:
-    script = str(Path(__file__).with_name(name))
-    try:
-        done = subprocess.run(
-            [python, script], input=json.dumps(request), capture_output=True, text=True
-        )
-    except OSError as error:
-        return f"{python} does not run: {error.strerror}"
-    if done.returncode == _NOT_INSTALLED:
-        return f"not installed: pip install {packages}, and see --peer-python"
-    if done.returncode or not done.stdout.strip():
-        return "it failed: " + (done.stderr.strip().splitlines() or ["no message"])[-1]
-    answer = json.loads(done.stdout.splitlines()[-1])
+def _table_of(hopper: Hopper) -> dict[tuple[int, ...], np.ndarray]:
+    if hopper.table is None:
+        raise SkippedError("it is given the hop table, and hopper.table.degree is 0")
+    return hopper.table.scalars.terms
+
+
+def require(python: str, *packages: str) -> None:
+    """Raise SkippedError unless this Python has these packages."""
+    if missing := _answer_of([python, "-c", _LIST_MISSING, *packages]):
+        raise SkippedError(f"not installed: pip install {' '.join(missing)}, or see --peer-python")
+
+
+def run_script(python: str, name: str, request: dict[str, Any], note: str) -> _Run:
+    """Run a peer's script, of this folder, on the request."""
+    answer = _answer_of([python, str(Path(__file__).with_name(name))], json.dumps(request))
     return _Run(answer["cpu_s"], np.array(answer["first_inputs"]), note, answer.get("model_s"))
+
+
+def _answer_of(command: list[str], request: str = "") -> Any:
+    """The JSON on the last line that the command prints. Any other ending is a PeerError."""
+    try:
+        done = subprocess.run(command, input=request, capture_output=True, text=True, check=True)
+        return json.loads(done.stdout.splitlines()[-1])
+    except OSError as error:
+        raise PeerError(f"{command[0]} does not run: {error.strerror}") from error
+    except subprocess.CalledProcessError as error:
+        last = (error.stderr.strip().splitlines() or ["no message"])[-1]
+        raise PeerError(f"exit code {error.returncode}: {last}") from error
+    except (IndexError, ValueError) as error:
+        raise PeerError("it printed no answer") from error

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pipeline.bench.one_core import cpu_seconds, median_seconds, peak_memory_mb
+from pipeline.bench.timing import cpu_seconds, median_seconds, peak_memory_mb
 from pipeline.robots.problem import Problem
 from pipeline.training.optimiser import first_state, make_update
 from zdp_core import Status, Weights

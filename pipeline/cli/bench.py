@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from pipeline.cli import options
-from robot.errors import BadInputError
+from robot.errors import BadInputError, ZdpError
 
 _LONGEST_S = 3600
 
@@ -36,11 +36,9 @@ def bench(
     ] = True,
     as_json: options.Json = False,
 ) -> None:
-    """Measure the solver against its floor and its peers, and training from a cold start."""
-    from pipeline.bench.cold_start import measure_cold_start
-    from pipeline.bench.measure import measure
-    from pipeline.bench.one_core import on_one_core
-    from pipeline.bench.text import as_text
+    """Time a training step, other solvers on the same problem, and training from a cold start."""
+    from pipeline.bench.figures import as_text, failed_peers, measure
+    from pipeline.bench.timing import measure_cold_start, on_one_core
     from pipeline.config import load_config
 
     if not 0 <= seconds <= _LONGEST_S:
@@ -75,3 +73,5 @@ def bench(
             options.print_json({"format_version": 1} | result)
         else:
             print(as_text(result))
+    if failed := failed_peers(result):
+        raise ZdpError(f"{' and '.join(failed)} failed. --no-peers leaves the other solvers out")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
-from pipeline.gates.proof.on_twin import Flight
+from pipeline.gates.proof.on_twin import TrialStates as Flight
 from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.comparison import RunTasks

@@ -17,16 +17,16 @@ from pipeline.twin.interface import Showcase, Twin
 from robot.errors import BadInputError
 from zdp_core import Status
 from zdp_core.stability import (
-    Evidence,
     Law,
     converged,
-    gather_evidence,
     lqr_law,
     off_manifold_samples,
     on_manifold,
     run_closed_loop,
     run_saturated_lqr,
 )
+from zdp_core.stability import SampledStability as Evidence
+from zdp_core.stability import sample_stability as gather_evidence
 
 MAP_SIDE = 32
 ATTRACTION_SIDE = 33

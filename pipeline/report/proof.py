@@ -8,12 +8,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from pipeline.gates.proof.certificate import Certificate
-from pipeline.gates.proof.records import as_claim
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
 from zdp_core.proof.claim import Claim
+from zdp_core.proof.claim import claim_from_json as as_claim
 
 _SIDE, _MARGIN = 301, 1.1
 

@@ -11,7 +11,8 @@ from pipeline.pages.page import Html
 from pipeline.report.loss import output_unit
 from pipeline.report.run_results import NamedRun
 from zdp_core import Coordinate
-from zdp_core.stability import DECAYED, Evidence
+from zdp_core.stability import DECAYED
+from zdp_core.stability import SampledStability as Evidence
 
 _WORST = 3
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"

@@ -25,8 +25,8 @@ from pipeline.twin import Conditions
 from robot.bundle import load_bundle
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import zdp
-from tests.pipeline.proof.faults import with_fault
-from tests.pipeline.proof.test_verdicts import value_by_the_manual
+from tests.pipeline.gates.proof.faults import with_fault
+from tests.pipeline.gates.proof.test_verdicts import value_by_the_manual
 
 
 @pytest.fixture(scope="module")

@@ -1,16 +1,20 @@
-"""Problems whose bounds are often active, and states for them. Each is compiled once."""
+"""The default problem, others whose bounds are often active, and states. Each compiles once."""
 
 import dataclasses
 import functools
+import json
+from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from tests.problems import problem
 from zdp_core import solve
 from zdp_core.xla import compiler_options
 
 BATCH = 256
+MANIFEST = Path(__file__).parents[1] / "pipeline/stored/format_6/bundle/manifest.json"
 RULES = {
     # A third of the preset's acceleration cannot stop the preset's speeds.
     "reach": (
@@ -31,6 +35,22 @@ RULES = {
 def tight(rule):
     """With format 2's cost, which does nothing to keep a plan off the bounds."""
     return problem(*RULES[rule], version=2)
+
+
+def case_of(name):
+    """The "default" is what `zdp train` trains on. A stored fit stands in for the twin's."""
+    if name != "default":
+        return tight(name) if name in RULES else problem(name)
+    fitted = json.loads(MANIFEST.read_text())["config"]["hopper"]
+    keys = [
+        (table, key) for table in ("model", "map") for key in fitted[table] if key != "calibrate"
+    ]
+    return problem("archer", *(f"hopper.{t}.{key}={json.dumps(fitted[t][key])}" for t, key in keys))
+
+
+def each_case(*names, long=()):
+    marked = [pytest.param(name, marks=pytest.mark.long) for name in long]
+    return pytest.mark.parametrize("name", [*names, *marked])
 
 
 def inside(region, count, rng):
@@ -73,9 +93,9 @@ def in_float64(function):
 
 
 @functools.cache
-def differentiated(rule):
+def differentiated(name):
     """(x0, direction) -> the solution, and its exact derivative along that direction."""
-    case = tight(rule)
+    case = case_of(name)
     return in_float64(
         lambda x0, dx: jax.jvp(lambda x: solve(case.system, x, precise(case)), (x0,), (dx,))
     )

@@ -7,33 +7,28 @@ import numpy as np
 import pytest
 
 from pipeline.bench.ipopt import IpoptSolver, Optimum
-from pipeline.config import load_config
-from pipeline.robots.problem import build_problem
-from tests.problems import problem
-from tests.zdp_core.solver_cases import RULES, plans, states, tight
+from tests.zdp_core.solver_cases import case_of, each_case, plans, states
 from zdp_core import Status
 
-pytestmark = pytest.mark.long
-
-each_case = pytest.mark.parametrize("rule", [*RULES, "archer", "fitted"])
+# IPOPT is several times slower where it integrates each hop, as it does in the long cases.
+every_case = each_case("default", "reach, by our table", long=["pd_torque", "archer"])
 
 
 @functools.cache
-def both(rule):
-    """Our plans and IPOPT's, for a bound rule, the spring-leg model or the twin's hop map."""
-    if rule == "fitted":
-        case = build_problem(load_config())
-    else:
-        case = tight(rule) if rule in RULES else problem(rule)
+def both(name):
+    """Our plans and IPOPT's: on the twin's hop map, or on the spring-leg model."""
+    name, _, by_table = name.partition(", ")
+    case = case_of(name)
     x0 = states(case.system).astype(np.float32)
-    ipopt = IpoptSolver(case.config.hopper, case.solver.horizon)
+    table = case.system.table.scalars.terms if by_table else None
+    ipopt = IpoptSolver(case.config.hopper, case.solver.horizon, table=table)
     theirs = Optimum(*map(np.array, zip(*map(ipopt, x0.astype(float)), strict=True)))
     return plans(case, x0), theirs
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_the_comparison_is_large_and_bounds_are_active_early_and_late(rule):
-    ours, theirs = both(rule)
+@each_case("reach, by our table", long=["pd_torque"])
+def test_the_comparison_is_large_and_bounds_are_active_early_and_late(name):
+    ours, theirs = both(name)
     active = theirs.active[theirs.solved & (ours.status == Status.SOLVED)]
     print(f"{len(active)} states, active: any {active.any(axis=1).mean():.0%}, by knot", end=" ")
     print(active.mean(axis=0)[:5].round(2))
@@ -43,9 +38,9 @@ def test_the_comparison_is_large_and_bounds_are_active_early_and_late(rule):
     assert active[:, 1:].any(axis=1).mean() >= 0.1
 
 
-@each_case
-def test_every_reported_success_is_ipopts_optimum(rule):
-    ours, theirs = both(rule)
+@every_case
+def test_every_reported_success_is_ipopts_optimum(name):
+    ours, theirs = both(name)
     solved = ours.status == Status.SOLVED
     assert theirs.solved[solved].all()
     assert solved.sum() >= 200
@@ -56,16 +51,17 @@ def test_every_reported_success_is_ipopts_optimum(rule):
     assert cost_error <= 1e-3
 
 
-@each_case
-def test_nearly_all_that_ipopt_solves_is_solved(rule):
-    ours, theirs = both(rule)
+@every_case
+def test_nearly_all_that_ipopt_solves_is_solved(name):
+    ours, theirs = both(name)
     solved = ours.status[theirs.solved] == Status.SOLVED
     print(f"{solved.sum()} of {len(solved)}", np.bincount(ours.status[theirs.solved]))
     assert solved.mean() >= 0.99
 
 
+@pytest.mark.long
 def test_a_long_plain_search_finds_the_default_plan_in_more_iterations():
-    case, (ours, _) = build_problem(load_config()), both("fitted")
+    case, (ours, _) = case_of("default"), both("default")
     plain = dataclasses.replace(case, solver=dataclasses.replace(case.solver, horizon=20, tries=1))
     theirs = plans(plain, states(case.system))
     solved = theirs.status == Status.SOLVED

@@ -1,4 +1,4 @@
-"""The 3D hopper, sampled just before each touchdown.
+"""The 3D hopper, sampled just before each touchdown, with its input bounds and first guess.
 
 eta = (a, b) is the lean, with the leg's unit vector (sin a, cos a sin b, cos a cos b).
 z = (x, y, vx, vy) is the body's position relative to the goal, and its velocity, in the world.
@@ -11,7 +11,6 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zdp_core.hopper.bounds import PdTorqueBound, ReachBound
 from zdp_core.hopper.cost import HopCost
 from zdp_core.hopper.hop import (
     SHORTEST_FLIGHT_S,
@@ -27,6 +26,48 @@ from zdp_core.system import Coordinate, System
 from zdp_core.xla import sin_and_cos
 
 _LEAN_FRAME = "world; the attitude is Rx(-b) Ry(a) Rz(yaw)"
+
+
+@dataclass(frozen=True)
+class PdTorqueBound:
+    """The paper's input bound: the PD torque at lift-off stays within its limit, on each axis.
+
+        |kp (u - angle) - kd rate| <= limit
+
+    u is the lean for the next touchdown. angle and rate are the lean and its rate at lift-off.
+    """
+
+    kp: float
+    kd: float
+    limit: float
+
+    def __call__(self, angle: Array, rate: Array, flight_time_s: Array) -> tuple[Array, Array]:
+        """The lowest and the highest lean, in radians."""
+        centre = angle + self.kd / self.kp * rate
+        return centre - self.limit / self.kp, centre + self.limit / self.kp
+
+
+@dataclass(frozen=True)
+class ReachBound:
+    """The leans at which wheels of limited torque can bring the body to rest, on each axis.
+
+    Full acceleration A one way and then the other, for a time T in all, ends at
+    angle + rate T / 2 +- (A T^2 / 4 - rate^2 / (4 A)). The interval is empty if the rate cannot
+    be stopped in time. The wheels' top speed is left out.
+    """
+
+    acceleration_rad_s2: float
+    max_lean_rad: float
+
+    def __call__(self, angle: Array, rate: Array, flight_time_s: Array) -> tuple[Array, Array]:
+        """The lowest and the highest lean, in radians."""
+        centre = angle + rate * flight_time_s / 2
+        acceleration = self.acceleration_rad_s2
+        reach = acceleration * flight_time_s**2 / 4 - rate**2 / (4 * acceleration)
+        return (
+            jnp.maximum(centre - reach, -self.max_lean_rad),
+            jnp.minimum(centre + reach, self.max_lean_rad),
+        )
 
 
 @dataclass(frozen=True)

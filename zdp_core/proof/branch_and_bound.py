@@ -132,6 +132,10 @@ class Found(NamedTuple):
     bounded: int
 
     @property
+    def can_go_on(self) -> bool:
+        return self.left.size > 0 and not len(self.suspects)
+
+    @property
     def proved(self) -> bool:
         return not self.left.size and not len(self.suspects)
 
@@ -139,7 +143,7 @@ class Found(NamedTuple):
 def explore(search: Search, boxes: Boxes, most_boxes: int, most_s: float) -> Found:
     """Go on until no box is left, there is a suspect, or either allowance is spent."""
     found, started, turn = Found(boxes, boxes.lower[:0], 0), time.monotonic(), 0
-    while found.left.size and not len(found.suspects):
+    while found.can_go_on:
         boxes, turn = found.left, turn + 1
         # A batch is of one kind. The commoner one has its turn, unless both can fill a batch.
         counts = np.minimum(np.bincount(boxes.admissible, minlength=2), BOXES_AT_ONCE)

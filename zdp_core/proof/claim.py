@@ -9,7 +9,7 @@ from zdp_core.proof.arithmetic import margin
 from zdp_core.proof.branch_and_bound import Graphs, Search
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.graph import Builder, Graph, Term
-from zdp_core.proof.lyapunov import Lyapunov
+from zdp_core.proof.lyapunov import POWERS, Lyapunov
 from zdp_core.proof.tracing import trace
 from zdp_core.region import Region
 
@@ -108,6 +108,34 @@ class Claim:
                 "V does not fall at the claimed rate": np.max(falls, axis=0) >= 0,
             }
         return {cause: self.contains(states) & ~held for cause, held in holds.items()}
+
+
+def claim_as_json(claim: Claim, starts: Region | None = None) -> dict[str, Any]:
+    """As a certificate stores it: with its `ball`, and `starts` if the set `holds` them."""
+    function = claim.function
+    return {
+        "function": {
+            "powers": list(POWERS),
+            "matrices": function.matrices.tolist(),
+            "commands": list(map(int, function.commands)),
+            "goal": [{"exponents": list(k), "state": v.tolist()} for k, v in function.goal.items()],
+        },
+        "bounds": claim.bounds.as_json(),
+        "level": claim.level,
+        "rate": claim.rate,
+        "floor": claim.floor,
+        "error": claim.error.as_json(),
+        "ball": claim.ball.as_json(),
+        "holds": starts.as_json() if starts and claim.holds(starts) else None,
+    }
+
+
+def claim_from_json(record: dict[str, Any]) -> Claim:
+    stored = record["function"]
+    goal = {tuple(each["exponents"]): np.array(each["state"]) for each in stored["goal"]}
+    function = Lyapunov(np.array(stored["matrices"]), tuple(stored["commands"]), goal)
+    bounds, error = Region.from_json(record["bounds"]), Region.from_json(record["error"])
+    return Claim(function, bounds, record["level"], record["rate"], record["floor"], error)
 
 
 def search_for(step: ClosedStep, network: Graph, claim: Claim, disturbed: Claim) -> Search:

@@ -20,6 +20,8 @@ from zdp_core.proof.network_bounds import enclose_network
 from zdp_core.region import Region
 from zdp_core.stability import Law
 
+RunTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+
 # The bounds hold for the step in real numbers, and a system may compute parts of it in float32.
 _TOLERANCE = 1e-5
 _STATES, _SINGLE_ROWS = 1024, 64
@@ -35,11 +37,7 @@ class _Samples(NamedTuple):
 
 
 def cross_check(
-    step: ClosedStep,
-    network: Graph,
-    law: Law,
-    bounds: Region,
-    run_tasks: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]],
+    step: ClosedStep, network: Graph, law: Law, bounds: Region, run_tasks: RunTasks
 ) -> str:
     """What disagrees, or "". `law` runs the file that `network` was read from.
 

@@ -1,4 +1,4 @@
-"""A Lyapunov function, and its fit to samples of the closed loop.
+"""The form of the Lyapunov function, and a first guess at its matrices.
 
     V = |A_1 d| + |A_2 d|^2 + |A_3 d|^4,    d = the state less the goal of its commands
 
@@ -7,29 +7,23 @@ fall while the robot brakes from a speed at which it still moves away.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from zdp_core.goal import goal_of
 from zdp_core.polynomial import Powers, powers_up_to
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.region import Region
-from zdp_core.xla import compiled, compiler_options
+from zdp_core.xla import compiler_options
 
 POWERS = (1, 2, 4)
 _GOAL_DEGREE, _GOAL_SAMPLES = 5, 256
-_FIT_SAMPLES, _FIT_ITERATIONS = 2048, 60
-# The fit lowers a smooth maximum of log(V' / V). Samples within this of the worst one count.
-_SOFTNESS = 0.05
-_ROUNDNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +52,7 @@ class Lyapunov:
         return replace(self, matrices=matrices)
 
     def __call__(self, state: Any) -> Any:
-        return _value(self.matrices, self.from_goal(state))
+        return value_of(self.matrices, self.from_goal(state))
 
     def most_after(self, state: Any, error: Region) -> Any:
         """The most that V can be once an error within this region is added to z.
@@ -146,7 +140,7 @@ def _least(gains: np.ndarray, distance: float) -> float:
     return float(np.sum((distance * gains) ** np.array(POWERS)))
 
 
-def _value(matrices: Any, difference: Any) -> Any:
+def value_of(matrices: Any, difference: Any) -> Any:
     squares = (((difference @ matrix.T) ** 2).sum(-1) for matrix in matrices)
     return sum(map(_raised, squares, POWERS))
 
@@ -192,64 +186,3 @@ def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
     table = np.prod(z[:, None, commands].astype(float) ** np.array(powers), axis=-1)
     found = np.isfinite(goals).all(axis=1)
     return dict(zip(powers, np.linalg.lstsq(table[found], goals[found])[0], strict=True))
-
-
-def fit(
-    step: ClosedStep, start: Lyapunov, states: np.ndarray, following: np.ndarray, rim: np.ndarray
-) -> Lyapunov:
-    """Lower the largest V' / V over these steps, and keep the set that holds `rim` small."""
-    moving, order = start.moving, np.argsort(start(states) / start(following))
-    widths = step.region.half_widths[moving]
-    # The worst so far, and as many others, so that the fit does not trade these for those.
-    half = _FIT_SAMPLES // 2
-    picked = np.resize(np.r_[order[:half], order[:: max(len(order) // half, 1)]], _FIT_SAMPLES)
-    beyond = states[~step.region.contains(states)]
-    beyond = np.resize(beyond if len(beyond) else rim, (_FIT_SAMPLES // 4, len(states.T)))
-    groups = states[picked], following[picked], rim, beyond
-    data = [start.from_goal(each)[:, moving] / widths for each in groups]
-    first, gap = start.matrices[..., moving] * widths, 1 - step.system.lqr.modes[0]
-    found = minimise(_loss, first, *data, gap)
-    if not (np.isfinite(found).all() and np.diagonal(found, 0, 1, 2).all()):
-        return start
-    return start.with_matrices(np.triu(found) / widths)
-
-
-def minimise(loss: Callable[..., Array], first: np.ndarray, *data: Any) -> np.ndarray:
-    """Lower `loss(x, *data)` by L-BFGS from x = `first`. The loss is evaluated in float32."""
-    arrays = jax.device_put([np.float32(each) for each in data])
-
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        x = np.float32(flat.reshape(first.shape))
-        value, gradient = compiled(_with_gradient, 0)(loss, x, *arrays)
-        return float(value), np.asarray(gradient, float).ravel()
-
-    settings = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": _FIT_ITERATIONS}}
-    return scipy.optimize.minimize(objective, first.ravel(), **settings).x.reshape(first.shape)
-
-
-def _with_gradient(loss: Callable[..., Array], *arguments: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(loss)(*arguments)
-
-
-def _loss(
-    matrices: Array, before: Array, after: Array, rim: Array, beyond: Array, gap: Array
-) -> Array:
-    """`gap` is the fraction by which LQR's slowest mode shrinks in a step."""
-    matrices = jnp.triu(matrices)
-
-    def log_value(d: Array) -> Array:
-        return jnp.log(_value(matrices, d + 1e-9))
-
-    def stretch(d: Array, to: Array) -> Array:
-        """The log of the factor on d that gives this log V. No power of V would change it."""
-        value, degree = jax.jvp(log_value, (d,), (d,))
-        return (to - value) / degree
-
-    worst = _SOFTNESS * jax.nn.logsumexp(stretch(before, log_value(after)) / (_SOFTNESS * gap))
-    level = _SOFTNESS * jax.nn.logsumexp(log_value(rim) / _SOFTNESS)
-    # The best ratio alone would flatten V along the manifold, where it then bounds nothing.
-    sizes = jnp.log((matrices**2).sum(axis=(1, 2))) / 2
-    flatness = sizes - jnp.log(jnp.diagonal(matrices, axis1=1, axis2=2) ** 2).mean(axis=1) / 2
-    shape = _ROUNDNESS * flatness.sum() + stretch(beyond, level).mean()
-    # The last term keeps the three powers of one size across the region.
-    return worst + shape + 0.01 * (sizes**2).sum()

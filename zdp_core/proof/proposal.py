@@ -6,18 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zdp_core.proof import lyapunov
+from zdp_core.proof import fitting, lyapunov
 from zdp_core.proof.claim import Claim
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.samples import ROOM, Sampler
 from zdp_core.region import Region
 
 SHARES = (1.0, 0.99, 0.97, 0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01)
-# An error is tolerable if the ball that it leaves is within this fraction of the region.
-WIDEST_BALL = 0.5
-_ERROR_SHARES = 0.25 * 0.85 ** np.arange(40)
 _FREE_ROOM = 1.12
-_ERROR_ROOM = 0.7
 _FEWEST_FITS, _MOST_FITS, _MOST_WIDENINGS = 2, 4, 16
 _SLOWEST = 0.998
 # The fraction of the samples' slowest fall that is claimed. More takes more boxes to prove.
@@ -61,7 +57,7 @@ def _settled(sampler: Sampler, claim: Claim, share: float) -> Proposal:
         moving = before > claim.floor
         if fits == _MOST_FITS or not moving.any() or (likely and fits >= _FEWEST_FITS):
             break
-        fitted = lyapunov.fit(sampler.step, claim.function, states[moving], following[moving], rim)
+        fitted = fitting.fit(sampler.step, claim.function, states[moving], following[moving], rim)
         claim = replace(claim, function=fitted, bounds=sampler.step.region)
         claim = levelled(sampler, claim, share)
     if not likely:
@@ -112,36 +108,3 @@ def _bounds_around(claim: Claim, following: np.ndarray) -> Region:
         needed = ROOM * (float(np.linalg.norm(following[:, at], axis=1).max()) + error)
         balls[i] = balls[i][0], ROOM * needed if needed > radius else radius
     return Region(tuple(balls))
-
-
-def without_commands(error: Region, commands: Sequence[int]) -> Region:
-    """A command has no error: the goal would move with it."""
-    exact = [any(at.start <= i < at.stop for i in commands) for at, _ in error.parts]
-    return Region(tuple((n, r * (not e)) for (n, r), e in zip(error.balls, exact, strict=True)))
-
-
-def with_largest_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
-    """The claim under the largest error of this shape that samples bear out, which may be none.
-
-    It keeps its rate. Its floor rises, and its bounds may widen.
-    """
-    region = sampler.step.system.region
-    highest = min(claim.function.level_within(region.scaled(WIDEST_BALL)), claim.level)
-    shape = without_commands(shape, claim.function.commands)
-    if not shape.half_widths.any():
-        return claim
-    unit = shape.scaled(1 / (shape.half_widths / region.half_widths).max())
-    _, *steps, _ = widened(sampler, claim)
-
-    def floored(claim: Claim, states: np.ndarray, following: np.ndarray) -> Claim:
-        after = claim.following_value(following)
-        slow = after > (1 - 2 * (1 - claim.rate)) * claim.function(states)
-        return replace(claim, floor=max(claim.floor, ROOM**3 * float(after[slow].max(initial=0))))
-
-    for share in _ERROR_SHARES:
-        disturbed = replace(claim, error=unit.scaled(float(share)))
-        if floored(disturbed, *steps).floor <= highest:
-            disturbed, *own, closed = widened(sampler, disturbed)
-            if closed and (disturbed := floored(disturbed, *own)).floor <= highest:
-                return disturbed.with_error_scaled(_ERROR_ROOM)
-    return claim

@@ -1,21 +1,19 @@
-"""Choosing a claim under the model's measured error, with a V that is fitted for it.
+"""Choosing a claim under an error of the model, from samples. The search then judges it.
 
-Like any proposal it rests on samples, and the search judges it.
+For a measured error, V is fitted anew. With none, or with one that no fit bears, the claim keeps
+its V and is given the largest error that this bears.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from zdp_core.proof import proposal
 from zdp_core.proof.claim import Claim
-from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.deadline import check_time
-from zdp_core.proof.lyapunov import POWERS, minimise
+from zdp_core.proof.fitting import TYPICAL, fit_under_error
 from zdp_core.proof.samples import ROOM, Sampler, uniform
 from zdp_core.region import Region
 
@@ -24,14 +22,12 @@ _FEWEST_FITS, _MOST_FITS = 2, 3
 _FALLS = 0.3 * 0.8 ** np.arange(22)
 # A ball that is wider than the samples need saves many boxes. These are factors on its radius.
 _BALL_FOR_THE_RATE, _BALL_ROOM = 1.1, 1.3
-_ERROR_CUT = 0.8
-# The fit sees the steps that are worst so far, some at random, and the first, which are typical.
-_WORST, _RANDOM, _TYPICAL = 768, 1280, 1024
-# Margins are fractions of the distance from the goal. Those within this of the least one count.
-_SOFTNESS, _RIM_SOFTNESS = 0.02, 0.05
-_MARGIN_WEIGHT, _SIZE_WEIGHT = 50.0, 10.0
-# In errors: the margin below which a state's boxes are taken to cost no more.
-_LEAST_SPARE = 0.2
+# An error is tolerable if the ball that it leaves is within this fraction of the region.
+_WIDEST_BALL = 0.5
+_ERROR_SIZES = 0.25 * 0.85 ** np.arange(40)
+_ERROR_ROOM, _ERROR_CUT = 0.7, 0.8
+ERROR_CUTS = (1.0, 0.85, 0.85, 0.7, 0.7, 0.5, 0.5, 0.0)
+"""Before each run of a search that is stuck, a factor on its error. The last leaves none."""
 
 
 class _Steps(NamedTuple):
@@ -48,7 +44,7 @@ def propose_under_error(
 
     The sets hold `starts`, then as much of the trained region as `plain`'s, then half as much.
     """
-    error = proposal.without_commands(error, plain.claim.function.commands)
+    error = without_commands(error, plain.claim.function.commands)
     if not error.half_widths.any():
         return None
     sets: list[Region | float] = [plain.share, plain.share / 2]
@@ -56,6 +52,39 @@ def propose_under_error(
         sets.insert(0, starts)
     found = (_settled(sampler, replace(plain.claim, error=error), each) for each in sets)
     return next(filter(None, found), None)
+
+
+def without_commands(error: Region, commands: Sequence[int]) -> Region:
+    """A command has no error: the goal would move with it."""
+    exact = [any(at.start <= i < at.stop for i in commands) for at, _ in error.parts]
+    return Region(tuple((n, r * (not e)) for (n, r), e in zip(error.balls, exact, strict=True)))
+
+
+def with_largest_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
+    """The claim under the largest error of this shape that samples bear out, which may be none.
+
+    It keeps its rate. Its floor rises, and its bounds may widen.
+    """
+    region = sampler.step.system.region
+    highest = _highest_floor(sampler, claim)
+    shape = without_commands(shape, claim.function.commands)
+    if not shape.half_widths.any():
+        return claim
+    unit = shape.scaled(1 / (shape.half_widths / region.half_widths).max())
+    _, *steps, _ = proposal.widened(sampler, claim)
+
+    def floored(claim: Claim, states: np.ndarray, following: np.ndarray) -> Claim:
+        after = claim.following_value(following)
+        slow = after > (1 - 2 * (1 - claim.rate)) * claim.function(states)
+        return replace(claim, floor=max(claim.floor, ROOM**3 * float(after[slow].max(initial=0))))
+
+    for size in _ERROR_SIZES:
+        disturbed = replace(claim, error=unit.scaled(float(size)))
+        if floored(disturbed, *steps).floor <= highest:
+            disturbed, *own, closed = proposal.widened(sampler, disturbed)
+            if closed and (disturbed := floored(disturbed, *own)).floor <= highest:
+                return disturbed.with_error_scaled(_ERROR_ROOM)
+    return claim
 
 
 def around(region: Region, starts: Region) -> Region:
@@ -81,9 +110,9 @@ def _settled(sampler: Sampler, claim: Claim, wanted: Region | float) -> Claim | 
         steps = _with_more(sampler, claim, _Steps(states, following), fits)
         if fits >= _FEWEST_FITS and closed and (found := _floored(sampler, claim, steps)):
             return proposal.with_free_room(found)
-        if fits == _MOST_FITS or len(steps.states) < _TYPICAL:
+        if fits == _MOST_FITS or len(steps.states) < TYPICAL:
             break
-        claim = _fitted(sampler.step, claim, *steps, rim)
+        claim = fit_under_error(sampler.step, claim, *steps, rim)
     return None
 
 
@@ -119,7 +148,7 @@ def _widened_floor(claim: Claim, floor: float, factor: float) -> float:
 
 
 def _highest_floor(sampler: Sampler, claim: Claim) -> float:
-    widest = sampler.step.system.region.scaled(proposal.WIDEST_BALL)
+    widest = sampler.step.system.region.scaled(_WIDEST_BALL)
     return min(claim.function.level_within(widest), claim.level)
 
 
@@ -132,6 +161,14 @@ def without_error(sampler: Sampler, disturbed: Claim) -> Claim | None:
     after = function(sampler.without_error(states).following)
     allowed = np.maximum(claim.rate * function(states), floor / ROOM)
     return claim if (after <= allowed).all() else None
+
+
+def with_error_cut(
+    sampler: Sampler, claim: Claim | None, disturbed: Claim, suspects: np.ndarray, cut: float
+) -> tuple[Claim | None, Claim] | None:
+    """The same claims with a smaller error. None unless the error is why the search is stuck."""
+    to_blame = disturbed.is_disturbed and not sampler.counterexample(claim or disturbed, suspects)
+    return (claim, disturbed.with_error_scaled(cut)) if to_blame else None
 
 
 def weakened(
@@ -156,101 +193,3 @@ def weakened(
     if after < 2 * disturbed.floor and floor <= _highest_floor(sampler, disturbed):
         return claim, replace(disturbed, floor=floor)
     return claim, disturbed.with_error_scaled(_ERROR_CUT)
-
-
-def _fitted(
-    step: ClosedStep, claim: Claim, states: np.ndarray, following: np.ndarray, rim: np.ndarray
-) -> Claim:
-    """With the V and the floor that suit these steps. The set that holds `rim` is kept small.
-
-    A V fitted with no error weighs each coordinate as suits the rate. Under an error that is
-    costly: the error of a coordinate that the policy corrects in one step, such as a hopper's
-    velocity, widens the ball of all the others.
-    """
-    start, moving = claim.function, claim.function.moving
-    widths = step.region.half_widths[moving]
-    order = np.argsort(np.maximum(start(states), claim.floor) / claim.following_value(following))
-    at_random = np.random.default_rng(0).choice(len(states), _RANDOM)
-    picked = np.r_[order[:_WORST], at_random, np.arange(_TYPICAL)]
-    outer = states[np.argsort(-start(states))[: len(states) // 4]]
-    groups = states[picked], following[picked], rim, np.resize(outer[::8], rim.shape)
-    data = [start.from_goal(each)[:, moving] / widths for each in groups]
-    # For each ball of z that moves: 1 in its coordinates, and its error in the region's units.
-    balls = np.array([[at.start <= i < at.stop for i in moving] for at, _ in claim.error.parts])
-    errors = np.array([r / step.region.half_widths[at.start] for at, r in claim.error.parts])
-    kept = balls.any(axis=1)
-    data += [balls[kept], errors[kept], 1 - step.system.lqr.modes[0]]
-    found = minimise(_loss, _packed(start.matrices[..., moving] * widths, claim.floor), *data)
-    fitted, floor = _unpacked(np, found, len(moving))
-    if not (np.isfinite(fitted).all() and np.linalg.cond(fitted).max() < 1e6):
-        return claim
-    return replace(claim, function=start.with_matrices(fitted / widths), floor=float(floor))
-
-
-def _packed(matrices: np.ndarray, floor: float) -> np.ndarray:
-    """Each row of a triangular matrix as the log of its diagonal entry, and fractions of that."""
-    diagonal = np.diagonal(matrices, axis1=1, axis2=2)[..., None]
-    rows = np.triu(matrices / diagonal, 1) + np.log(abs(diagonal)) * np.eye(diagonal.shape[1])
-    return np.append(rows, np.log(floor))
-
-
-def _unpacked(xp: Any, flat: Any, size: int) -> tuple[Any, Any]:
-    rows = flat[:-1].reshape(len(POWERS), size, size)
-    diagonal = xp.exp((rows * np.eye(size)).sum(axis=2, keepdims=True))
-    return diagonal * (xp.triu(rows, 1) + np.eye(size)), xp.exp(flat[-1])
-
-
-def _largest_gain(matrices: Array) -> Array:
-    """A smooth stand-in for the 2-norm, which has a kink wherever V is round."""
-    square = matrices.mT @ matrices
-    size = jnp.trace(square, axis1=-2, axis2=-1)
-    power = jnp.linalg.matrix_power(square / size[..., None, None], 16)
-    return jnp.sqrt(size) * jnp.trace(power, axis1=-2, axis2=-1) ** (1 / 32)
-
-
-def _loss(
-    flat: Array,
-    before: Array,
-    after: Array,
-    rim: Array,
-    outer: Array,
-    balls: Array,
-    errors: Array,
-    gap: Array,
-) -> Array:
-    """The logs of the ball's size, the set's and the search's, and a price on small margins."""
-    matrices, floor = _unpacked(jnp, flat, balls.shape[1])
-    powers, by_ball = np.array(POWERS), balls[:, None, None, :]
-
-    def log_value(d: Array) -> tuple[Array, Array]:
-        """log V, and its degree along d. Over that, a change of log V is one of log d."""
-        terms = jnp.linalg.norm((d + 1e-9) @ matrices.mT, axis=-1) ** powers[:, None]
-        return jnp.log(terms.sum(axis=0)), powers @ terms / terms.sum(axis=0)
-
-    images = (after + 1e-9) @ matrices.mT
-    pulls = jnp.tensordot(errors, jnp.linalg.norm(images @ (matrices * by_ball), axis=-1), 1)
-    own = ((errors[:, None] * _largest_gain(matrices * by_ball)) ** 2).sum(axis=0)[:, None]
-
-    def log_most_after(fraction: Array) -> Array:
-        """Close to `Lyapunov.most_after`, under this fraction of the error."""
-        squares = (images**2).sum(axis=-1) + 2 * fraction * pulls + fraction**2 * own
-        return jnp.log((squares ** (powers[:, None] / 2)).sum(axis=0))
-
-    value, degree = log_value(before)
-    reached, by_error = jax.jvp(log_most_after, (1.0,), (1.0,))
-    excess = (reached - jnp.maximum(value, jnp.log(floor))) / (degree * gap)
-    price = _SOFTNESS * jax.nn.softplus(jax.nn.logsumexp(excess / _SOFTNESS))
-
-    # A state that could bear more errors can be proved in a larger box.
-    spare = jax.nn.softplus(4 * ((value - reached) / by_error)[-_TYPICAL:]) / 4
-    boxes = jnp.log(jnp.mean((_LEAST_SPARE + spare) ** -2))
-
-    # The radius that each term of V would allow alone. The ball is a little within the least.
-    alone = jnp.log(floor) / powers + jnp.log(_largest_gain(jnp.linalg.inv(matrices).mT * by_ball))
-    ball = -jax.nn.logsumexp(-2 * alone, axis=1).mean() / 2
-
-    level = _RIM_SOFTNESS * jax.nn.logsumexp(log_value(rim)[0] / _RIM_SOFTNESS)
-    outer_value, outer_degree = log_value(outer)
-    size = ((level - outer_value) / outer_degree).mean()
-    # The last term fixes V's scale, which nothing else depends on.
-    return ball + _SIZE_WEIGHT * size + boxes + _MARGIN_WEIGHT * price + 0.01 * jnp.log(floor) ** 2

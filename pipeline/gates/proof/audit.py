@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.gates.proof import records
-from pipeline.gates.proof.certificate import MALFORMED, Certificate
-from pipeline.gates.proof.sentences import ENDINGS
+from pipeline.gates.proof.certificate import ENDINGS, MALFORMED, Certificate
 from pipeline.twin.survival import Survival
 from zdp_core import Region
-from zdp_core.proof.claim import Claim
+from zdp_core.proof.claim import Claim, claim_from_json
 from zdp_core.proof.lyapunov import POWERS, Lyapunov
-from zdp_core.proof.proposal import without_commands
 from zdp_core.proof.samples import SHARE_SAMPLES, Sampler
+from zdp_core.proof.under_error import without_commands
 
 # Another processor may round a ball's radius otherwise. `Lyapunov.reach` adds more than this.
 _ROUNDING = 1e-7
-# A goal is solved for in float32. This is a share of the region.
+# A goal is solved for in float32. This is a fraction of the region.
 _GOAL_TOLERANCE = 1e-4
 _WORST_CONDITION = 1e9
 
@@ -62,7 +60,7 @@ def _require(condition: Any, otherwise: str) -> None:
 
 
 def _audit_claim(record: Any, share: float, sampler: Sampler, own: Lyapunov) -> None:
-    claim, step = records.as_claim(record), sampler.step
+    claim, step = claim_from_json(record), sampler.step
     ball = Region.from_json(record["ball"])
     _require(0 < claim.rate < 1, f"its rate of {claim.rate} is not between 0 and 1")
     _require(0 < claim.floor <= claim.level < np.inf, "its floor is not between 0 and its level")

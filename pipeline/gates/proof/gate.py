@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pipeline.gates.proof.certificate import Certificate
-from pipeline.gates.proof.on_twin import Flight
+from pipeline.gates.proof.on_twin import TrialStates
 from pipeline.gates.proof.onnx_graph import UnknownGraphError
 from pipeline.gates.proof.prover import Prover
 from pipeline.gates.verdict import Gate
@@ -36,7 +36,7 @@ def warm_ups(problem: Problem, policy: OnnxPolicy) -> list[Callable[[], None]]:
 
 
 def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
-    """Do what needs no cluster, and return the rest. The gate's value is the share proved.
+    """Do what needs no cluster, and return the rest. The gate's value is the fraction proved.
 
     The rest takes a way to run tasks, and any trials of the twin to try the claim on.
     """
@@ -48,8 +48,8 @@ def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
         return lambda *_: refusal
     prover.prepare()
 
-    def finish(run_tasks: RunTasks, flights: Sequence[Flight] = ()) -> Gate:
-        found = prover.with_flights(prover.certify(run_tasks), flights)
+    def finish(run_tasks: RunTasks, trials: Sequence[TrialStates] = ()) -> Gate:
+        found = prover.with_trials(prover.certify(run_tasks), trials)
         share = found.share if found else 0.0
         return _CertificateGate(NAME, share, ">=", limit, "", found.headline, found)
 

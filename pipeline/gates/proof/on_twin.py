@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.gates.proof.sentences import ENDINGS
+from pipeline.gates.proof.certificate import ENDINGS
 from pipeline.twin.survival import Survival
 from robot.errors import BadInputError
 from zdp_core import Region
@@ -14,14 +14,16 @@ from zdp_core.proof.claim import Claim
 from zdp_core.proof.closed_loop import Advance
 
 
-class Flight(NamedTuple):
+class TrialStates(NamedTuple):
     """A trial's `Twin.undisturbed_states`, and whether it ended upright."""
 
     states: np.ndarray
     upright: bool
 
 
-def measured(flights: Sequence[Flight], claim: Claim, advance: Advance) -> dict[str, Any] | None:
+def measured(
+    trials: Sequence[TrialStates], claim: Claim, advance: Advance
+) -> dict[str, Any] | None:
     """A certificate's `on_twin`. None if no trial made a step that the claim is about.
 
     The first state of each trial is left out. A drop or a push leaves the robot no time to reach
@@ -29,13 +31,13 @@ def measured(flights: Sequence[Flight], claim: Claim, advance: Advance) -> dict[
     """
     ball = claim.ball
     # Where the proof's state has a tracking error too, z alone does not place a trial in the set.
-    if not flights or claim.bounds.size != ball.size:
+    if not trials or claim.bounds.size != ball.size:
         return None
-    if shapes := [np.shape(s) for s, _ in flights if np.shape(s)[1:] != (ball.size,)]:
+    if shapes := [np.shape(s) for s, _ in trials if np.shape(s)[1:] != (ball.size,)]:
         raise BadInputError(f"undisturbed_states must be [steps, {ball.size}], not {shapes[0]}")
-    flights = [Flight(np.asarray(states, float)[1:], upright) for states, upright in flights]
-    before = np.vstack([each.states[:-1] for each in flights])
-    after = np.vstack([each.states[1:] for each in flights])
+    trials = [TrialStates(np.asarray(states, float)[1:], upright) for states, upright in trials]
+    before = np.vstack([each.states[:-1] for each in trials])
+    after = np.vstack([each.states[1:] for each in trials])
     counted = claim.contains(before) & np.isfinite(after).all(axis=1)
     if not counted.any():
         return None
@@ -46,11 +48,11 @@ def measured(flights: Sequence[Flight], claim: Claim, advance: Advance) -> dict[
         for (size, _), (at, _) in zip(ball.balls, ball.parts, strict=True)
     ]
     allowed = np.maximum(claim.rate * claim.function(before), claim.floor)
-    endings = Counter(_ending(each, claim, ball) for each in flights)
+    endings = Counter(_ending(each, claim, ball) for each in trials)
     return {
-        "trials": len(flights),
+        "trials": len(trials),
         **{name: endings[name] for name in ENDINGS},
-        "interval_95": list(Survival(endings["reached_ball"], len(flights)).interval),
+        "interval_95": list(Survival(endings["reached_ball"], len(trials)).interval),
         "steps": len(before),
         "steps_as_claimed": int((claim.function(after) <= allowed).sum()),
         "steps_within_error": int(claim.error.contains(errors).sum()),
@@ -58,15 +60,15 @@ def measured(flights: Sequence[Flight], claim: Claim, advance: Advance) -> dict[
     }
 
 
-def _ending(flight: Flight, claim: Claim, ball: Region) -> str:
+def _ending(trial: TrialStates, claim: Claim, ball: Region) -> str:
     """One of `ENDINGS`."""
-    inside = claim.contains(flight.states)
-    if not flight.upright:
+    inside = claim.contains(trial.states)
+    if not trial.upright:
         return "fell"
     if not inside[:1].any():
         return "began_outside"
     if not inside.all():
         return "left_set"
-    from_goal = np.array(claim.function.from_goal(flight.states[-1]))
+    from_goal = np.array(claim.function.from_goal(trial.states[-1]))
     from_goal[list(claim.function.commands)] = 0
     return "reached_ball" if ball.contains(from_goal) else "on_the_way"

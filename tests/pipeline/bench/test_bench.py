@@ -1,19 +1,21 @@
+import importlib.util
 import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
 
 import jax
 import numpy as np
 import pytest
 
-from pipeline.bench import cold_start
-from pipeline.bench.ipopt_hop import knot_functions
-from pipeline.bench.one_core import median_seconds, on_one_core
-from pipeline.bench.text import as_text
-from robot.errors import ZdpError
-from tests.problems import problem
-from tests.zdp_core.solver_cases import in_float64, states
+from pipeline.bench import peers, timing
+from pipeline.bench.figures import as_text
+from pipeline.bench.ipopt import knot_functions
+from pipeline.bench.timing import median_seconds, on_one_core
+from pipeline.cli.bench import bench
+from robot.errors import BadInputError, ZdpError
+from tests.zdp_core.solver_cases import case_of, in_float64, states
 
 
 def zdp_bench(*arguments):
@@ -37,18 +39,21 @@ def test_one_run_gives_the_step_the_floor_and_the_peers():
     assert ipopt["agreeing_share"] >= 0.75
     assert ipopt["times_slower"] == pytest.approx(step["solves_per_s"] / ipopt["solves_per_s"])
     assert ipopt["note"].startswith("same table")
-    for name in "mpc.pytorch", "crocoddyl":
-        assert {"skipped", "solves_per_s"} & set(result["peers"][name])
+    for name, package in ("mpc.pytorch", "mpc"), ("crocoddyl", "crocoddyl"):
+        if importlib.util.find_spec(package):
+            assert result["peers"][name]["solves_per_s"] > 0
+        else:
+            assert result["peers"][name]["skipped"].startswith("not installed")
 
     cold = {"promoted": False, "total_s": 9, "stages_s": {"train": 4}, "cores": 2}
     more = {"scaling": {"batch": step}, "cold_start": cold | {"peak_memory_mb": 1}}
     text = as_text(result | more)
-    for words in ("step over floor", "ipopt", "1.0 times the time", "a refusal", "4.0 s"):
+    for words in ("step / network only", "ipopt", "1.0 times the time", "a refusal", "4.0 s"):
         assert words in text
 
 
 def test_the_peers_step_through_the_very_table_that_we_do():
-    case = problem("archer")
+    case = case_of("default")
     x, u = states(case.system, 1)[0], np.array([0.05, -0.2])
     functions = knot_functions(case.config.hopper, case.system.table.scalars.terms)
 
@@ -62,19 +67,58 @@ def test_the_peers_step_through_the_very_table_that_we_do():
         np.testing.assert_allclose(other.full().squeeze(), one, rtol=1e-9, atol=1e-12)
 
 
+def test_a_peer_that_is_not_installed_is_skipped():
+    peers.require(sys.executable, "json")
+    with pytest.raises(peers.SkippedError, match="pip install no_such_solver, or"):
+        peers.require(sys.executable, "json", "no_such_solver")
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("raise ImportError('libtorch.so is missing')", "exit code 1: ImportError: libtorch"),
+        ("import its_own_dependency", "No module named 'its_own_dependency'"),
+        ("raise SystemExit(3)", "exit code 3"),
+        ("import os; os.kill(os.getpid(), 9)", "exit code -9"),
+        ("print('a banner'); raise SystemExit", "printed no answer"),
+    ],
+)
+def test_a_peer_that_is_installed_and_crashes_is_not_skipped(
+    tmp_path, monkeypatch, source, message
+):
+    for package in "torch", "mpc":
+        (tmp_path / f"{package}.py").write_text(source)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    peers.require(sys.executable, "torch", "mpc")
+    with pytest.raises(peers.PeerError, match=message):
+        peers.run_script(sys.executable, "mpc_peer.py", {}, "")
+
+
+def test_a_crashed_peer_fails_the_command_after_the_figures_are_printed(monkeypatch, capsys):
+    found = {"ipopt": {"skipped": "not installed"}, "crocoddyl": {"failed": "exit code -11"}}
+    result = {"jax": "0", "step": defaultdict(lambda: 1), "peers": found}
+    monkeypatch.setattr(timing, "on_one_core", lambda *_: result)
+    with pytest.raises(ZdpError, match=r"^crocoddyl failed"):
+        bench(cold_start=False)
+    said = capsys.readouterr().out
+    assert "skipped (not installed)" in said and "FAILED (exit code -11)" in said
+    del found["crocoddyl"]
+    bench(cold_start=False)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["--seconds", "nan"], "--seconds"),
-        (["--peer-python", "no-such-python"], "no-such-python"),
-        (["--set", "solver.horizn=3"], "horizon"),
-        (["--scaling", "--set", "solver.horizon=500"], "horizon"),
+        ({"seconds": float("nan")}, "--seconds"),
+        ({"peer_python": "no-such-python"}, "no-such-python"),
+        ({"overrides": ["solver.horizn=3"]}, "horizon"),
+        ({"scaling": True, "overrides": ["solver.horizon=500"]}, "horizon"),
     ],
 )
-def test_bad_input_is_refused_before_anything_is_measured(arguments, cause):
-    done = zdp_bench(*arguments)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert cause in done.stderr and "Measuring" not in done.stderr
+def test_bad_input_is_refused_before_anything_is_measured(monkeypatch, arguments, cause):
+    monkeypatch.setattr(timing, "on_one_core", lambda *_: pytest.fail("it was measured"))
+    with pytest.raises(BadInputError, match=cause):
+        bench(**arguments)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="pins on Linux only")
@@ -97,7 +141,7 @@ def test_works_are_timed_in_turn():
 def test_peak_memory_includes_descendants():
     holder = "import time; held = b'x' * 200_000_000; time.sleep(4); print('done')"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {holder!r}])"
-    code, output, seconds, peak_mb = cold_start.watch([sys.executable, "-c", parent], os.environ)
+    code, output, seconds, peak_mb = timing.watch([sys.executable, "-c", parent], os.environ)
     assert (code, output) == (0, "done\n")
     assert seconds >= 4
     assert 200 <= peak_mb < 300
@@ -110,8 +154,8 @@ def test_a_cold_start_has_its_own_empty_cache_and_keys(monkeypatch):
         seen.update(environment, command=command)
         return 3, json.dumps({"version": None, "timings_s": {"train": 2.0}}), 5.0, 100.0
 
-    monkeypatch.setattr(cold_start, "watch", refused_run)
-    result = cold_start.measure_cold_start("paper", ["train.steps=1"])
+    monkeypatch.setattr(timing, "watch", refused_run)
+    result = timing.measure_cold_start("paper", ["train.steps=1"])
     assert (result["promoted"], result["stages_s"]) == (False, {"train": 2.0})
     assert seen["command"][-3:] == ["--set=train.steps=1", "--", "paper"]
     for name in ("ZDP_CACHE_DIR", "ZDP_KEY_DIR"):
@@ -121,4 +165,4 @@ def test_a_cold_start_has_its_own_empty_cache_and_keys(monkeypatch):
 
 def test_a_failed_training_is_no_figure():
     with pytest.raises(ZdpError, match="exit code 2"):
-        cold_start.measure_cold_start("no-such-preset", [])
+        timing.measure_cold_start("no-such-preset", [])

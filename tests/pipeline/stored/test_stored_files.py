@@ -11,7 +11,6 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.gates.proof.certificate import Certificate
-from pipeline.gates.proof.records import as_claim
 from pipeline.gates.verdict import read_record
 from pipeline.registry import Registry
 from pipeline.robots.archer.calibration import calibrated
@@ -27,6 +26,7 @@ from robot.errors import RefusedError
 from robot.runtime.settings import load_settings
 from robot.runtime.trim_keeper import TrimFile
 from tests.robot.delivery.lab import Lab, mark_of, run_pull
+from zdp_core.proof.claim import claim_from_json as as_claim
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 

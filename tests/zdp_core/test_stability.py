@@ -1,11 +1,11 @@
-"""The sampled evidence, on a scalar system whose every factor is known in closed form."""
+"""The sampled stability argument, on a scalar system whose every factor is known in closed form."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from zdp_core import Coordinate, Region, System
-from zdp_core.stability import gather_evidence, off_manifold_samples, run_saturated_lqr
+from zdp_core.stability import off_manifold_samples, run_saturated_lqr, sample_stability
 
 
 class Lever(System):
@@ -35,42 +35,42 @@ class Lever(System):
         return psi(2 * x[1:] + x[:1]) + self.error_factor * (x[:1] - psi(x[1:]))
 
 
-def evidence_of(system, gain, value=lambda x: x[:, 1] ** 2):
+def sampled(system, gain, value=lambda x: x[:, 1] ** 2):
     z, error = off_manifold_samples(system, np.linspace(-1, 1, 400)[:, None], seed=0)
-    return gather_evidence(system, lambda z: -gain * z, value, z, error, steps=30)
+    return sample_stability(system, lambda z: -gain * z, value, z, error, steps=30)
 
 
 def test_each_factor_matches_its_closed_form():
-    evidence = evidence_of(Lever(error_factor=0.3), gain=1.5)
-    z, e = evidence.z[:, 0], evidence.error[:, 0]
-    assert np.median(evidence.contraction) == pytest.approx(0.3, rel=1e-4)
-    np.testing.assert_allclose(evidence.decay_rate, 0.5, rtol=1e-4)
-    weight = evidence.sigma / 4.0**2
+    found = sampled(Lever(error_factor=0.3), gain=1.5)
+    z, e = found.z[:, 0], found.error[:, 0]
+    assert np.median(found.contraction) == pytest.approx(0.3, rel=1e-4)
+    np.testing.assert_allclose(found.decay_rate, 0.5, rtol=1e-4)
+    weight = found.sigma / 4.0**2
     after = weight * (0.3 * e) ** 2 + (0.5 * z + e) ** 2
-    np.testing.assert_allclose(evidence.composite, after / (weight * e**2 + z**2), rtol=1e-3)
+    np.testing.assert_allclose(found.composite, after / (weight * e**2 + z**2), rtol=1e-3)
     # V falls everywhere just when (0.91 weight - 1) 0.75 > 0.25.
     least = (1 + 0.25 / 0.75) / 0.91
     assert least < weight < 6 * least
-    assert (evidence.composite[evidence.tested] < 1).all()
+    assert (found.composite[found.tested] < 1).all()
 
 
 def test_no_sigma_hides_a_tracker_that_diverges():
-    evidence = evidence_of(Lever(error_factor=1.2), gain=1.5)
-    assert np.median(evidence.contraction) == pytest.approx(1.2, rel=1e-4)
-    assert (evidence.composite[evidence.tested] >= 1).mean() > 0.2
+    found = sampled(Lever(error_factor=1.2), gain=1.5)
+    assert np.median(found.contraction) == pytest.approx(1.2, rel=1e-4)
+    assert (found.composite[found.tested] >= 1).mean() > 0.2
 
 
 def test_unstable_zero_dynamics_show_as_growth_or_as_lost():
-    rates = evidence_of(Lever(), gain=0.8).decay_rate
+    rates = sampled(Lever(), gain=0.8).decay_rate
     assert np.isinf(rates).any() and np.isfinite(rates).any()
     np.testing.assert_allclose(rates[np.isfinite(rates)], 1.2, rtol=1e-4)
 
 
 def test_a_step_to_a_state_with_no_plan_counts_against_the_theorem():
-    evidence = evidence_of(Lever(), 1.5, lambda x: np.where(x[:, 1] < 0, np.nan, x[:, 1] ** 2))
-    z, next_z = evidence.z[:, 0], 0.5 * evidence.z[:, 0] + evidence.error[:, 0]
-    assert (np.isnan(evidence.composite) == (z < 0)).all()
-    assert (np.isinf(evidence.composite) == ((z > 0) & (next_z < 0))).all()
+    found = sampled(Lever(), 1.5, lambda x: np.where(x[:, 1] < 0, np.nan, x[:, 1] ** 2))
+    z, next_z = found.z[:, 0], 0.5 * found.z[:, 0] + found.error[:, 0]
+    assert (np.isnan(found.composite) == (z < 0)).all()
+    assert (np.isinf(found.composite) == ((z > 0) & (next_z < 0))).all()
 
 
 def test_saturated_lqr_holds_just_the_states_that_its_bound_can():

@@ -8,13 +8,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.gates.proof import on_twin, prover, records
-from pipeline.gates.proof.on_twin import Flight
+from pipeline.gates.proof import claim_search, on_twin
+from pipeline.gates.proof.on_twin import TrialStates
 from pipeline.gates.proof.prover import Prover
 from robot.errors import BadInputError
-from tests.pipeline.proof.test_verdicts import GAIT_M_S, here, law, problem_of, value_by_the_manual
+from tests.pipeline.gates.proof.test_verdicts import (
+    GAIT_M_S,
+    here,
+    law,
+    problem_of,
+    value_by_the_manual,
+)
 from zdp_core import Region
-from zdp_core.proof import under_error as robust
+from zdp_core.proof import under_error
+from zdp_core.proof.claim import claim_from_json
 
 ERROR_M_S = 0.03
 
@@ -64,10 +71,10 @@ def test_an_error_that_is_too_large_leaves_the_verdict_and_gives_a_smaller_one()
 
 @pytest.mark.parametrize("floor_share", [0.3, 0.01])
 def test_a_proposal_that_says_too_much_is_weakened_or_dropped(monkeypatch, proved, floor_share):
-    true = records.as_claim(proved[1].disturbed)
+    true = claim_from_json(proved[1].disturbed)
     false = replace(true, floor=floor_share * true.floor)
     assert false.ball.half_widths[0] < 2 * ERROR_M_S
-    monkeypatch.setattr(robust, "propose_under_error", lambda *_: false)
+    monkeypatch.setattr(under_error, "propose_under_error", lambda *_: false)
     found = prover_of().certify(here)
     assert found and found.share == 1 and (found.disturbed or floor_share < 0.1)
     if found.disturbed:
@@ -77,7 +84,7 @@ def test_a_proposal_that_says_too_much_is_weakened_or_dropped(monkeypatch, prove
 def test_a_search_that_has_no_head_start_is_taken_up_after_the_verdict(monkeypatch, proved):
     own = prover_of(starts=Region.box(1.2, 0.4))
     own.prepare()
-    monkeypatch.setattr(prover, "_HEAD_START", 0.0)
+    monkeypatch.setattr(claim_search, "_HEAD_START", 0.0)
     found = own.certify(here)
     assert found.disturbed == proved[1].disturbed and found.boxes > proved[1].boxes
 
@@ -85,12 +92,12 @@ def test_a_search_that_has_no_head_start_is_taken_up_after_the_verdict(monkeypat
 def walk(offsets_m_s, upright=True, command=0.2):
     """A trial with these errors of its velocity, after a first step that does not count."""
     velocities = GAIT_M_S * command + np.array([7.0, *offsets_m_s])
-    return Flight(np.column_stack([velocities, np.full(len(velocities), command)]), upright)
+    return TrialStates(np.column_stack([velocities, np.full(len(velocities), command)]), upright)
 
 
 def test_each_trial_counts_once_and_the_error_is_that_of_the_steps_from_the_set(proved):
     own, found = proved
-    flights = [
+    trials = [
         walk([0.4, 0.22, 0.11, 0.035]),  # errs by 0.02, 0 and -0.02
         walk([0.8, 0.4]),
         walk([5.0, 0.0]),
@@ -98,14 +105,14 @@ def test_each_trial_counts_once_and_the_error_is_that_of_the_steps_from_the_set(
         walk([0.0], upright=False),
         walk([]),
     ]
-    fared = own.with_flights(found, flights).on_twin
+    fared = own.with_trials(found, trials).on_twin
     assert [fared[name] for name in on_twin.ENDINGS] == [1, 1, 2, 1, 1]
     assert (fared["steps"], fared["steps_as_claimed"], fared["steps_within_error"]) == (5, 4, 4)
     assert fared["error"][0]["radius"] == pytest.approx(np.sqrt((2 * 0.02**2 + 16) / 5), rel=1e-5)
     # Wilson's interval for 1 of 6.
     assert fared["interval_95"] == pytest.approx([0.0301, 0.5635], abs=1e-4)
-    text = dict(own.with_flights(found, flights).facts())["Twin trials"]
+    text = dict(own.with_trials(found, trials).facts())["Twin trials"]
     assert text.startswith("Of the gates' 6 trials, 1 stayed in the set and ended in the ball")
-    assert own.with_flights(found, []).on_twin is None
+    assert own.with_trials(found, []).on_twin is None
     with pytest.raises(BadInputError, match=r"must be \[steps, 2\], not \(5, 3\)"):
-        own.with_flights(found, [Flight(np.zeros((5, 3)), True)])
+        own.with_trials(found, [TrialStates(np.zeros((5, 3)), True)])

@@ -14,8 +14,8 @@ from pipeline.gates.proof.certificate import Certificate
 from pipeline.gates.proof.prover import Prover
 from pipeline.runs.policy import open_policy, problem_of_policy
 from tests.pipeline import commands
-from tests.pipeline.proof.test_under_error import prover_of, walk
-from tests.pipeline.proof.test_verdicts import here, law, problem_of
+from tests.pipeline.gates.proof.test_under_error import prover_of, walk
+from tests.pipeline.gates.proof.test_verdicts import here, law, problem_of
 
 STORED = commands.ROOT / "tests/pipeline/stored"
 BUNDLE = STORED / "format_6/bundle"
@@ -24,7 +24,7 @@ BUNDLE = STORED / "format_6/bundle"
 @pytest.fixture(scope="module")
 def walker():
     prover = prover_of(starts=zdp.Region.box(1.2, 0.4))
-    found = prover.with_flights(prover.certify(here), [walk([0.1, 0.05]), walk([0.8, 0.4])])
+    found = prover.with_trials(prover.certify(here), [walk([0.1, 0.05]), walk([0.8, 0.4])])
     return prover, json.loads(json.dumps(found.as_json()))
 
 
@@ -61,7 +61,6 @@ def test_a_certificate_that_says_less_passes(walker):
     [
         ({"verdict": "undecided"}, "its verdict is undecided"),
         ({"policy_sha256": 64 * "0"}, "another file"),
-        ({"system": "hopper"}, "another model"),
         ({"system": "hopper"}, "another model"),
         ({"coordinates.0.unit": "km/s"}, "coordinates"),
         ({"measured_error.0.radius": 0.001}, "measured error"),

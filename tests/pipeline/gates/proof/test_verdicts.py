@@ -16,7 +16,7 @@ from pipeline.gates.proof.prover import Prover
 from pipeline.robots.problem import build_problem
 from robot.policy import OnnxPolicy
 from tests.pipeline import commands
-from tests.pipeline.proof.test_network_bounds import file_of, node
+from tests.pipeline.gates.proof.test_network_bounds import file_of, node
 from tests.zdp_core.textbook import Walker
 
 GROWTH, BRAKING = math.cosh(1.05), 3.5 * math.sinh(1.05)

@@ -15,8 +15,8 @@ from pipeline.gates.proof.prover import Prover
 from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
-from tests.pipeline.proof.test_network_bounds import file_of, node
-from tests.pipeline.proof.test_verdicts import WideWalker, here, law
+from tests.pipeline.gates.proof.test_network_bounds import file_of, node
+from tests.pipeline.gates.proof.test_verdicts import WideWalker, here, law
 from zdp_core.proof import arithmetic
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.cross_check import cross_check

@@ -11,8 +11,15 @@ from pipeline.gates.proof.onnx_graph import UnknownGraphError, network_of
 from pipeline.gates.proof.prover import Prover
 from pipeline.robots.problem import build_problem
 from robot.policy import OnnxPolicy
-from tests.pipeline.proof.test_network_bounds import file_of, node
-from tests.pipeline.proof.test_verdicts import BRAKING, GAIT_M_S, GROWTH, WideWalker, here, law
+from tests.pipeline.gates.proof.test_network_bounds import file_of, node
+from tests.pipeline.gates.proof.test_verdicts import (
+    BRAKING,
+    GAIT_M_S,
+    GROWTH,
+    WideWalker,
+    here,
+    law,
+)
 from zdp_core.proof.bounds import enclose
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.graph import Builder
