@@ -14,18 +14,18 @@ import matplotlib.pyplot as plt
 import cluster
 from pipeline.commands.simulate import set_up
 from pipeline.pages.tables import markdown_table
-from pipeline.robots.archer.baselines.search import Score, Trials, cells, score
-from pipeline.robots.archer.twin import measures
+from pipeline.robots.archer.baselines import Score, Trials, score
+from pipeline.robots.archer.twin import metrics
 from pipeline.training.workers import connected
 from pipeline.twin.comparison import TEST_SEED
 from pipeline.twin.search import beats
 
 TRIALS = Trials(
-    measures.drops(300, TEST_SEED),
-    measures.pushed_trials(200, TEST_SEED),
-    measures.settling_trials(),
+    metrics.drops(300, TEST_SEED),
+    metrics.pushed_trials(200, TEST_SEED),
+    metrics.settling_trials(),
 )
-HEADER = ["Law", "Survives a drop", "Survives a push", "Settles from 2 m"]
+HEADER = ["Controller", "Survives a drop", "Survives a push", "Settles from 2 m"]
 
 
 def scored(overrides: list[str], law: str) -> Score:
@@ -60,7 +60,11 @@ def main() -> None:
         found = cluster.run_tasks(partial(scored, flags.set), paths, math.inf)
     scores = dict(zip(laws, found, strict=True))
     rows = [
-        [label, *cells(each), ", ".join(name for name in scores if beats(scores[name], each))]
+        [
+            label,
+            *each.cells().values(),
+            ", ".join(name for name in scores if beats(scores[name], each)),
+        ]
         for label, each in scores.items()
     ]
     print(markdown_table([*HEADER, "Beaten in all three by"], rows))

@@ -18,10 +18,9 @@ from stable_baselines3 import SAC
 from benchmarks.front import HEADER, TRIALS
 from pipeline.config import load_config
 from pipeline.pages.tables import markdown_table
-from pipeline.robots.archer.baselines.search import cells, score
-from pipeline.robots.archer.twin import measures, trimmed_settings
-from pipeline.robots.archer.twin.loop import Loop
-from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
+from pipeline.robots.archer.baselines import score
+from pipeline.robots.archer.twin import metrics, trimmed_settings
+from pipeline.robots.archer.twin.loop import HeldLean, Loop, OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.twin.comparison import TEST_SEED
 
@@ -51,7 +50,7 @@ class Hopping(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         draw = int(self.np_random.integers(TEST_SEED + 1, 2**31))
-        (drop,), (pushed,) = measures.drops(1, draw), measures.pushed_trials(1, draw)
+        (drop,), (pushed,) = metrics.drops(1, draw), metrics.pushed_trials(1, draw)
         trial = (drop, replace(drop, velocity_m_s=(0.0, 0.0)), pushed)[self._episodes % 3]
         trial, self._episodes = replace(trial, duration_s=EPISODE_S), self._episodes + 1
         plant = Plant(CONFIG.twin, trial)
@@ -104,7 +103,7 @@ def main() -> None:
 
     asked = {"SAC, once a hop": OncePerHop(law), "SAC, at every tick": law}
     scores = {name: score(CONFIG.twin, world.settings, TRIALS, asked[name]) for name in asked}
-    print(markdown_table(HEADER, [[name, *cells(each)] for name, each in scores.items()]))
+    print(markdown_table(HEADER, [[name, *each.cells().values()] for name, each in scores.items()]))
 
 
 if __name__ == "__main__":

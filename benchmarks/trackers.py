@@ -8,7 +8,7 @@ from pipeline.robots.archer.twin import (
     TwinConfig,
     fly,
     hops_of,
-    measures,
+    metrics,
     trimmed_settings,
 )
 from pipeline.robots.archer.twin.laws import RoundLaw
@@ -28,14 +28,14 @@ def main() -> None:
     print("| --- " * 7 + "|")
     for controller in CONTROLLERS:
         settings = trimmed_settings(twin, controller)
-        dropped = fly(twin, settings, law, measures.drops(DROPS), estimator=True)
-        walks = fly(twin, settings, law, measures.settling_trials(), estimator=True)
+        dropped = fly(twin, settings, law, metrics.drops(DROPS), estimator=True)
+        walks = fly(twin, settings, law, metrics.settling_trials(), estimator=True)
         hops = Hops.join([hops_of(walk.trace)[1:] for walk in walks])
         error_rad = np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1).mean()
         torque_nm = np.sqrt(np.mean([np.mean(walk.trace.torques_nm**2) for walk in walks]))
         print(
             f"| `{controller.tracker}` | `{controller.stance}` | `{controller.saturation}` | "
-            f"{measures.survival(dropped)} | {measures.settling_s(walks):.2f} s | "
+            f"{metrics.survival(dropped)} | {metrics.settling_s(walks):.2f} s | "
             f"{1000 * error_rad:.1f} mrad | {torque_nm:.2f} N m |",
             flush=True,
         )

@@ -6,7 +6,7 @@ import mujoco
 
 from pipeline.robots.archer.twin import ControllerConfig, Trial, TwinConfig, fly, trimmed_settings
 from pipeline.robots.archer.twin.laws import RoundLaw
-from pipeline.robots.archer.twin.measures import drops
+from pipeline.robots.archer.twin.metrics import drops
 from pipeline.robots.archer.twin.plant import Plant
 from robot.controller import Controller
 

@@ -9,10 +9,7 @@ from types import ModuleType
 from typing import Any
 
 _ARCHER = "pipeline.robots.archer"
-_TWIN_MODULES = (
-    "animation courses flight hops laws loop measures mjcf model per_hop plant scenarios sensors "
-    "trace trial trim"
-)
+_TWIN_MODULES = "animation flight laws loop mjcf model plant scenarios sensors trace trial trim"
 _TWIN_NAMES = (
     "ControllerConfig Hops Outcome Trace Trial TwinConfig fly hops_of measure_trim trimmed_settings"
 )
@@ -23,7 +20,11 @@ MODULES = {
     "pipeline.standin": f"{_ARCHER}.standin",
     "pipeline.config.hopper": f"{_ARCHER}.config.hopper",
     "pipeline.twin.config": f"{_ARCHER}.config.twin",
-    "pipeline.twin.baselines": f"{_ARCHER}.baselines.named",
+    "pipeline.twin.baselines": f"{_ARCHER}.baselines",
+    "pipeline.twin.courses": f"{_ARCHER}.twin.scenarios",
+    "pipeline.twin.hops": f"{_ARCHER}.twin.trace",
+    "pipeline.twin.measures": f"{_ARCHER}.twin.metrics",
+    "pipeline.twin.per_hop": f"{_ARCHER}.twin.loop",
     "pipeline.twin.timers": "pipeline.twin.physics",
     "pipeline.verdict": "pipeline.gates.verdict",
     "pipeline.advice": "pipeline.gates.verdict",

@@ -46,8 +46,10 @@ class Controller:
         self.learner = TrimLearner(settings.trim_rad, settings.geometry, ops)
         self.learning = False
         self._ops = ops
-        # The last yaw and trim, and the attitude that they make.
-        self._aim: tuple[Number, Pair, Quaternion] | None = None
+        # The attitude for a lean of zero, and the yaw and the trim that it was made from.
+        self._upright_quat: Quaternion = (1.0, 0.0, 0.0, 0.0)
+        self._for_yaw_rad: Number = None
+        self._for_trim_rad: Pair | None = None
         self._touchdown = TouchdownPredictor(ops, settings.geometry)
         self._time_left_s: Number = 0.0
         self._saturate = wheels.clip if settings.saturation == "clipped" else wheels.saturate
@@ -106,13 +108,14 @@ class Controller:
 
     def _upright(self, state: RobotState) -> Quaternion:
         """The attitude for a lean of zero. The trim comes last, so it turns with the body."""
-        ops, trim_rad, aim = self._ops, self.learner.trim_rad, self._aim
-        if aim is None or aim[0] is not self.yaw_rad or aim[1] is not trim_rad:
+        ops, trim_rad = self._ops, self.learner.trim_rad
+        if self._for_yaw_rad is not self.yaw_rad or self._for_trim_rad is not trim_rad:
             trim = from_lean(ops, trim_rad)
             if self.yaw_rad is None:
                 self.yaw_rad = yaw_of(ops, multiply(state.quat_wxyz, inverse(trim)))
-            aim = self._aim = self.yaw_rad, trim_rad, multiply(from_yaw(ops, self.yaw_rad), trim)
-        return aim[2]
+            self._for_yaw_rad, self._for_trim_rad = self.yaw_rad, trim_rad
+            self._upright_quat = multiply(from_yaw(ops, self.yaw_rad), trim)
+        return self._upright_quat
 
 
 def lookahead_s(law: Law, cruise_lean_s_m: float) -> float:

@@ -41,7 +41,7 @@ def calibrate(
     config = archers(load_config(source, overrides or []), source)
 
     from pipeline.robots.archer.calibration.from_logs import from_logs
-    from pipeline.robots.archer.calibration.output import as_text, config_file
+    from pipeline.robots.archer.calibration.record import as_text, config_file
     from pipeline.storage import Store
 
     calibration, config, notes = (

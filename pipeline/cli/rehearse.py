@@ -24,16 +24,17 @@ def rehearse(
         ),
     ] = Path("rehearsal.toml"),
     config: Annotated[
-        str, typer.Option(help="The preset or TOML file whose twin stands in.")
+        str, typer.Option(help="The preset or TOML file whose twin is simulated.")
     ] = "archer",
     overrides: options.Overrides = None,
     lockstep: Annotated[
-        bool, typer.Option("--lockstep", help="One tick a command, and not by the wall clock.")
+        bool,
+        typer.Option("--lockstep", help="Tick once for each command, not by the clock."),
     ] = False,
     seconds: Annotated[
-        float, typer.Option(help="Stop after this much of the twin's time. By default, on Ctrl-C.")
+        float, typer.Option(help="Stop after this much simulated time. By default, on Ctrl-C.")
     ] = math.inf,
-    seed: Annotated[int, typer.Option(min=0, help="Of the sensors' noise.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the sensor noise.")] = 0,
     as_json: options.Json = False,
     spin: Annotated[
         bool, typer.Option("--spin", help="Never sleep: takes a core, and gives truer timing.")
@@ -45,7 +46,10 @@ def rehearse(
         ),
     ] = None,
 ) -> None:
-    """Stand in for the robot, for `python -m robot run` to fly. A fall is a result: exit code 0."""
+    """Simulate the robot behind its network ports, so that `python -m robot run` can control it.
+
+    A fall still exits with 0.
+    """
     from pipeline.config import load_config
     from pipeline.robots.archer.config import archers
     from pipeline.robots.archer.standin import StandIn
@@ -83,12 +87,9 @@ def rehearse(
 
 
 def _write_settings(path: Path) -> None:
+    example = resources.files("pipeline.robots.archer.standin") / "rehearsal.toml"
     try:
-        path.write_bytes(
-            resources.files("pipeline.robots.archer.standin")
-            .joinpath("rehearsal.toml")
-            .read_bytes()
-        )
+        path.write_bytes(example.read_bytes())
     except OSError as error:
         raise BadInputError(f"cannot write {path}: {error.strerror}") from error
     options.say(f"Wrote {path}.")

@@ -35,7 +35,7 @@ def _of_log(path: str) -> tuple[bytes, dict[str, Any]]:
 
     flight = read_flight(path)
 
-    from pipeline.robots.archer.report.flight_page import flight_figures, flight_page
+    from pipeline.robots.archer.report.log_page import flight_figures, flight_page
 
     return flight_page(flight, path), {"flight": flight_figures(flight)}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from robot.controller_settings import Geometry
 from robot.elementwise import Quaternion, Vector
@@ -29,6 +30,13 @@ _JUDGED_AFTER_M = 0.01
 _LEAST_SHARE, _SURELY_MOVED_M = 0.5, 0.03
 
 
+class _Fresh(NamedTuple):
+    """A filter that is on probation, and its latest state."""
+
+    estimator: Estimator
+    state: RobotState
+
+
 class GuardedEstimator:
     """The estimator, guarded. While not `tracked`, the state is dead reckoning on leg and IMU.
 
@@ -50,7 +58,7 @@ class GuardedEstimator:
         self._estimator = Estimator(geometry=geometry)
         self._dead_reckoning = DeadReckoning(geometry)
         self._frozen = FrozenPoses()
-        self._fresh: tuple[Estimator, RobotState] | None = None
+        self._fresh: _Fresh | None = None
         self._waiting: tuple[float, Pose] | None = None
         self._pose_s = self._fresh_from_s = self._tracked_s = self._hopped_s = -math.inf
 
@@ -82,13 +90,14 @@ class GuardedEstimator:
                 self._pose_s = now_s
         self.state = self._estimator.update(now_s, reading, pose if self.tracked else None)
         if self._fresh is not None:
-            fresh = self._fresh[0]
-            self._fresh = fresh, fresh.update(now_s, reading, pose)
+            fresh = self._fresh.estimator
+            self._fresh = _Fresh(fresh, fresh.update(now_s, reading, pose))
             if pose is not None and now_s - self._fresh_from_s >= _STEADY_S:
                 (self._estimator, self.state), self._fresh, self.tracked = self._fresh, None, True
         elif pose is not None and not self.tracked:
             fresh = Estimator(geometry=self.geometry)
-            self._fresh, self._fresh_from_s = (fresh, fresh.update(now_s, reading, pose)), now_s
+            self._fresh = _Fresh(fresh, fresh.update(now_s, reading, pose))
+            self._fresh_from_s = now_s
         if self.tracked:
             self._tracked_s = now_s
         return self.state
@@ -103,7 +112,7 @@ class GuardedEstimator:
         reckoned = self._dead_reckoning.state if hopping else None
         if self._frozen.is_frozen(now_s, pose, reckoned and reckoned.velocity_m_s):
             return "poses are frozen: Motive sends new frames, but the robot does not move in them"
-        expected = self.state if self.tracked else self._fresh and self._fresh[1]
+        expected = self.state if self.tracked else self._fresh and self._fresh.state
         known, allowed_rad = expected, _LARGEST_DISAGREEMENT_RAD
         if expected is None and math.isfinite(self._tracked_s):
             known, drift_rad = self.state, _YAW_DRIFT_RAD_S * (now_s - self._tracked_s)

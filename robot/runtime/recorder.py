@@ -46,7 +46,7 @@ class Recorder:
     """Call `send` at every tick. `problem` is set when the log loses messages."""
 
     def __init__(self, folder: str | Path) -> None:
-        self.path, stream = _create_log(Path(folder))
+        self.path, stream = create_log(Path(folder))
         self.problem = ""
         self._backlog, self._urgent = bytearray(), False
         command = [sys.executable, "-c", _WRITER, str(Path(__file__).parents[2])]
@@ -106,7 +106,8 @@ class Recorder:
                 self.problem = (self._replies.read() or b"its writer has died").decode().strip()
 
 
-def _create_log(folder: Path) -> tuple[Path, IO[bytes]]:
+def create_log(folder: Path) -> tuple[Path, IO[bytes]]:
+    """A new file in the folder, named by the time and open for writing."""
     stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
     names = itertools.chain([stamp], (f"{stamp}_{count}" for count in itertools.count(2)))
     try:

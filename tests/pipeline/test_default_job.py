@@ -16,7 +16,7 @@ from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
 from pipeline.robots import robot_of
-from pipeline.robots.archer.twin import courses, measures
+from pipeline.robots.archer.twin import metrics, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw
 from pipeline.runs.checkpoints import load_checkpoint
 from pipeline.runs.folder import RunFolder
@@ -76,7 +76,7 @@ def test_every_drop_is_proved_to_reach_the_ball_under_the_twins_error(job, train
     claim, error = found["disturbed"], radii(found["disturbed"]["error"])
     assert (error >= radii(found["measured_error"])).all() and error[1] > 0.05
     assert radii(claim["ball"])[0] <= 0.15
-    drops = [[*each.position_m, *each.velocity_m_s] for each in measures.drops(200)]
+    drops = [[*each.position_m, *each.velocity_m_s] for each in metrics.drops(200)]
     z = np.array([[2.15, 2.15, 1, 1], [-2.15, 2.15, 1, -1], [2, 0, 0, 0], *drops])
     for each in claim, found["claim"]:
         assert (value_by_the_manual(each, z) <= each["level"]).all()
@@ -146,7 +146,7 @@ def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
 
     def trails_m(*changes):
         twin = robot_of(config_from_dict(bundle.manifest["config"], changes)).twin()
-        one_lap = replace(courses.square(0), duration_s=24.0)
+        one_lap = replace(scenarios.square(0), duration_s=24.0)
         (outcome,) = twin.run(bundle.policy, [one_lap], Conditions())
         return outcome.trace.distance_m.max()
 

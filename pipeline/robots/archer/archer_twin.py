@@ -10,17 +10,18 @@ import numpy as np
 from pipeline.config.schema import HOPPER
 from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages.page import Html
+from pipeline.robots.archer import baselines
 from pipeline.robots.archer import gates as own_gates
-from pipeline.robots.archer.baselines import named, search
 from pipeline.robots.archer.config import ArcherConfig
-from pipeline.robots.archer.twin import Outcome, Trial, fly, measures, scenarios
+from pipeline.robots.archer.twin import Outcome, Trial, fly, metrics, scenarios
 from pipeline.robots.archer.twin.flight import LARGEST_BATCH
-from pipeline.robots.archer.twin.hops import stances_of
 from pipeline.robots.archer.twin.model import packed
+from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
 from pipeline.twin.search import Effort, Found
+from pipeline.twin.viewer import check_display, viewer
 from robot.controller import ControllerSettings
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
@@ -45,10 +46,13 @@ class ArcherTwin(Twin):
         return fly(twin, self.settings, law, both, estimator=True, randomise=randomise)
 
     def drops(self, count: int, seed: int) -> list[Trial]:
-        return measures.drops(count, seed)
+        return metrics.drops(count, seed)
 
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
-        return scenarios.scenarios(conditions.hops, conditions.push_n_s)
+        return scenarios.by_name(conditions.hops, conditions.push_n_s)
+
+    def ignored_flags(self, scenario: Scenario) -> set[str]:
+        return set() if scenario.hops else {"hops", "push"}
 
     def survival_gates(self, gates: Any) -> dict[str, TrialSet]:
         return own_gates.survival_gates(gates.twin, gates.seed)
@@ -72,25 +76,21 @@ class ArcherTwin(Twin):
         return own_gates.advice(self.config, gates, survives)
 
     def baselines(self) -> Sequence[str]:
-        return named.BASELINES
+        return baselines.BASELINES
 
     def other_baselines(self) -> Sequence[str]:
-        return named.REST_OF_FRONT
+        return baselines.REST_OF_FRONT
 
     def baseline(self, name: str) -> Callable[[], Any] | None:
-        return named.baseline(name, self.config)
+        return baselines.baseline(name, self.config)
 
     def families(self) -> Sequence[str]:
-        return list(search.FAMILIES)
+        return list(baselines.FAMILIES)
 
     def search(
         self, families: list[str], effort: Effort, run: RunTasks, say: Callable[[str], None]
     ) -> Found:
-        twin, kinds = self.config.twin, search.FAMILIES
-        found = {
-            n: search.search(twin, self.settings, kinds[n], effort, run, say) for n in families
-        }
-        return Found(search.as_json(found), search.as_markdown(found))
+        return baselines.search(self.config.twin, self.settings, families, effort, run, say)
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
         if manifest.get("system", HOPPER) != HOPPER:
@@ -109,11 +109,10 @@ class ArcherTwin(Twin):
         return replace(self, config=self.config.model_copy(update={"twin": twin}))
 
     def play(self, law: Law, scenario: Scenario, conditions: Conditions) -> tuple[Outcome, Verdict]:
-        from pipeline.robots.archer.twin.viewer import check_display, viewer
-
         if conditions.view:
             check_display()
-        with viewer() if conditions.view else nullcontext() as watch:
+        with viewer() if conditions.view else nullcontext() as show:
+            watch = show and (lambda plant: show(plant.model.mj, plant.data, plant.model.torso))
             twin, seed, options = self.config.twin, conditions.seed, _options(conditions)
             return scenarios.play(twin, self.settings, law, scenario, seed, watch, **options)
 
@@ -122,30 +121,26 @@ class ArcherTwin(Twin):
 
         return animate(outcome, title)
 
-    def figures(self, law: Law, drops: Sequence[Trial], directions: int) -> measures.HopFigures:
-        return measures.figures_of(self.config.twin, self.settings, law, drops, directions)
+    def figures(self, law: Law, drops: Sequence[Trial], directions: int) -> metrics.HopFigures:
+        return metrics.figures_of(self.config.twin, self.settings, law, drops, directions)
 
     def details(self) -> dict[str, Any]:
-        strong_nm = measures.strong_limit_nm(self.config.twin)
+        strong_nm = metrics.strong_limit_nm(self.config.twin)
         return {"controller": self.settings.to_dict(), "strong_limit_nm": strong_nm}
 
     def caption(self) -> str:
-        tracker, stance, torques = (
-            self.settings.tracker,
-            self.settings.stance,
-            self.settings.saturation,
-        )
-        return f"Tracker: {tracker}. Stance: {stance}. Torques: {torques}."
+        own = self.settings
+        return f"Tracker: {own.tracker}. Stance: {own.stance}. Torques: {own.saturation}."
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
-        from pipeline.robots.archer.report.flights import showcase
+        from pipeline.robots.archer.report.twin_section import showcase
 
         return showcase(self.config.twin, self.settings, law, lqr_law)
 
     def report_section(self, runs: Sequence[Shown]) -> list[Html]:
-        from pipeline.robots.archer.report.flights import flights_section
+        from pipeline.robots.archer.report.twin_section import twin_section
 
-        return flights_section(runs)
+        return twin_section(runs)
 
 
 def _options(conditions: Conditions) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.archer.config import ArcherConfig, ArcherTwinGates
-from pipeline.robots.archer.twin import Outcome, Trial, measures
-from pipeline.twin.interface import TrialSet
+from pipeline.robots.archer.twin import Outcome, Trial, metrics
+from pipeline.twin.interface import TrialSet, push_gate
 from pipeline.twin.survival import survival
 
 _FULL_HEIGHT_AFTER_S = 4.0
@@ -24,17 +24,14 @@ _EASINGS = (0.8, 0.6, 0.4, 0.2)
 # By gate: the key of its limit, the largest that it takes, and how to say what the policy does.
 _LIMITS = {
     "twin_settling": ("max_settling_s", 11.9, "settles from 2 m in {:.3g} s"),
-    "twin_parking": ("max_parking_m", 1.0, "parks within {:.2g} m"),
+    "twin_parking": ("max_parking_m", 1.0, "comes to rest within {:.2g} m of its goal"),
 }
 
 
 def survival_gates(limits: ArcherTwinGates, seed: int) -> dict[str, TrialSet]:
-    drops = measures.drops(limits.drops, seed, speed_m_s=limits.drop_speed_m_s)
-    sets = {"twin_survival": TrialSet(drops, limits.min_survival, "drops")}
-    if limits.pushes:
-        pushed = measures.pushed_trials(limits.pushes, seed, limits.push_n_s)
-        sets["twin_pushes"] = TrialSet(pushed, limits.min_push_survival, "pushes")
-    return sets
+    drops = metrics.drops(limits.drops, seed, speed_m_s=limits.drop_speed_m_s)
+    dropped = TrialSet(drops, limits.min_survival, "drops")
+    return {"twin_survival": dropped, **push_gate(limits, seed, metrics.pushed_trials)}
 
 
 def goal_trials(config: ArcherConfig) -> list[Trial]:
@@ -47,7 +44,7 @@ def goal_trials(config: ArcherConfig) -> list[Trial]:
     first_rad = np.random.default_rng(seed).uniform(0.0, math.tau) if seed else 0.0
     near, far = (
         [replace(trial, seed=seed + trial.seed) for trial in make(directions, first_rad)]
-        for make in (measures.settling_trials, measures.far_trials)
+        for make in (metrics.settling_trials, metrics.far_trials)
     )
     later = [
         replace(trial, goals=((0.0, 0.0, 0.0), (_FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
@@ -58,20 +55,25 @@ def goal_trials(config: ArcherConfig) -> list[Trial]:
 
 def goal_gates(limits: ArcherTwinGates, outcomes: Sequence[Outcome]) -> list[Gate]:
     near, far, later = (outcomes[i * limits.directions :][: limits.directions] for i in range(3))
-    worst = f"worst of {limits.directions} directions from 2 m"
-    settling_s, parking_m = measures.settling_s(near), measures.parking_m(near)
+    worst = f"worst of {limits.directions} directions"
+    upright = f"fraction of {limits.directions} trials that stay upright"
+    settles = f"time to settle from 2 m, {worst}"
+    parks = f"steady-state distance from the goal, {worst}"
+    travels = f"{upright} on the way to a goal 10 m away"
+    turns = f"{upright} after a new goal at full hop height"
+    settling_s, parking_m = metrics.settling_s(near), metrics.parking_m(near)
     return [
-        Gate("twin_settling", settling_s, "<=", limits.max_settling_s, "s", worst),
-        Gate("twin_parking", parking_m, "<=", limits.max_parking_m, "m", worst),
-        Gate("twin_far_goal", survival(far).share, ">=", 1.0, detail="upright toward 10 m"),
-        Gate("twin_new_goal", survival(later).share, ">=", 1.0, "", "upright after a change"),
+        Gate("twin_settling", settling_s, "<=", limits.max_settling_s, "s", settles),
+        Gate("twin_parking", parking_m, "<=", limits.max_parking_m, "m", parks),
+        Gate("twin_far_goal", survival(far).share, ">=", 1.0, detail=travels),
+        Gate("twin_new_goal", survival(later).share, ">=", 1.0, detail=turns),
     ]
 
 
 def advice(
     config: ArcherConfig, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]
 ) -> list[Advice]:
-    """Another policy, where one would pass. Otherwise what this one can do, by flying it again."""
+    """Another policy, where one would pass. Otherwise what this one can do, by running it again."""
     failing, value = set(failed(gates)), {gate.name: gate.value for gate in gates}
     pace, limits = config.hopper.pace, config.gates.twin
     spare = limits.max_settling_s / value["twin_settling"]
@@ -86,10 +88,10 @@ def advice(
     if "twin_settling" in failing and pace < 1 and not failing & _EASIER.keys():
         faster = min(round(1.1 * pace / spare, 2), 1.0) if spare else 1.0
         return [
-            Advice("The policy is slower than this robot needs to be.", {"hopper.pace": faster})
+            Advice("The policy is too slow, and this robot can go faster.", {"hopper.pace": faster})
         ]
     if "twin_parking" in failing and not config.twin.learn_trim:
-        cause = "The robot parks off its goal, as it does when its trim is not the twin's."
+        cause = "The robot comes to rest off its goal, most likely because its trim is wrong."
         return [Advice(cause, {"twin.learn_trim": True}, same_run=True)]
     return [_what_it_can_do(config, failing, value, survives)]
 

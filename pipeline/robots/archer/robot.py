@@ -22,13 +22,13 @@ class Archer(Robot):
     config: ArcherConfig
 
     def calibrated(self, run_path: Path | None) -> Self:
-        from pipeline.robots.archer.wheel_limits import ready_to_train
+        from pipeline.robots.archer.hop_system import ready_to_train
 
         return type(self)(ready_to_train(self.config, run_path))
 
     def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> ArcherConfig:
         from pipeline.robots.archer.calibration.from_logs import from_logs
-        from pipeline.robots.archer.calibration.output import coverage
+        from pipeline.robots.archer.calibration.record import coverage
 
         calibration, config, notes = from_logs(self.config, logs, say)
         say("\n".join([coverage(calibration), *notes]))
@@ -90,17 +90,16 @@ class Archer(Robot):
 
     def model_error(self, run_path: Path) -> Region | None:
         """An error of the velocity moves the next touchdown by as much as it flies."""
-        from pipeline.robots.archer.calibration.record import CALIBRATION_FILE, read_calibration
+        from pipeline.robots.archer.calibration.record import Calibration
         from zdp_core import Region
 
-        if not (run_path / CALIBRATION_FILE).exists():
+        if (found := Calibration.of_run(run_path)) is None:
             return None
-        found = read_calibration(run_path / CALIBRATION_FILE)
         error = found.map.velocity_error_m_s if found.map else found.held_out_error.velocity_m_s
         return Region(((2, error * found.model.flight_time_s), (2, error)))
 
     def start_region(self) -> Region:
-        from pipeline.robots.archer.twin.measures import drops_land_within
+        from pipeline.robots.archer.twin.metrics import drops_land_within
         from zdp_core import Region
 
         distance_m, speed_m_s = drops_land_within(self.config.gates.twin.drop_speed_m_s)
@@ -113,15 +112,14 @@ class Archer(Robot):
 
     def calibration_section(self, run_path: Path) -> list[Html]:
         from pipeline.pages import page
-        from pipeline.robots.archer.calibration.output import coverage, error_rows
-        from pipeline.robots.archer.calibration.record import CALIBRATION_FILE, read_calibration
+        from pipeline.robots.archer.calibration import record
 
-        if not (run_path / CALIBRATION_FILE).exists():
+        if (found := record.Calibration.of_run(run_path)) is None:
             return []
-        calibration = read_calibration(run_path / CALIBRATION_FILE)
+        hops = record.coverage(found)
         return [
-            page.paragraph(f"The spring-leg model was fitted to the twin. {coverage(calibration)}"),
-            page.table(["Held-out hops, rms", "Error", "Size"], error_rows(calibration)),
+            page.paragraph(f"The spring-leg model was fitted to the twin. {hops}"),
+            page.table(record.ERROR_HEADER, record.error_rows(found)),
         ]
 
 

@@ -12,11 +12,11 @@ from pipeline.gates.model import held_out, plans_from
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots import robot_of
-from pipeline.robots.archer.baselines.ilqr import IlqrLaw
-from pipeline.robots.archer.baselines.named import HAND_MADE
-from pipeline.robots.archer.twin import measures
+from pipeline.robots.archer.baselines import HAND_MADE
+from pipeline.robots.archer.online_ilqr import IlqrLaw
+from pipeline.robots.archer.twin import metrics
 from pipeline.robots.archer.twin.laws import RoundLaw
-from pipeline.robots.archer.twin.per_hop import OncePerHop
+from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.problem import build_problem
 from pipeline.twin.comparison import TEST_SEED
 from tests.problems import problem
@@ -50,9 +50,9 @@ def test_each_run_seed_meets_other_trials_and_none_that_results_are_measured_on(
         sets = twin.survival_gates(config.seeded_gates).values()
         return {*twin.gate_trials(), *(trial for each in sets for trial in each.trials)}
 
-    tested = {*measures.drops(300, TEST_SEED), *measures.pushed_trials(200, TEST_SEED)}
+    tested = {*metrics.drops(300, TEST_SEED), *metrics.pushed_trials(200, TEST_SEED)}
     assert trials() == trials() and sum(bool(trial.pushes) for trial in trials()) == 40
-    assert not trials() & (trials("train.seed=1") | tested | {*measures.settling_trials()})
+    assert not trials() & (trials("train.seed=1") | tested | {*metrics.settling_trials()})
     fixed = "gates.mix_run_seed=false"
     assert trials(fixed) == trials(fixed, "train.seed=1")
 

@@ -3,6 +3,8 @@
 import socket
 import time
 from contextlib import ExitStack
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tomli_w
@@ -11,9 +13,10 @@ from pipeline.robots.archer.standin import StandIn
 from pipeline.robots.archer.twin import Trial, TwinConfig
 from robot.bundle import verify_bundle
 from robot.controller import ControllerSettings
-from robot.flight_log import read_log
+from robot.flight_log import LogWriter, read_log
 from robot.runtime.loop import Runtime
 from robot.runtime.packets import COMMAND, SPIN_DOWN_BYTES
+from robot.runtime.recorder import create_log
 from robot.runtime.settings import load_settings
 from robot.store import BundleStore
 from tests.robot.bundles import PASSED_GATE, make_bundle
@@ -67,17 +70,46 @@ def write_settings(folder, board=(), mocap=(), flight=(), gamepad=()):
     return folder / "robot.toml"
 
 
+class LocalRecorder:
+    """Writes the same log with no second process, whose start takes longer than most tests."""
+
+    problem = ""
+
+    def __init__(self, folder):
+        self.path, self._stream = create_log(Path(folder))
+        self._log = LogWriter(self._stream)
+        self.add_tick, self.add_event = self._log.add_tick, self._log.add_event
+
+    def send(self):
+        pass
+
+    def close(self):
+        with self._stream:
+            self._log.finish()
+
+
 class Rig:
     """`states` and `frames` may be replaced to change each packet on its way, or drop it (None).
 
     `commands` are the packets that the runtime sent, and `sent_s` says when.
     """
 
-    def __init__(self, folder, bundle=None, route=None, start=None, arm=False, twin=None, **tables):
+    def __init__(
+        self,
+        folder,
+        bundle=None,
+        route=None,
+        start=None,
+        arm=False,
+        twin=None,
+        recorder=LocalRecorder,
+        **tables,
+    ):
         self.folder, self.events, self.commands, self.ticks = folder, [], [], 0
         self.settings = load_settings(write_settings(folder, **tables))
         self.install(1, bundle)
-        self.runtime = Runtime(self.settings, self.events.append, route, arm)
+        with mock.patch("robot.runtime.loop.Recorder", recorder):
+            self.runtime = Runtime(self.settings, self.events.append, route, arm)
         self.states = self.frames = unchanged
         self.sent_s, self.twin, self._config = [], None, twin or TwinConfig()
         self.restart_robot(start or Trial(yaw_rad=0.8))

@@ -11,12 +11,13 @@ from robot.errors import BadInputError
 from robot.runtime.goals import Route
 from robot.runtime.loop import Runtime
 from robot.runtime.packets import COMMAND, STATE
+from robot.runtime.recorder import Recorder
 from tests.robot.runtime.rig import TRIM_RAD, dropped
 
 
 @pytest.mark.parametrize("up_axis", ["y", "z"])
 def test_it_flies_to_a_goal_and_logs_the_flight(make_rig, up_axis):
-    rig = make_rig(mocap={"up_axis": up_axis})
+    rig = make_rig(recorder=Recorder, mocap={"up_axis": up_axis})
     rig.order("goal 0.6 -0.4")
     rig.run(0.5)
     assert rig.said("ready") and rig.twin.held and not rig.torques().any()

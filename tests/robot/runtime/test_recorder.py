@@ -14,6 +14,11 @@ from robot.flight_log import LogWriter
 from robot.runtime import recorder
 
 
+@pytest.fixture
+def rig(make_rig):
+    return make_rig(recorder=recorder.Recorder)
+
+
 def test_a_full_disk_is_reported_and_what_was_written_is_readable(rig):
     writer = rig.runtime.recorder._writer
     resource.prlimit(writer.pid, resource.RLIMIT_FSIZE, (30_000, 30_000))
@@ -33,7 +38,7 @@ def test_a_dead_writer_is_reported(rig):
 def test_a_stuck_writer_costs_ticks_of_the_log_and_bounded_memory(make_rig, monkeypatch):
     monkeypatch.setattr(recorder, "_BACKLOG_BYTES", 10_000)
     monkeypatch.setattr(recorder, "_PIPE_BYTES", 4096)
-    rig = make_rig().arm()
+    rig = make_rig(recorder=recorder.Recorder).arm()
     writer = rig.runtime.recorder._writer
     writer.send_signal(signal.SIGSTOP)
     try:
@@ -55,7 +60,7 @@ def test_logs_of_one_second_do_not_overwrite_each_other(tmp_path, monkeypatch):
 
 def test_it_does_not_start_without_a_place_for_the_log(make_rig):
     with pytest.raises(BadInputError, match=r"flight\.logs"):
-        make_rig(flight={"logs": "robot.toml"})
+        make_rig(recorder=recorder.Recorder, flight={"logs": "robot.toml"})
 
 
 def test_a_long_logs_index_is_whole_and_does_not_wait_in_memory(tmp_path):

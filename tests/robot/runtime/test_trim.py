@@ -47,6 +47,7 @@ def test_a_wrong_trim_is_learned_and_kept_for_the_next_flight(make_rig, tmp_path
     assert rig.hopping() and rig.distance_m(0, 0) < 0.1
 
 
+@pytest.mark.long
 def test_a_trim_that_comes_from_a_crooked_imu_is_safe_without_poses_too(make_rig, monkeypatch):
     read, mount = Sensors.read, from_lean(FLOATS, (0.047, 0.006))
 

@@ -13,10 +13,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pipeline.robots.archer.calibration.record import Calibration, Errors
-from pipeline.robots.archer.calibration.selection import held_out
+from pipeline.robots.archer.calibration.selection import held_out, lack_of_excitation
 from pipeline.robots.archer.config.hopper import ModelConfig
 from pipeline.robots.archer.twin import Hops
+from pipeline.robots.archer.twin.model import Model
 from robot.elementwise import ARRAYS
+from robot.errors import BadInputError
 from robot.rotations import from_lean, from_yaw, inverse, multiply, up_axis
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
 from zdp_core.xla import compiler_options
@@ -48,13 +50,11 @@ _DOUBLING_SPEED_M_S = 0.4
 
 Quantities = dict[str, np.ndarray]  # each [components, hops]
 
-
-def fit(hops: Hops, mass_kg: float, found: int, groups: np.ndarray | None = None) -> Calibration:
-    """`fit_with_trims`, without the trims."""
-    return fit_with_trims(hops, mass_kg, found, groups)[0]
+# A model is refused if its held-out error in velocity is above this fraction of the velocity.
+_LARGEST_ERROR_SHARE = 0.4
 
 
-def fit_with_trims(
+def fit(
     hops: Hops, mass_kg: float, found: int, groups: np.ndarray | None = None
 ) -> tuple[Calibration, np.ndarray]:
     """Fit to three quarters of these steady hops, and judge the rounded result on the rest.
@@ -153,10 +153,8 @@ def _errors(hops: Hops, mass_kg: float, figures: np.ndarray, trims: np.ndarray) 
 
 def measured(hops: Hops, trims: np.ndarray) -> Quantities:
     """What the model is to predict of these hops."""
-    (sin_a, sin_b), (cos_a, cos_b) = (
-        np.sin(hops.liftoff_lean_rad.T),
-        np.cos(hops.liftoff_lean_rad.T),
-    )
+    lean = hops.liftoff_lean_rad.T
+    (sin_a, sin_b), (cos_a, cos_b) = np.sin(lean), np.cos(lean)
     a_rate, b_rate = hops.liftoff_lean_rate_rad_s.T
     leg_rate = [cos_a * a_rate, cos_a * cos_b * b_rate - sin_a * sin_b * a_rate]
     return {
@@ -180,3 +178,29 @@ def _rms(quantities: Quantities, rows: np.ndarray) -> Errors:
         return round(float(np.sqrt((values[:, rows] ** 2).sum(axis=0).mean())), 5)
 
     return Errors(**{name: rms(quantities[name]) for name in Errors.model_fields})
+
+
+def checked_fit(
+    usable: Hops,
+    found: int,
+    model: Model,
+    source: str,
+    if_unexcited: str,
+    if_unexplained: str,
+    groups: np.ndarray | None = None,
+) -> tuple[Calibration, np.ndarray]:
+    """`fit`, or BadInputError with the advice given if the hops do not bear out a model."""
+    if lack := lack_of_excitation(usable, groups):
+        raise BadInputError(
+            f"too little excitation to calibrate: in the {found} hops of {source}, {lack}. "
+            f"{if_unexcited}"
+        )
+    mass_kg = float(model.mj.body_subtreemass[model.torso])
+    calibration, trims = fit(usable, mass_kg, found, groups)
+    error, size = calibration.held_out_error.velocity_m_s, calibration.held_out_size.velocity_m_s
+    if not error <= _LARGEST_ERROR_SHARE * size:
+        raise BadInputError(
+            f"the hop model does not explain {source}: on held-out hops it misses the next "
+            f"velocity by {error:.3f} m/s rms, of {size:.3f}. {if_unexplained}"
+        )
+    return calibration, trims

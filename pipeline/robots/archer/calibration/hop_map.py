@@ -16,7 +16,7 @@ from pipeline.robots.archer.twin.flight import fly_for_hops
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.model import geometry_of, packed
 from pipeline.robots.archer.twin.trial import Push
-from pipeline.twin.step_fit import StepFit, Steps, fit_steps
+from pipeline.twin.step_fit import StepFit, Steps, fit_steps, split_by_trial
 from robot import archer, wheels
 from robot.elementwise import ARRAYS
 from robot.rotations import from_lean, from_yaw, multiply, rotate
@@ -105,11 +105,10 @@ def twin_map(config: ArcherConfig, model: ModelConfig, slow: Hops) -> MapFit:
     half = len(trials) // 2
     first, second = cluster.run_before_training(fly, [trials[:half], trials[half:]])
     each = [_usable_steps(*one, model.trim_rad) for one in zip(trials, first + second, strict=True)]
-    steps = Steps.join(each)
-    unseen = np.repeat(np.arange(len(each)) % 4 == 3, [part.size for part in each])
-    fit, held_out = fit_steps(steps, MAP_DEGREE), steps.picked(unseen)
+    steps, (fitted, held_out) = Steps.join(each), split_by_trial(each)
+    fit = fit_steps(steps, MAP_DEGREE)
     held_out = held_out._replace(after={"velocity_m_s": held_out.after["velocity_m_s"]})
-    errors = fit_steps(steps.picked(~unseen), MAP_DEGREE).errors(held_out)["velocity_m_s"]
+    errors = fit_steps(fitted, MAP_DEGREE).errors(held_out)["velocity_m_s"]
     found = MapFit(
         terms=_rounded(fit.map),
         carry=round(min(max(fit.full.slope("momentum_n_m_s", "momentum_n_m_s"), 0.0), 1.0), 2),

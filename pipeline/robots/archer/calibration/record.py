@@ -1,20 +1,32 @@
-"""What a calibration found, and calibration.json."""
+"""What a calibration found: as calibration.json keeps it, and as it is shown."""
 
-import json
+import os
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
-from pydantic import ValidationError
+import tomli_w
 
-from pipeline.config.formats import refuse_newer
+from pipeline.config import load_config
+from pipeline.config.formats import FORMAT_VERSION
 from pipeline.config.section import Section
+from pipeline.pages.tables import text_table
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.hopper import MapConfig, ModelConfig
-from robot.errors import BadInputError
-from robot.text import read_text
+from pipeline.twin.calibration import CalibrationRecord
 
-CALIBRATION_FILE = "calibration.json"
-FORMAT_VERSION = 2
+ERROR_HEADER = ("On held-out hops", "Error, rms", "Measured, rms")
+_QUANTITIES = {
+    "travel_m": ("travel to the next touchdown", "m"),
+    "velocity_m_s": ("velocity at the next touchdown", "m/s"),
+    "flight_time_s": ("flight time", "s"),
+    "liftoff_lean_rad": ("lean at lift-off", "rad"),
+    "liftoff_rate_rad_s": ("lean rate at lift-off", "rad/s"),
+}
+_HEADER = """\
+# Written by `zdp calibrate`. Keys that are left out are those of the archer preset.
+# [hopper.model] and [hopper.map] stay as they are here, even if the twin's figures change.
+
+"""
 
 
 class Errors(Section):
@@ -51,7 +63,7 @@ class MapFit(Section):
     logged_hops: int = 0
 
 
-class Calibration(Section):
+class Calibration(CalibrationRecord):
     """A fitted model, and how well it predicts one hop ahead on hops that it was not fitted to.
 
     Attributes:
@@ -61,6 +73,7 @@ class Calibration(Section):
         map: None if only the spring-leg model was fitted.
     """
 
+    newest_format: ClassVar[int] = 2
     model: ModelConfig
     hops: int
     fitted_hops: int
@@ -79,33 +92,63 @@ class Calibration(Section):
 
     def as_record(self) -> dict[str, Any]:
         """Without a map it is of format 1, which an earlier zdp reads too."""
-        version = FORMAT_VERSION if self.map else 1
-        return {"format_version": version, **self.model_dump(mode="json", exclude_none=True)}
+        return super().as_record() | ({} if self.map else {"format_version": 1})
 
-    def as_bytes(self) -> bytes:
-        return (json.dumps(self.as_record(), indent=2) + "\n").encode()
+    def check(self) -> None:
+        self.applied_to(ArcherConfig())
+        # A key that is missing would otherwise take its default without a word.
+        if self.model.model_fields_set != set(ModelConfig.model_fields):
+            raise ValueError("the model lacks a key")
 
 
-def read_calibration(path: Path) -> Calibration:
-    """Raises BadInputError if the file is damaged, or of a newer format."""
-    damaged = BadInputError(
-        f"{path} is damaged. Restore it, or delete it to calibrate again: the model may then "
-        "differ from the one that was trained on."
+def coverage(calibration: Calibration) -> str:
+    """Which hops the model rests on, in a few sentences."""
+    text = (
+        f"Of {calibration.hops} hops, {calibration.fitted_hops} steady ones were fitted and "
+        f"{calibration.held_out_hops} held out, at speeds up to {calibration.fastest_m_s} m/s."
     )
-    try:
-        record = json.loads(read_text(path))
-    except ValueError as error:
-        raise damaged from error
-    version = record.pop("format_version", None) if isinstance(record, dict) else None
-    if not isinstance(version, int):
-        raise damaged
-    refuse_newer(path, version, FORMAT_VERSION)
-    try:
-        calibration = Calibration.model_validate(record)
-        calibration.applied_to(ArcherConfig())
-    except ValidationError as error:
-        raise damaged from error
-    # A key that is missing would otherwise take its default without a word.
-    if calibration.model.model_fields_set != set(ModelConfig.model_fields):
-        raise damaged
-    return calibration
+    if fit := calibration.map:
+        text += (
+            f" The hop map was fitted to {fit.hops} hops of the twin, up to {fit.fastest_m_s} m/s."
+            f" It predicts the next velocity to {fit.velocity_error_m_s:.3f} m/s rms, and to"
+            f" {fit.full_velocity_error_m_s:.3f} if it is also given the hidden state."
+        )
+        text += f" {fit.logged_hops} logged hops then corrected it." if fit.logged_hops else ""
+    return text
+
+
+def error_rows(calibration: Calibration) -> list[tuple[str, str, str]]:
+    """Each quantity's name, its held-out error and its own size."""
+    error, size = dict(calibration.held_out_error), dict(calibration.held_out_size)
+    return [
+        (name, f"{error[key]:.3f} {unit}", f"{size[key]:.3f} {unit}")
+        for key, (name, unit) in _QUANTITIES.items()
+    ]
+
+
+def as_text(calibration: Calibration) -> str:
+    """What `zdp calibrate` prints."""
+    model = calibration.model.model_dump(mode="json", exclude={"calibrate"})
+    parameters = text_table([(key, str(value)) for key, value in model.items()])
+    errors = text_table([ERROR_HEADER, *error_rows(calibration)])
+    return "\n\n".join([parameters, errors, coverage(calibration)])
+
+
+def config_file(config: ArcherConfig, folder: Path) -> bytes:
+    """TOML that gives this config when it is loaded from a file in that folder."""
+    tables = config.model_dump(mode="json")
+    changed = _changes(tables, load_config().model_dump(mode="json"))
+    changed.setdefault("hopper", {})["model"] = tables["hopper"]["model"]
+    if config.twin.mjcf and not os.path.isabs(config.twin.mjcf):
+        changed["twin"]["mjcf"] = os.path.relpath(
+            Path(config.twin.mjcf).resolve(), folder.resolve()
+        )
+    return (_HEADER + tomli_w.dumps({"format_version": FORMAT_VERSION, **changed})).encode()
+
+
+def _changes(tables: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _changes(value, base.get(key, {})) if isinstance(value, dict) else value
+        for key, value in tables.items()
+        if value != base.get(key)
+    }

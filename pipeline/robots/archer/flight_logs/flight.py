@@ -1,4 +1,4 @@
-"""What a log holds beside its samples."""
+"""A logged experiment: its samples, and what else the log tells."""
 
 from dataclasses import dataclass, replace
 from typing import Any

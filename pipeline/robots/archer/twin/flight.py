@@ -1,4 +1,4 @@
-"""Flying trials on the twin, through the robot's own controller and estimator."""
+"""Running trials on the twin, through the robot's own controller and estimator."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline.robots.archer.config.twin import TwinConfig
-from pipeline.robots.archer.twin.hops import Hops, hops_of, stances_of
-from pipeline.robots.archer.twin.loop import Loop
+from pipeline.robots.archer.twin.loop import HeldLean, Loop, OncePerHop
 from pipeline.robots.archer.twin.model import build_model, randomised
-from pipeline.robots.archer.twin.per_hop import HeldLean, OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
-from pipeline.robots.archer.twin.trace import Trace
+from pipeline.robots.archer.twin.trace import Hops, Trace, hops_of, stances_of
 from pipeline.robots.archer.twin.trial import Trial
+from pipeline.twin.experiment import Fall
 from pipeline.twin.physics import untimed
 from robot.controller import ControllerSettings, Law, lookahead_s
 from robot.controller_settings import ARCHER, Geometry
@@ -26,7 +25,7 @@ PARKING_WINDOW_S = 3.0
 _SMALLEST_BATCH = 12
 LARGEST_BATCH = 120
 
-# Is given a plant after each tick, and ends the flight early by returning True.
+# Is given a plant after each tick, and ends the trial early by returning True.
 Watch = Callable[[Plant], bool]
 
 
@@ -38,6 +37,12 @@ class Outcome:
     upright: bool
     trace: Trace
     geometry: Geometry = ARCHER
+    cause: str = ""
+
+    @property
+    def fall(self) -> Fall | None:
+        """When and how the robot fell. A step is a hop."""
+        return None if self.upright else Fall(float(self.trace.time_s[-1]), self.hops, self.cause)
 
     @property
     def hops(self) -> int:
@@ -59,7 +64,7 @@ class Outcome:
         return float(self.trace.distance_m[last].max()) if self.upright else np.inf
 
     def figures(self) -> dict[str, float | None]:
-        """The flight in a few numbers, with None for one that is not finite."""
+        """The trial in a few numbers, with None for one that is not finite."""
         figures = {
             "duration_s": float(self.trace.time_s[-1]),
             "hops": self.hops,
@@ -83,7 +88,7 @@ def fly(
     record_every: int = 10,
     watch: Watch | None = None,
 ) -> list[Outcome]:
-    """One outcome for each trial, in order, and the same whatever is flown beside it.
+    """One outcome for each trial, in order, and the same whatever other trials run beside it.
 
     With `estimator` the controller sees noisy, late sensors through the Kalman filter, and without
     it the true state. With `randomise`, for all trials or for each, a trial gets its own robot from
@@ -101,9 +106,8 @@ def fly(
 
     lookahead = 0.0
     if any(trial.glide for trial in trials):
-        lookahead = lookahead_s(
-            law.law if isinstance(law, OncePerHop) else law, settings.cruise_lean_s_m
-        )
+        plain = law.law if isinstance(law, OncePerHop) else law
+        lookahead = lookahead_s(plain, settings.cruise_lean_s_m)
     options = (twin.noise if estimator else None, record_every, twin.learn_trim, lookahead)
     outcomes: dict[int, Outcome] = {}
     for indices in _batches(trials):
@@ -121,7 +125,8 @@ def fly(
         for place, index in enumerate(indices):
             loop, robot = loops[place // size], place % size
             upright, geometry = bool(loop.upright[robot]), plants[place].model.geometry
-            outcomes[index] = Outcome(batch[place], upright, loop.trace(robot), geometry)
+            trace, cause = loop.trace(robot), loop.causes[robot]
+            outcomes[index] = Outcome(batch[place], upright, trace, geometry, cause)
     return [outcomes[index] for index in range(len(trials))]
 
 
@@ -173,7 +178,7 @@ def _act(loops: list[Loop], leans: np.ndarray) -> None:
         broken = ~np.isfinite(leans).all(axis=1)
         leans = np.where(broken[:, None], 0.0, leans)
         for loop, which in zip(loops, np.split(broken, len(loops)), strict=True):
-            loop.fail(which)
+            loop.fail(which, "the policy's output was not finite")
     if loops[0].ops is FLOATS:
         for loop, (a, b) in zip(loops, leans.tolist(), strict=True):
             loop.act((a, b))

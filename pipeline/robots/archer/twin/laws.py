@@ -1,10 +1,10 @@
-"""The hand-made laws that a policy has to beat."""
+"""The hand-designed controllers that a policy has to beat."""
 
-import math
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.twin.search import parse_gains
 from robot.errors import BadInputError
 from robot.raibert import RaibertLaw
 
@@ -43,35 +43,9 @@ class ShapedLaw(RoundLaw):
         return lean * (self.lean_radius_rad / np.maximum(size, self.lean_radius_rad))
 
 
-Tunable = RaibertLaw | RoundLaw
-_FAMILIES: dict[str, type[Tunable]] = {
-    "clipped": RaibertLaw,
-    "round": RoundLaw,
-    "shaped": ShapedLaw,
-}
-
-
-def name_of(law: Tunable) -> str:
-    """The law as `--law` takes it, such as clipped:0.1,0.3,0.5,inf."""
-    family = next(name for name, kind in _FAMILIES.items() if type(law) is kind)
-    return f"{family}:{','.join(f'{gain:g}' for gain in astuple(law))}"
-
-
-def parse_law(name: str) -> Tunable | None:
-    """Undo `name_of`, where gains left off the end keep their defaults. None for other text."""
-    family, colon, numbers = name.partition(":")
-    if not colon or family not in _FAMILIES:
-        return None
-    names = [field.name for field in fields(_FAMILIES[family])]
-    try:
-        gains = [float(number) for number in numbers.split(",")]
-    except ValueError:
-        gains = []
-    if not 0 < len(gains) <= len(names) or not all(gain > 0 for gain in gains):
-        raise BadInputError(f"{name!r} needs positive numbers: {family}:{','.join(names)}")
-    law = _FAMILIES[family](*gains)
-    if not math.isfinite(sum(gains if isinstance(law, RoundLaw) else gains[:2])):
-        raise BadInputError(f"in {name!r}, only a clip may be infinite")
+def parse_law(name: str) -> RaibertLaw | RoundLaw | None:
+    """A law from its family and gains, such as clipped:0.1,0.3,0.5. None for other text."""
+    law = parse_gains(name, {"clipped": RaibertLaw(), "round": RoundLaw(), "shaped": ShapedLaw()})
     if isinstance(law, RoundLaw) and law.fade_to_m_s <= law.fade_from_m_s:
         raise BadInputError(f"in {name!r}, fade_to_m_s must be above fade_from_m_s")
     return law

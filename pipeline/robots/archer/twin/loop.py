@@ -1,9 +1,10 @@
-"""The closed loop of one robot, or of a batch in lockstep: sense, ask the law, act, record."""
+"""The closed loop of one robot, or of a batch in lockstep: sense, ask the policy, act, record."""
 
 import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,14 +14,20 @@ from pipeline.robots.archer.twin.sensors import Sensors, rows_of
 from pipeline.robots.archer.twin.trace import ROW_LENGTH, Trace, row_of, trace_of
 from pipeline.robots.archer.twin.trial import Trial
 from robot import archer
-from robot.controller import Controller, ControllerSettings
+from robot.controller import Controller, ControllerSettings, Law
+from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import ARRAYS, FLOATS, Number, Pair, Vector
 from robot.estimator import Estimator
 from robot.rotations import up_axis
+from robot.trackers import TouchdownPredictor
 
 _CHECK_EVERY = 10
 _GOAL_BLOCK = 500
 _WARM_UP_TICKS = 100
+_TILTED = f"its leg tilted by more than {archer.FALLEN_TILT_RAD:g} rad"
+
+# By then the foot has stopped rattling and the filter has seen several poses of the flight.
+_TICKS_AFTER_LIFTOFF = 40
 
 
 def _goals(trial: Trial, lookahead_s: float) -> Iterator[np.ndarray]:
@@ -57,6 +64,7 @@ class Loop:
         self.aim_m = self.goal_m
         self.running = True
         self.upright = np.ones(len(trials), dtype=bool)
+        self.causes = np.full(len(trials), "", dtype=object)
         self._controller = Controller(settings, ops=self.ops)
         self._controller.learning = learn_trim
         self._goals = rows_of([_goals(trial, lookahead_s) for trial in trials], batched)
@@ -101,9 +109,10 @@ class Loop:
         if tick % _CHECK_EVERY == 0:
             # Written so that a state that is not finite counts as a fall.
             standing = up_axis(self.plant.state.quat_wxyz)[2] > math.cos(archer.FALLEN_TILT_RAD)
-            standing = standing & (self.plant.sunk() ^ True)
             if self.ops.any(standing ^ True):
-                self.fail(np.logical_not(standing))
+                self.fail(np.logical_not(standing), _TILTED)
+            if self.ops.any(sunk := self.plant.sunk()):
+                self.fail(sunk, "it sank through the floor")
         if tick in self._ends:
             self._end(self._end_ticks == tick)
         if self.running:
@@ -111,8 +120,9 @@ class Loop:
             self.plant.step(self._in_transit.popleft())
             self._tick += 1
 
-    def fail(self, which: np.ndarray) -> None:
+    def fail(self, which: Number, cause: str) -> None:
         """End these robots' trials here, as falls."""
+        self.causes[which & self._flying] = cause
         self.upright &= ~(which & self._flying)
         self._end(which)
 
@@ -125,6 +135,42 @@ class Loop:
         self.running = bool(self._flying.any())
 
     def trace(self, index: int) -> Trace:
-        """One robot's true flight, up to its end or its fall."""
+        """One robot's true motion, up to its end or its fall."""
         count = min(self._end_ticks[index], self._recorded_tick) // self._record_every + 1
         return trace_of(self._rows[:count, :, index], self._record_every * archer.TICK_S)
+
+
+@dataclass(frozen=True)
+class OncePerHop:
+    """Marks a controller that is too slow for 1 kHz.
+
+    It is given the predicted touchdown state early in each flight, and its answer is held.
+    """
+
+    law: Law
+
+
+class HeldLean:
+    """The leans that a once-a-hop law last gave to the robots of one loop."""
+
+    def __init__(self, law: Law, loop: Loop, geometry: Geometry = ARCHER) -> None:
+        self._law, self._loop = law, loop
+        self._touchdown = TouchdownPredictor(loop.ops, geometry)
+        # A trial begins in the air, and is due at once.
+        self._ticks_in_air: Number = _TICKS_AFTER_LIFTOFF - 1
+        self._leans = np.zeros((len(loop.upright), 2))
+
+    def update(self) -> np.ndarray:
+        """Have the loop sense, and give its leans for this tick."""
+        loop = self._loop
+        loop.sense()
+        state, (goal_x, goal_y) = loop.state, loop.aim_m
+        time_left = self._touchdown.time_left_s(state)
+        self._ticks_in_air = loop.ops.where(state.contact, 0, self._ticks_in_air + 1)
+        if loop.ops.any(self._ticks_in_air == _TICKS_AFTER_LIFTOFF):
+            due = (self._ticks_in_air == _TICKS_AFTER_LIFTOFF) & loop.upright
+            (x, y, _), (vx, vy, _) = state.position_m, state.velocity_m_s
+            z = np.column_stack([x + vx * time_left - goal_x, y + vy * time_left - goal_y, vx, vy])
+            if due.any():
+                self._leans[due] = self._law(z[due].astype(np.float32))
+        return self._leans

@@ -13,16 +13,17 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from pipeline.robots.archer.config.twin import SpreadConfig, TwinConfig
-from pipeline.robots.archer.twin.actuators import (
-    Limit,
-    check_leg_strength,
-    use_si_controls,
-    weakest_wheel,
-)
 from pipeline.robots.archer.twin.dimensions import leg_travel_m, measure_geometry
 from pipeline.robots.archer.twin.ground import Floor, add_obstacles, lay_floor
 from pipeline.robots.archer.twin.mjcf import generate_mjcf, read_mjcf
-from pipeline.robots.archer.twin.parts import colliding, find_parts
+from pipeline.robots.archer.twin.parts import (
+    Limit,
+    check_leg_strength,
+    colliding,
+    find_parts,
+    use_si_controls,
+    weakest_wheel,
+)
 from pipeline.robots.archer.twin.trial import Ground
 from robot import archer
 from robot.controller_settings import ARCHER, Geometry

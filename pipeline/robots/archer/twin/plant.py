@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -18,8 +18,14 @@ from robot.rotations import from_yaw
 from robot.state import RobotState
 
 _BELT_UPDATE_TICKS = 10
-# An array, an index into it, and what to add there.
-_Change = tuple[np.ndarray, Any, Any]
+
+
+class _Change(NamedTuple):
+    """What to add to a part of one of MuJoCo's arrays."""
+
+    array: np.ndarray
+    place: int | slice
+    amount: Any
 
 
 def _controls(
@@ -49,8 +55,8 @@ def _state(
 
 
 def _make(changes: Iterable[_Change]) -> None:
-    for array, index, change in changes:
-        array[index] += change
+    for array, place, amount in changes:
+        array[place] += amount
 
 
 class Plant:
@@ -117,15 +123,15 @@ class Plant:
             start = round(push.time_s / archer.TICK_S)
             ticks = max(1, round(push.duration_s / archer.TICK_S))
             force_n = np.array(push.impulse_n_s) / (ticks * archer.TICK_S)
-            changes[start].append((applied, slice(2), force_n))
-            changes[start + ticks].append((applied, slice(2), -force_n))
+            changes[start].append(_Change(applied, slice(2), force_n))
+            changes[start + ticks].append(_Change(applied, slice(2), -force_n))
         if trial.ground.belt:
             times, speeds = np.transpose(trial.ground.belt)
             belt = int(self.model.mj.joint(BELT_JOINT).dofadr[0])
             updates = np.arange(0, round(times[-1] / archer.TICK_S) + 1, _BELT_UPDATE_TICKS)
             gains = np.diff(np.interp(updates * archer.TICK_S, times, speeds), prepend=0.0)
             for tick, gain in zip(updates.tolist(), gains, strict=True):
-                changes[tick].append((self.qvel, belt, gain))
+                changes[tick].append(_Change(self.qvel, belt, gain))
         return dict(changes)
 
 

@@ -1,4 +1,4 @@
-"""One flight to be made: where it starts, its goals, the ground, and what disturbs it."""
+"""One trial: where the robot starts, its goals, the ground, and what disturbs it."""
 
 from dataclasses import dataclass
 

@@ -7,12 +7,16 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from pipeline.robots.archer.calibration.fit import fit
+from pipeline.robots.archer.calibration.fit import fit as fit_with_trims
 from pipeline.robots.archer.calibration.selection import held_out, lack_of_excitation, steady
 from pipeline.robots.archer.twin import Hops
 
 G, MASS, LEG, STIFFNESS, FLIGHT, INERTIA, COUPLING = 9.81, 5.0, 0.31, 8200.0, 0.42, 0.06, 0.4
 TRIM = (0.021, -0.013)
+
+
+def fit(*arguments):
+    return fit_with_trims(*arguments)[0]
 
 
 def planar_hop(angle, speed):

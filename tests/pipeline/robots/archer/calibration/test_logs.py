@@ -11,7 +11,7 @@ from pipeline.cli.calibrate import calibrate
 from pipeline.config import load_config
 from pipeline.robots import robot_of
 from pipeline.robots.archer.calibration import calibrate_logs, calibrate_twin
-from pipeline.robots.archer.calibration.output import config_file
+from pipeline.robots.archer.calibration.record import config_file
 from pipeline.robots.archer.flight_logs import read_flight_log
 from pipeline.robots.archer.twin import Trial, fly, trimmed_settings
 from pipeline.robots.archer.twin.laws import RoundLaw
@@ -112,7 +112,7 @@ def test_a_logs_height_is_judged_by_the_twins_own_leg(trace, tmp_path):
         calibrate_logs(ROBOT, [taller])
     mjcf = tmp_path / "long.xml"
     mjcf.write_text(generate_mjcf(ROBOT.twin).replace('pos="0 0 -0.36"', 'pos="0 0 -0.61"'))
-    model = calibrate_logs(load_config("archer", [f"twin.mjcf={mjcf}"]), [taller]).model
+    model = calibrate_logs(load_config("archer", [*PASSIVE, f"twin.mjcf={mjcf}"]), [taller]).model
     assert model.leg_length_m == pytest.approx(0.6, abs=0.03)
 
 

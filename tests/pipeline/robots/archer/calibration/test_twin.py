@@ -6,15 +6,22 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.robots.archer.calibration import calibrate_twin, calibrated, sources
+from pipeline.robots.archer.calibration import Calibration, calibrate_twin, calibrated, from_twin
 from pipeline.robots.archer.twin import measure_trim
 from pipeline.robots.archer.twin.mjcf import generate_mjcf
+from pipeline.robots.archer.twin.model import build_model
+from pipeline.robots.archer.twin.trial import Ground
 from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 
 
 class FlownError(Exception):
     pass
+
+
+def put_in_the_cache(config, calibration):
+    key = from_twin._cache_key(config, build_model(config.twin, Ground()))
+    Calibration.cached(key, lambda: calibration)
 
 
 @pytest.fixture
@@ -25,10 +32,11 @@ def grounded(monkeypatch):
         raise FlownError
 
     calibration = calibrate_twin(load_config())
-    monkeypatch.setattr(sources, "twin_hops", flown)
+    monkeypatch.setattr(from_twin, "twin_hops", flown)
     return calibration
 
 
+@pytest.mark.long
 def test_the_spring_leg_model_has_the_full_bodys_linearisation_and_trim():
     config = load_config("archer", [], presets_of_format=2)
     problem = build_problem(config)
@@ -47,11 +55,12 @@ def test_a_damaged_cache_is_replaced_by_the_same_figures(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("ZDP_CACHE_DIR", str(tmp_path))
         config = load_config()
-        sources.cached(config, sources.build_model(config.twin, sources.Ground()).mj, lambda: first)
+        put_in_the_cache(config, first)
         (entry,) = tmp_path.glob("calibrations/*.json")
+        whole = entry.read_bytes()
         entry.write_text("{")
         assert calibrate_twin(config) == first
-    assert entry.read_bytes() == first.as_bytes()
+    assert entry.read_bytes() == whole
 
 
 def test_keys_that_no_calibration_flight_reads_hit_the_cache(grounded):
@@ -79,7 +88,7 @@ def test_an_edit_to_a_file_that_the_mjcf_includes_is_flown_again(grounded, tmp_p
     mjcf.write_text(text.replace("</mujoco>", '<include file="part.xml"/></mujoco>'))
     part.write_text('<mujoco><option gravity="0 0 -9.8"/></mujoco>')
     config = load_config("archer", [f"twin.mjcf={mjcf}"])
-    sources.cached(config, sources.build_model(config.twin, sources.Ground()).mj, lambda: grounded)
+    put_in_the_cache(config, grounded)
     assert calibrate_twin(config) == grounded
     part.write_text('<mujoco><option gravity="0 0 -9.7"/></mujoco>')
     with pytest.raises(FlownError):

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from pipeline.config import load_config
-from pipeline.robots.archer.baselines import search
-from pipeline.robots.archer.baselines.named import baseline
-from pipeline.robots.archer.twin import measures
-from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, name_of, parse_law
-from pipeline.robots.archer.twin.measures import HopFigures, Survival
+from pipeline.robots.archer import baselines
+from pipeline.robots.archer.baselines import baseline
+from pipeline.robots.archer.twin import metrics
+from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, parse_law
+from pipeline.robots.archer.twin.metrics import HopFigures, Survival
 from pipeline.twin.comparison import TEST_SEED, Record, at_least_as_good
-from pipeline.twin.search import front
+from pipeline.twin.search import Effort, front, name_of
 from robot.errors import BadInputError
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 
@@ -37,10 +37,16 @@ def test_clips_are_square_and_the_round_law_is_round():
 
 
 @pytest.mark.parametrize(
-    "law", [RaibertLaw(), RaibertLaw(0.147, 0.28, 0.47, 0.343), RoundLaw(), ShapedLaw()]
+    ("family", "law"),
+    [
+        ("clipped", RaibertLaw()),
+        ("clipped", RaibertLaw(0.147, 0.28, 0.47, 0.343)),
+        ("round", RoundLaw()),
+        ("shaped", ShapedLaw()),
+    ],
 )
-def test_a_law_comes_back_from_its_name(law):
-    assert parse_law(name_of(law)) == law
+def test_a_law_comes_back_from_its_name(family, law):
+    assert parse_law(name_of(family, law)) == law
 
 
 @pytest.mark.parametrize(
@@ -60,7 +66,7 @@ def test_the_shaped_law_is_round_until_it_is_fast_or_leans_far():
 
 def test_the_front_keeps_only_unbeaten_laws_that_settle():
     fast, beaten, safe, steady, stuck = (
-        search.Score(RaibertLaw(), Survival(drops, 100), Survival(pushes, 100), settling_s)
+        baselines.Score(RaibertLaw(), Survival(drops, 100), Survival(pushes, 100), settling_s)
         for drops, pushes, settling_s in [
             (80, 70, 4.0),
             (80, 70, 5.0),
@@ -88,7 +94,7 @@ def test_a_tie_counts_as_at_least_as_good():
 
 @pytest.mark.parametrize("kind", ["survival", "pushed", "settling_s"])
 def test_the_search_climbs_in_each_measure_and_never_sees_the_test_trials(kind):
-    flown, family = set(), search.FAMILIES["clipped"]
+    flown, family = set(), baselines.FAMILIES["clipped"]
 
     def miss(law):
         return abs(law.position_gain - 0.11) + abs(law.velocity_gain - 0.25)
@@ -97,13 +103,15 @@ def test_the_search_climbs_in_each_measure_and_never_sees_the_test_trials(kind):
         flown.update(*score.args[2])
         for law in laws:
             worse = 4.0 + miss(law) if kind == "settling_s" else Survival(1 - miss(law), 1)
-            yield replace(search.Score(law, Survival(1, 1), Survival(1, 1), 4.0), **{kind: worse})
+            perfect = baselines.Score(law, Survival(1, 1), Survival(1, 1), 4.0)
+            yield replace(perfect, **{kind: worse})
 
     def run(*task):
         return list(made_up_scores(*task))
 
-    scores = search.search(TWIN, SETTINGS, family, search.Effort(candidates=203), run, print)
-    assert miss(front(scores)[0].law) < 0.1 * miss(family.start)
-    assert family.start in [score.law for score in scores]
+    found = baselines.search(TWIN, SETTINGS, ["clipped"], Effort(candidates=203), run, print)
+    laws = [parse_law(record["law"]) for record in found.records]
+    assert found.records[0]["on_front"] and miss(laws[0]) < 0.1 * miss(family.start)
+    assert family.start in laws
     assert sum(bool(trial.pushes) for trial in flown) == 124
-    assert not flown & {*measures.drops(300, TEST_SEED), *measures.pushed_trials(200, TEST_SEED)}
+    assert not flown & {*metrics.drops(300, TEST_SEED), *metrics.pushed_trials(200, TEST_SEED)}

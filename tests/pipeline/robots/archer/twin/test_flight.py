@@ -6,15 +6,15 @@ import pytest
 from scipy.stats import binomtest
 
 from pipeline.robots.archer.config.twin import NoiseConfig
-from pipeline.robots.archer.twin import Trial, TwinConfig, fly, hops_of, measures
+from pipeline.robots.archer.twin import Trial, TwinConfig, fly, hops_of, metrics
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw
-from pipeline.robots.archer.twin.per_hop import OncePerHop
+from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.sensors import Sensors
 from robot.errors import BadInputError
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 
-SHORT_DROPS = [replace(drop, duration_s=0.8) for drop in measures.drops(12)]
+SHORT_DROPS = [replace(drop, duration_s=0.8) for drop in metrics.drops(12)]
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,7 @@ def test_a_lean_that_is_not_finite_fells_that_robot_alone(count):
     trials = [Trial(0.3, (float(index == 1), 0.0)) for index in range(count)]
     outcomes = fly(TWIN, SETTINGS, lambda z: np.where(z[:, :2] > 0.5, np.nan, 0.0), trials)
     assert [outcome.upright for outcome in outcomes] == [index != 1 for index in range(count)]
+    assert "not finite" in outcomes[1].fall.cause and outcomes[0].fall is None
 
 
 def test_a_law_of_the_wrong_shape_is_refused():
@@ -67,13 +68,13 @@ def test_a_law_of_the_wrong_shape_is_refused():
 
 
 def test_the_labs_gains_fall_at_2_m_and_a_round_law_settles():
-    (fallen,) = fly(TWIN, SETTINGS, RaibertLaw(), measures.settling_trials(1))
-    assert not fallen.upright
+    (fallen,) = fly(TWIN, SETTINGS, RaibertLaw(), metrics.settling_trials(1))
+    assert not fallen.upright and "tilted by more than 1 rad" in str(fallen.fall)
     assert fallen.trace.time_s[-1] < 6
     assert fallen.settling_s == fallen.parking_m == np.inf
-    settled = fly(TWIN, SETTINGS, RoundLaw(), measures.settling_trials(1), estimator=True)
-    assert measures.settling_s(settled) == pytest.approx(4.4, abs=0.25)
-    assert measures.parking_m(settled) < 0.025
+    settled = fly(TWIN, SETTINGS, RoundLaw(), metrics.settling_trials(1), estimator=True)
+    assert metrics.settling_s(settled) == pytest.approx(4.4, abs=0.25)
+    assert metrics.parking_m(settled) < 0.025
 
 
 def test_without_its_trim_a_law_parks_far_off():
@@ -86,7 +87,7 @@ def test_without_its_trim_a_law_parks_far_off():
 
 def test_lemma_1s_tracker_lands_at_the_lean_that_it_aims_for():
     bezier = replace(SETTINGS, tracker="bezier")
-    (outcome,) = fly(TWIN, bezier, RoundLaw(), measures.goal_trials(1.0, 1, 6.0), record_every=1)
+    (outcome,) = fly(TWIN, bezier, RoundLaw(), metrics.goal_trials(1.0, 1, 6.0), record_every=1)
     hops = hops_of(outcome.trace)[1:]
     assert outcome.settling_s < 4
     assert np.abs(hops.lean_rad - hops.desired_lean_rad).max() < 0.005
@@ -123,11 +124,11 @@ def test_poses_come_at_their_rate_late_and_with_gaps():
 
 
 def test_a_drop_depends_on_its_seed_and_index_alone():
-    assert measures.drops(3, seed=7, first=2) == measures.drops(5, seed=7)[2:]
-    assert not set(measures.drops(5, seed=7)) & set(measures.drops(5, seed=8))
+    assert metrics.drops(3, seed=7, first=2) == metrics.drops(5, seed=7)[2:]
+    assert not set(metrics.drops(5, seed=7)) & set(metrics.drops(5, seed=8))
 
 
 @pytest.mark.parametrize(("survived", "total"), [(0, 10), (56, 60), (300, 300)])
 def test_the_interval_is_wilsons(survived, total):
     expected = binomtest(survived, total).proportion_ci(method="wilson")
-    assert measures.Survival(survived, total).interval == pytest.approx(tuple(expected), abs=1e-6)
+    assert metrics.Survival(survived, total).interval == pytest.approx(tuple(expected), abs=1e-6)

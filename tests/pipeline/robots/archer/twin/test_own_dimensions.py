@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.robots.archer.twin import ControllerConfig, Trial, courses, fly, trimmed_settings
+from pipeline.robots.archer.twin import ControllerConfig, Trial, fly, scenarios, trimmed_settings
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.model import build_model, geometry_of
 from pipeline.robots.archer.twin.plant import Plant
@@ -74,11 +74,11 @@ def test_a_long_leg_hops_along_the_beam_with_the_estimator(tmp_path):
     twin = own(tmp_path, LONG_LEG)
     settings = trimmed_settings(twin, ControllerConfig())
     assert settings.geometry.leg_length_m == build_model(twin, Ground()).leg_length_m == 0.52
-    trial = replace(courses.beam(0), duration_s=4.0)
+    trial = replace(scenarios.beam(0), duration_s=4.0)
     (outcome,) = fly(twin, settings, RoundLaw(), [trial], estimator=True)
     feet = outcome.trace.foot_of(outcome.geometry)[outcome.trace.contact]
     assert outcome.upright and outcome.hops >= 6
-    assert np.median(feet[:, 2]) == pytest.approx(courses.BEAM_HEIGHT_M, abs=0.02)
+    assert np.median(feet[:, 2]) == pytest.approx(scenarios.BEAM_HEIGHT_M, abs=0.02)
 
 
 def test_only_other_dimensions_than_archers_are_stored(tmp_path):

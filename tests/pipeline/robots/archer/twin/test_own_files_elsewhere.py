@@ -1,5 +1,6 @@
 """Workers run a user's model without any of its files."""
 
+import math
 import shutil
 from dataclasses import replace
 
@@ -20,7 +21,8 @@ LAWS = {"round": RoundLaw}
 
 
 def archer(twin):
-    config = load_config("archer", ["gates.twin.drops=12", "gates.twin.directions=1"])
+    few = ["gates.twin.drops=12", "gates.twin.pushes=3", "gates.twin.directions=1"]
+    config = load_config("archer", few)
     return ArcherTwin(config.model_copy(update={"twin": twin}), SETTINGS)
 
 
@@ -49,5 +51,6 @@ def test_ray_workers_need_no_files_on_any_ground(tmp_path):
 
 def test_a_comparison_asks_no_more_torque_than_the_models_motors_give(tmp_path):
     twin = archer(own(tmp_path, edited(("<motor ", '<motor ctrlrange="-1.2 1.2" '))))
-    table = as_markdown(twin, compare(twin, LAWS, {}, {}, 1, 1, here))
+    falls_at_once = {"broken": lambda: lambda z: z[:, :2] * math.nan}
+    table = as_markdown(twin, compare(twin, falls_at_once, {}, {}, 1, 1, here))
     assert "Survives at 1.0 N m | Survives at 1.2 N m" in table

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.robots.archer.twin import Trial, courses, fly
+from pipeline.robots.archer.twin import Trial, fly, scenarios
 from pipeline.robots.archer.twin.laws import RoundLaw
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 from tests.pipeline.robots.archer.twin.own_models import FLOOR, MJCF, edited, own, path_flown
@@ -51,7 +51,7 @@ def test_a_floor_is_added_where_nothing_under_the_robot_collides(tmp_path, caplo
     ],
     ids=["lower", "own masks", "pair", "fused", "higher", "keyframe"],
 )
-@pytest.mark.parametrize("course", [courses.set_point, courses.beam, courses.treadmill])
+@pytest.mark.parametrize("course", [scenarios.set_point, scenarios.beam, scenarios.treadmill])
 def test_its_own_floor_is_kept_and_scenarios_stand_on_it(tmp_path, caplog, changes, course):
     trial = replace(course(0), duration_s=0.6)
     flown = path_flown(own(tmp_path, edited(*changes)), trial=trial)
@@ -71,7 +71,7 @@ def test_a_platform_carries_the_robot_alone_and_has_a_floor_beyond_its_edge(tmp_
 def test_dropping_through_the_world_is_a_fall(tmp_path, count):
     mush = MJCF.replace("<geom friction", '<geom solref="5 1" friction')
     outcome = fly(own(tmp_path, mush), SETTINGS, RoundLaw(), [Trial(1.0)] * count)[-1]
-    assert not outcome.upright
+    assert not outcome.upright and outcome.fall.cause == "it sank through the floor"
     assert outcome.trace.position_m[-1, 2] == pytest.approx(0.0, abs=0.05)
     assert outcome.trace.quat_wxyz[-1, 0] > 0.99
 

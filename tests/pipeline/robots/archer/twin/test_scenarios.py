@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.robots.archer.twin import TwinConfig, courses, hops_of
+from pipeline.robots.archer.twin import TwinConfig, hops_of, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw
-from pipeline.robots.archer.twin.scenarios import play, scenarios
+from pipeline.robots.archer.twin.scenarios import play
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
 
-SCENARIOS = scenarios(hops=20)
+SCENARIOS = scenarios.by_name(hops=20)
 SIDEWAYS_TRIM = replace(SETTINGS, trim_rad=(-0.0256, 0.01))
 
 
@@ -43,7 +43,7 @@ def test_endurance_ends_by_its_count_of_hops():
 
 
 def test_goals_and_pushes_last_as_long_as_the_longest_run():
-    trial = courses.endurance(seed=0, hops=3000, push_n_s=0.5)
+    trial = scenarios.endurance(seed=0, hops=3000, push_n_s=0.5)
     sizes = np.linalg.norm([push.impulse_n_s for push in trial.pushes], axis=1)
     assert (sizes.min(), sizes.max()) == pytest.approx((0.25, 0.5), abs=0.005)
     assert min(trial.goals[-1][0], trial.pushes[-1].time_s) > trial.duration_s
@@ -52,7 +52,7 @@ def test_goals_and_pushes_last_as_long_as_the_longest_run():
 @pytest.mark.parametrize(
     ("name", "law", "settings", "summary"),
     [
-        ("setpoint", RaibertLaw(), SETTINGS, "falls at"),
+        ("setpoint", RaibertLaw(), SETTINGS, "its leg tilted"),
         ("setpoint", RoundLaw(), SIDEWAYS_TRIM, "ends 0.1"),
         ("treadmill", RaibertLaw(error_clip_m=0.2), SETTINGS, "drifts at"),
     ],

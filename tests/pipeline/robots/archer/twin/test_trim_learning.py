@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pipeline.robots.archer.twin import Trial, TwinConfig, courses, fly
+from pipeline.robots.archer.twin import Trial, TwinConfig, fly, scenarios
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.trial import Push
 from robot import controller
@@ -32,7 +32,7 @@ def flown(trials, trim_rad=TRUE_RAD, twin=None):
 
 
 @pytest.mark.parametrize(
-    "trial", [courses.treadmill(0), Trial(20.0, pushes=(Push(3.0, (24.0, -24.0), 17.0),))]
+    "trial", [scenarios.treadmill(0), Trial(20.0, pushes=(Push(3.0, (24.0, -24.0), 17.0),))]
 )
 def test_moving_ground_and_a_steady_push_are_rejected_and_leave_the_trim(learners, trial):
     (outcome,) = flown([trial])

@@ -13,8 +13,8 @@ from pipeline.pages import drawing
 from pipeline.pages.drawing import thinned
 from pipeline.pages.page import GENERATOR, document
 from pipeline.robots.archer.flight_logs import Flight, read_flight
-from pipeline.robots.archer.report.flight_page import flight_page
 from pipeline.robots.archer.report.hop_cycle import cycle_of
+from pipeline.robots.archer.report.log_page import flight_page
 from pipeline.robots.archer.twin import Trace
 from robot.errors import BadInputError
 from tests.pipeline.commands import files_of
@@ -66,7 +66,7 @@ def test_each_kind_of_log_gets_a_page(trace, write, tmp_path, capsys):
     hidden = write in (write_master_csv, write_tro_csv)
     assert flight["trim_rad"] == (None if hidden else [0.022, 0.003])
     assert ("cannot give the trim" in page.text) == (write is write_master_csv)
-    assert ("less the trim." if trim else "with the trim in it") in page.text
+    assert ("trim subtracted." if trim else "including the trim") in page.text
     assert list(page.figures) == ["Motion", "Touchdowns", *["Trim"] * (not hidden), "Over a hop"]
 
 
@@ -109,7 +109,7 @@ def test_only_an_earlier_report_is_written_over(trace, tmp_path):
         report([str(log)], log)
     assert log.read_bytes() == before
     output = tmp_path / "page.html"
-    output.write_bytes(flight_page(Flight(trace), "earlier.mcap"))
+    output.write_bytes(document("Earlier", [], []))
     report([str(log)], output)
     assert "Flight flight.mcap" in Page(output.read_bytes()).text
 

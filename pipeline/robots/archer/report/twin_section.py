@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
 from pipeline.robots.archer.report.hop_cycle import hop_cycle
-from pipeline.robots.archer.twin import Hops, Outcome, Trial, TwinConfig, courses, fly, hops_of
+from pipeline.robots.archer.twin import Hops, Outcome, Trial, TwinConfig, fly, hops_of, scenarios
 from pipeline.robots.archer.twin.flight import SETTLED_M
 from pipeline.twin.interface import Law, Points, Showcase, Shown
 from robot.controller import ControllerSettings
@@ -34,7 +34,7 @@ def showcase(twin: TwinConfig, settings: ControllerSettings, law: Law, lqr_law: 
         hops = Hops.join([hops_of(outcomes[name].trace, settings.trim_rad) for name in names])
         return np.hstack([hops.position_m - hops.goal_m, hops.velocity_m_s]), hops.lean_rad
 
-    set_point, two_laps = courses.set_point(0), courses.square(0)
+    set_point, two_laps = scenarios.set_point(0), scenarios.square(0)
     outcomes = {
         "set_point": flown(law, set_point),
         "lqr_set_point": flown(lqr_law, set_point),
@@ -43,7 +43,7 @@ def showcase(twin: TwinConfig, settings: ControllerSettings, law: Law, lqr_law: 
     return Showcase(outcomes, {}, touchdowns("set_point", "square"), touchdowns("lqr_set_point"))
 
 
-def flights_section(runs: Sequence[Shown]) -> list[Html]:
+def twin_section(runs: Sequence[Shown]) -> list[Html]:
     set_points, squares = (
         [Flown(name, colour, shown.outcomes[trial]) for name, colour, shown in runs]
         for trial in ("set_point", "square")
@@ -53,7 +53,7 @@ def flights_section(runs: Sequence[Shown]) -> list[Html]:
     return [
         page.paragraph(
             "The exported file on the full-body twin, through the robot's controller and "
-            "estimator, with sensor noise. Each is a single flight, and a cross marks a fall."
+            "estimator, with sensor noise. Each is a single trial, and a cross marks a fall."
         ),
         _set_point(set_points),
         _square(squares),
@@ -64,7 +64,7 @@ def flights_section(runs: Sequence[Shown]) -> list[Html]:
     ]
 
 
-def draw_set_point(panel: Axes, flights: Sequence[Flown]) -> None:
+def _draw_set_point(panel: Axes, flights: Sequence[Flown]) -> None:
     trial = flights[0].outcome.trial
     goal_m = trial.goals[0][1]
     panel.axhspan(goal_m - SETTLED_M, goal_m + SETTLED_M, color=drawing.GREY, alpha=0.12, lw=0)
@@ -76,7 +76,7 @@ def draw_set_point(panel: Axes, flights: Sequence[Flown]) -> None:
     panel.legend(loc="lower right")
 
 
-def draw_square(panel: Axes, flights: Sequence[Flown]) -> None:
+def _draw_square(panel: Axes, flights: Sequence[Flown]) -> None:
     panel.plot(*np.array(flights[0].outcome.trial.goals)[:, 1:].T, **drawing.GOAL)
     for flown in flights:
         trace = flown.outcome.trace
@@ -87,13 +87,13 @@ def draw_square(panel: Axes, flights: Sequence[Flown]) -> None:
     panel.legend(loc="center")
 
 
-def ending(outcome: Outcome) -> str:
+def _ending(outcome: Outcome) -> str:
     trace = outcome.trace
     if not outcome.upright:
         return f"falls at {trace.time_s[-1]:.1f} s"
     if np.isinf(outcome.settling_s):
         return f"ends {trace.distance_m[-1]:.2f} m from the goal"
-    return f"is within {SETTLED_M} m for good from {outcome.settling_s:.1f} s"
+    return f"stays within {SETTLED_M} m of the goal from {outcome.settling_s:.1f} s"
 
 
 def _draw(panel: Axes, flown: Flown, across: np.ndarray, up: np.ndarray) -> None:
@@ -106,21 +106,21 @@ def _draw(panel: Axes, flown: Flown, across: np.ndarray, up: np.ndarray) -> None
 
 def _set_point(flights: Sequence[Flown]) -> Html:
     figure, (place, speed, wheels) = drawing.panels(1, 3, 3.0, sharex=True)
-    draw_set_point(place, flights)
+    _draw_set_point(place, flights)
     for flown in flights:
         trace = flown.outcome.trace
         _draw(speed, flown, trace.time_s, trace.velocity_m_s[:, 0])
         _draw(wheels, flown, trace.time_s, np.abs(trace.wheel_speeds_rad_s).max(axis=1))
     speed.set(xlabel="time (s)", ylabel="vx (m/s)")
     wheels.set(xlabel="time (s)", ylabel="fastest wheel (rad/s)")
-    caption = " ".join(f"{flown.name} {ending(flown.outcome)}." for flown in flights)
+    caption = " ".join(f"{flown.name} {_ending(flown.outcome)}." for flown in flights)
     return drawing.embed(figure, "2 m set point", caption)
 
 
 def _square(flights: Sequence[Flown]) -> Html:
     figure = drawing.blank(3.9)
     axes = figure.subplot_mosaic("ax;ay", width_ratios=(2, 3))
-    draw_square(axes["a"], flights)
+    _draw_square(axes["a"], flights)
     trial = flights[0].outcome.trial
     times = np.linspace(0, trial.duration_s, 481)
     for index, name in enumerate("xy"):
@@ -134,7 +134,7 @@ def _square(flights: Sequence[Flown]) -> Html:
     endings = [
         f"{name} is at most {outcome.trace.distance_m.max():.2f} m from the moving goal."
         if outcome.upright
-        else f"{name} {ending(outcome)}."
+        else f"{name} {_ending(outcome)}."
         for name, _, outcome in flights
     ]
     return drawing.embed(

@@ -1,4 +1,4 @@
-"""The figures by which laws are compared: drops, pushes, settling, the far goal and parking."""
+"""The metrics that controllers are compared by: drops, pushes, settling, a far goal, parking."""
 
 import cmath
 import math

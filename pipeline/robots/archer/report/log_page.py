@@ -11,7 +11,7 @@ from pipeline.robots.archer.flight_logs import Flight
 from pipeline.robots.archer.flight_logs.flight import HiddenTrimTrace, with_trim
 from pipeline.robots.archer.report.hop_cycle import hop_cycle
 from pipeline.robots.archer.twin import hops_of
-from pipeline.robots.archer.twin.hops import stances_of
+from pipeline.robots.archer.twin.trace import stances_of
 from robot.rotations import up_axis
 
 _MOST_EVENTS = 200
@@ -19,11 +19,11 @@ _FACTS = {
     "duration_s": ("Duration", "s"),
     "touchdowns": ("Touchdowns", ""),
     "hop_period_s": ("Median time of a hop", "s"),
-    "fastest_m_s": ("Highest level speed", "m/s"),
+    "fastest_m_s": ("Highest horizontal speed", "m/s"),
     "largest_tilt_rad": ("Largest tilt", "rad"),
     "fastest_wheel_rad_s": ("Fastest wheel", "rad/s"),
     "largest_torque_nm": ("Largest commanded torque", "N m"),
-    "lean_error_rad": ("Lean at touchdown less the commanded one, rms", "rad"),
+    "lean_error_rad": ("Error of the lean at touchdown, rms", "rad"),
     "final_error_m": ("Distance from the goal at the end", "m"),
 }
 
@@ -124,9 +124,9 @@ def _touchdowns(flight: Flight) -> list[Html]:
         panel.plot(hops.time_s, reached, ".", color=drawing.BLUE, label="reached")
         panel.set(xlabel="time (s)", ylabel=f"lean {name} (rad)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
-    trim = "less the trim"
+    trim = "with the trim subtracted"
     if trims is None and not isinstance(trace, HiddenTrimTrace):
-        trim = "with the trim in it, which the log does not give"
+        trim = "including the trim, which the log does not give"
     return [drawing.embed(figure, "Touchdowns", f"The lean just before each touchdown, {trim}.")]
 
 

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.robots.archer.baselines.named import HAND_MADE
+from pipeline.robots.archer.baselines import HAND_MADE
 from pipeline.robots.archer.calibration import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs, steps_of
-from pipeline.robots.archer.hop_system import hop_system
-from pipeline.robots.archer.twin import Hops, fly, hops_of, measures
+from pipeline.robots.archer.hop_system import hop_system, ready_to_train
+from pipeline.robots.archer.twin import Hops, fly, hops_of, metrics
 from pipeline.robots.archer.twin.mjcf import generate_mjcf
-from pipeline.robots.archer.wheel_limits import ready_to_train
 from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
 
@@ -40,7 +39,8 @@ def test_a_users_model_gives_its_own_wheels_and_inertia(tmp_path):
 
 
 def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
-    usual, short = derived(), derived("hopper.model.flight_time_s=0.25", "hopper.table.degree=0")
+    usual = derived("hopper.table.degree=0")
+    short = derived("hopper.table.degree=0", "hopper.model.flight_time_s=0.25")
     assert (usual.region.velocity_m_s, short.region.velocity_m_s) == (1.3, 0.9)
     assert hop_system(short).raibert.max_error_m < 0.7 * hop_system(usual).raibert.max_error_m
 
@@ -82,9 +82,7 @@ def velocity_errors(hopper, hops):
 def tracked_hops(config, trim_rad):
     """Under another law and on other trials than the map was fitted to."""
     settings = config.controller.settings(trim_rad, 1.0)
-    outcomes = fly(
-        config.twin, settings, HAND_MADE["shaped"], measures.drops(16, 3), record_every=2
-    )
+    outcomes = fly(config.twin, settings, HAND_MADE["shaped"], metrics.drops(16, 3), record_every=2)
     hops = Hops.join([hops_of(outcome.trace)[1:] for outcome in outcomes])
     return hops[np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1) < 0.03]
 

@@ -1,0 +1,158 @@
+"""The controllers that a policy is compared with, and the search for the hand-designed ones' gains.
+
+LQR and iLQR import JAX when they are first made.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pipeline.robots.archer.config import ArcherConfig
+from pipeline.robots.archer.config.twin import TwinConfig
+from pipeline.robots.archer.twin import metrics
+from pipeline.robots.archer.twin.flight import fly
+from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, parse_law
+from pipeline.robots.archer.twin.loop import OncePerHop
+from pipeline.robots.archer.twin.model import packed
+from pipeline.robots.archer.twin.trial import Trial
+from pipeline.twin.comparison import RunTasks
+from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, tune
+from pipeline.twin.survival import Survival, survival
+from robot.controller import ControllerSettings, Law
+
+if TYPE_CHECKING:
+    from zdp_core.hopper import Hopper
+
+# The best laws that searches have found for the default twin. `zdp twin search` starts from them.
+HAND_MADE: dict[str, Law] = {
+    "raibert": RaibertLaw(),
+    "clipped": RaibertLaw(0.15, 0.296, 0.39, 0.311),
+    "round": RoundLaw(0.181, 0.254, 0.412, 0.496, 1.055),
+    "shaped": ShapedLaw(0.197, 0.251, 0.389, 0.517, 0.782, 0.24, 0.305),
+}
+# A quicker law and a safer one.
+REST_OF_FRONT = (
+    "round:0.138,0.253,0.62,0.62,0.738",
+    "shaped:0.224,0.265,0.345,0.505,0.726,0.233,0.288",
+)
+BASELINES = ("raibert", "lqr", "clipped", "round", "shaped", "ilqr")
+
+# Screening runs the hardest third of its trials, since nearly every law survives the rest.
+_HARD_SHARE = 3
+# What a fall in every screening trial of one kind is worth, and the time given to never settling.
+_FALLS_S, _NEVER_S = 4.0, 15.0
+
+FAMILIES = {
+    "clipped": Family(HAND_MADE["clipped"], (0.1, 0.05, 0.1, 0.15)),
+    "round": Family(HAND_MADE["round"], (0.1, 0.05, 0.1, 0.1, 0.1)),
+    "shaped": Family(HAND_MADE["shaped"], (0.1, 0.05, 0.1, 0.1, 0.1, 0.08, 0.15)),
+}
+
+
+def _resolved(config: ArcherConfig) -> str:
+    from pipeline.robots.archer.hop_system import ready_to_train
+
+    return ready_to_train(config).model_dump_json()
+
+
+@cache
+def _system(config_json: str) -> "Hopper":
+    from pipeline.robots.archer.hop_system import hop_system
+
+    return hop_system(ArcherConfig.model_validate_json(config_json).hopper)
+
+
+@cache
+def _ilqr(config_json: str) -> OncePerHop:
+    from pipeline.robots.archer.online_ilqr import IlqrLaw
+    from pipeline.systems.derived import with_derived
+    from zdp_core import SolverOptions
+
+    config = ArcherConfig.model_validate_json(config_json)
+    options = SolverOptions(**with_derived(config, _system(config_json), {}).solver.model_dump())
+    return OncePerHop(IlqrLaw(_system(config_json), options, config.hopper.bounds.max_lean_rad))
+
+
+def lqr_law(config: ArcherConfig) -> RaibertLaw:
+    """LQR of the config's hop model and cost. For the hopper that is a Raibert law."""
+    law = _system(_resolved(config)).raibert
+    return RaibertLaw(round(law.position_gain, 4), round(law.velocity_gain, 4))
+
+
+def baseline(name: str, config: ArcherConfig) -> Callable[[], Law | OncePerHop] | None:
+    """Makes one of `BASELINES`, or a family with gains such as clipped:0.1,0.3,0.5."""
+    if name == "ilqr":
+        return partial(_ilqr, _resolved(config))
+    law = lqr_law(config) if name == "lqr" else HAND_MADE.get(name) or parse_law(name)
+    return None if law is None else lambda: law
+
+
+class Trials(NamedTuple):
+    drops: Sequence[Trial]
+    pushed: Sequence[Trial]
+    goals: Sequence[Trial]
+
+
+@dataclass(frozen=True)
+class Score:
+    law: Any
+    survival: Survival
+    pushed: Survival
+    settling_s: float
+
+    @property
+    def merits(self) -> tuple[float, ...]:
+        return self.survival.share, self.pushed.share, -self.settling_s
+
+    @property
+    def loss(self) -> float:
+        falls = 2 - self.survival.share - self.pushed.share
+        return min(self.settling_s, _NEVER_S) + _FALLS_S * falls
+
+    def cells(self) -> dict[str, str]:
+        return {
+            "Survives a drop": str(self.survival),
+            "Survives a push": str(self.pushed),
+            "Settles from 2 m": metrics.seconds_text(self.settling_s),
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        survivals = {"survival": self.survival.as_json(), "pushed": self.pushed.as_json()}
+        return {**survivals, "settling_s": metrics.finite(self.settling_s)}
+
+
+def score(twin: TwinConfig, settings: ControllerSettings, trials: Trials, law: Any) -> Score:
+    """With the true state."""
+    drops, pushed, goals = (fly(twin, settings, law, each) for each in trials)
+    return Score(law, survival(drops), survival(pushed), metrics.settling_s(goals))
+
+
+def _hard_trials(count: int) -> Trials:
+    """The fastest drops, the pushes that point most toward the goal, and two of the goals."""
+    drops = metrics.drops(_HARD_SHARE * count, SCREENING_SEED)
+    drops.sort(key=lambda drop: -math.hypot(*drop.velocity_m_s))
+    pushed = metrics.pushed_trials(_HARD_SHARE * count, SCREENING_SEED)
+    pushed.sort(key=lambda trial: -np.dot(trial.pushes[0].impulse_n_s, trial.goals[-1][1:]))
+    goals = metrics.settling_trials(8)
+    return Trials(drops[:count], pushed[:count], [goals[0], goals[3]])
+
+
+def search(
+    twin: TwinConfig,
+    settings: ControllerSettings,
+    families: Sequence[str],
+    effort: Effort,
+    run: RunTasks,
+    say: Callable[[str], None],
+) -> Found:
+    """Screen each family's gains on hard trials, and list the finalists safest first."""
+    on, count = partial(score, packed(twin), settings), effort.final_drops
+    drops, pushed = metrics.drops(count, FINAL_SEED), metrics.pushed_trials(count, FINAL_SEED)
+    screen = partial(on, _hard_trials(effort.screening_drops))
+    final = partial(on, Trials(drops, pushed, metrics.settling_trials(8)))
+    chosen = {name: FAMILIES[name] for name in families}
+    return tune(chosen, screen, final, effort, run, say, lambda each: [-m for m in each.merits])
