@@ -10,6 +10,7 @@ from pipeline.commands.results import Evaluation as Evaluation
 from pipeline.commands.results import GatesRefusedError as GatesRefusedError
 from pipeline.commands.results import Run as Run
 from pipeline.commands.simulate import Simulation as Simulation
+from pipeline.config.fitted import FittedConfig as FittedConfig
 from pipeline.config.gates import GatesConfig as GatesConfig
 from pipeline.config.gates import TwinGatesConfig as TwinGatesConfig
 from pipeline.config.schema import RobotConfig as RobotConfig
@@ -17,10 +18,17 @@ from pipeline.config.section import Section as Section
 from pipeline.gates.proof.certificate import Certificate as Certificate
 from pipeline.gates.verdict import Gate as Gate
 from pipeline.robots import Robot as Robot
+from pipeline.robots.fitted import FittedRobot as FittedRobot
 from pipeline.runs.policy import Policy as Policy
 from pipeline.twin import Conditions as Conditions
 from pipeline.twin import Scenario as Scenario
 from pipeline.twin import Twin as Twin
+from pipeline.twin.batch import Controller as Controller
+from pipeline.twin.experiment import Ground as Ground
+from pipeline.twin.experiment import Trace as Trace
+from pipeline.twin.experiment import Trial as Trial
+from pipeline.twin.mujoco_twin import MujocoTwin as MujocoTwin
+from pipeline.twin.physics import TwinState as TwinState
 from pipeline.twin.step_fit import Steps as Steps
 from pipeline.twin.step_fit import fit_steps as fit_steps
 from pipeline.version import __version__ as __version__

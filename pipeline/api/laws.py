@@ -65,8 +65,8 @@ def simulate(
 
     Args:
         scenario: Its name. ARCHER has "setpoint", "square", "pushes", "treadmill", "stairs",
-            "rough", "beam" and "endurance". RABBIT has "setpoint", "pushes", "slope", "rough" and
-            "endurance".
+            "rough", "beam" and "endurance". RABBIT, like any `MujocoTwin`, has "setpoint",
+            "pushes", "slope", "rough" and "endurance".
         law: What `train` or `load_policy` returned; the path of a run, a bundle or an ONNX file;
             a baseline's name, such as "raibert", "lqr", "clipped", "round" or "ilqr"; or a
             function from one z to one eta. A function that indexes z as a batch, as in
@@ -74,11 +74,11 @@ def simulate(
             ARCHER, and "clipped" for RABBIT.
         config: A preset or a TOML file. By default it is the policy's own, or else "archer".
         overrides: Config keys to change, as for `train`.
-        seed: The seed of the noise and of all else that is random.
-        exact: Control from the true state, and not from the estimator's.
-        randomise: Draw the robot's figures from `twin.spread`.
-        hops: The length of the endurance scenario.
-        push: Its largest push, in N s. By default 2 for ARCHER, and 15 for RABBIT.
+        seed: Seeds the noise and every other random draw.
+        exact: Control from the true state, with no sensor noise.
+        randomise: Draw the robot's parameters at random.
+        hops: The length of the endurance scenario, in steps.
+        push: The largest push of that scenario, in N s. By default the twin's own.
         animation: A GIF file to write the last minute to.
         view: Watch it in MuJoCo's viewer.
 
@@ -86,13 +86,12 @@ def simulate(
         The verdict and the twin's record of the trial. A fall is a result and no error.
 
     Raises:
-        BadInputError: An argument cannot be used, the robot has no twin, or the law does not fit.
+        BadInputError: An argument cannot be used or would have no effect, the robot has no twin,
+            or the controller does not fit it.
         RefusedError: The bundle is damaged.
     """
     conditions = Conditions(int(seed), exact, randomise, int(hops), push and float(push), view)
     source, gif = location_or_none(config), location_or_none(animation)
-    if gif is not None:
-        simulation.check_can_write_animation(Path(gif))
     chosen: str | Policy | _Function | None
     if law is None or isinstance(law, Policy):
         chosen = law
@@ -101,7 +100,8 @@ def simulate(
     else:
         chosen = os.fsdecode(law)
     with environment_kept():
-        result = simulation.simulate(scenario, chosen, source, as_settings(overrides), conditions)
+        settings, path = as_settings(overrides), None if gif is None else Path(gif)
+        result = simulation.simulate(scenario, chosen, source, settings, conditions, animation=path)
     if gif is not None:
         result.write_animation(gif)
     return result

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from robot.errors import BadInputError
 
 SCENARIOS = (
     "setpoint, pushes, rough or endurance; for ARCHER also square, treadmill, stairs or beam, "
-    "and for RABBIT slope"
+    "and for other robots slope"
 )
 LAWS = "a run, a bundle, an ONNX file, or a baseline, such as raibert or clipped"
 
@@ -21,10 +22,12 @@ ConfigSource = Annotated[
     str | None,
     typer.Option("--config", help="A preset or TOML file. By default the policy's own, or archer."),
 ]
-Hops = Annotated[int, typer.Option(min=1, max=30_000, help="Length of the endurance scenario.")]
+Hops = Annotated[int, typer.Option(min=1, max=30_000, help="Steps of the endurance scenario.")]
 PushSize = Annotated[
     float | None,
-    typer.Option(min=0, max=100, help="Its largest push, in N s. By default 2, or RABBIT's 15."),
+    typer.Option(
+        min=0, max=100, help="The largest push of that scenario, in N s. By default the twin's own."
+    ),
 ]
 
 
@@ -32,16 +35,18 @@ def simulate(
     scenario: Annotated[str, typer.Argument(help=f"One of {SCENARIOS}.")],
     law: Annotated[
         str | None,
-        typer.Option(help=f"What to run: {LAWS}. By default round, or RABBIT's clipped."),
+        typer.Option(help=f"What to run: {LAWS}. By default the twin's best baseline."),
     ] = None,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the noise and all else that is random.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, help="Seeds the noise and every other random draw.")
+    ] = 0,
     exact: Annotated[
-        bool, typer.Option("--exact", help="Control from the true state, not the estimator's.")
+        bool, typer.Option("--exact", help="Control from the true state, with no sensor noise.")
     ] = False,
     randomise: Annotated[
-        bool, typer.Option("--randomise", help="Draw the robot's figures from twin.spread.")
+        bool, typer.Option("--randomise", help="Draw the robot's parameters at random.")
     ] = False,
     hops: Hops = 3000,
     push: PushSize = None,
@@ -51,14 +56,14 @@ def simulate(
     view: Annotated[bool, typer.Option("--view", help="Watch it in MuJoCo's viewer.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Run one scenario in the twin. A fall is a result, so the exit code is still 0."""
+    """Run one scenario in the twin. A fall still exits with 0, and a flag with no effect with 2."""
     from pipeline.commands import simulate as simulation
     from pipeline.twin import Conditions
 
-    if animation is not None:
-        simulation.check_can_write_animation(animation)
     conditions = Conditions(seed, exact, randomise, hops, push, view)
-    result = simulation.simulate(scenario, law, config, overrides or (), conditions, options.say)
+    result = simulation.simulate(
+        scenario, law, config, overrides or (), conditions, options.say, animation
+    )
     if as_json:
         options.print_json(result.as_json())
     else:
@@ -68,7 +73,9 @@ def simulate(
         options.say(f"wrote {animation}")
 
 
-app = typer.Typer(help="Tune the baselines, and compare laws on the twin.", no_args_is_help=True)
+app = typer.Typer(
+    help="Tune the baselines, and compare controllers on the twin.", no_args_is_help=True
+)
 
 _NONE = "none"
 Processes = Annotated[int, typer.Option(min=1, max=256, help="How many cores to use.")]
@@ -81,8 +88,7 @@ def compare(
         list[str] | None,
         typer.Option(
             "--law",
-            help="A law to set beside it, or none. Repeatable. By default every baseline, and in "
-            "the figures also the rest of the hand-made laws' front.",
+            help="A controller to compare with, or none. Repeatable. By default every baseline.",
         ),
     ] = None,
     chosen: Annotated[
@@ -91,11 +97,18 @@ def compare(
             "--scenario", help=f"One of {SCENARIOS}; or none. Repeatable. By default all."
         ),
     ] = None,
-    drops: Annotated[int, typer.Option(min=0, max=10_000, help="0 skips the figures.")] = 300,
+    drops: Annotated[
+        int,
+        typer.Option(
+            min=0, max=10_000, help="Random starts for each controller. 0 skips the metrics."
+        ),
+    ] = 300,
     directions: Annotated[
         int,
         typer.Option(
-            min=1, max=360, help="Of the 2 and 10 m goals. For RABBIT, moments in a step."
+            min=1,
+            max=360,
+            help="Directions of ARCHER's goals. For other robots, moments in a step to push at.",
         ),
     ] = 8,
     hops: Hops = 3000,
@@ -105,19 +118,16 @@ def compare(
     processes: Processes = 1,
     as_json: options.Json = False,
 ) -> None:
-    """Print survival, settling and parking, and every scenario by every law, as Markdown."""
-    from pipeline.commands.simulate import find_law, set_up
+    """Print each controller's metrics and its result in each scenario, as Markdown."""
+    from pipeline.commands.simulate import asked_of, find_law, set_up
     from pipeline.twin import Conditions, comparison
 
-    setup, conditions = (
-        set_up(policy, config, overrides or ()),
-        Conditions(hops=hops, push_n_s=push),
-    )
-    twin = setup.twin
-    names = [name for name in chosen or twin.scenarios(conditions) if name != _NONE]
-    scenarios = {name: twin.scenario(name, conditions) for name in names}
-    if not scenarios and not drops:
+    names = [name for name in chosen if name != _NONE] if chosen else None
+    if names == [] and not drops:
         raise BadInputError("--scenario none with --drops 0 leaves nothing to compare")
+    scenarios_of = partial(asked_of, names=names, conditions=Conditions(hops=hops, push_n_s=push))
+    setup = set_up(policy, config, overrides or (), scenarios_of)
+    twin, scenarios = setup.twin, scenarios_of(setup.twin)
     others = [name for name in laws or twin.baselines() if name not in (policy, _NONE)]
     made = {policy: setup.make_law, **{name: find_law(name, twin) for name in others}}
     rest = {name: find_law(name, twin) for name in twin.other_baselines() if not laws}
@@ -135,20 +145,22 @@ def search(
         str | None,
         typer.Option(help="A baseline's name, such as clipped. By default all that have gains."),
     ] = None,
-    candidates: Annotated[int, typer.Option(min=1, max=10_000, help="Laws to screen.")] = 40,
+    candidates: Annotated[int, typer.Option(min=1, max=10_000, help="Sets of gains to try.")] = 40,
     screening_drops: Annotated[
-        int, typer.Option(min=1, max=10_000, help="And as many pushes, for each law.")
+        int, typer.Option(min=1, max=10_000, help="Drops for each candidate, and as many pushes.")
     ] = 24,
-    finalists: Annotated[int, typer.Option(min=1, max=1000, help="Least to score anew.")] = 4,
+    finalists: Annotated[
+        int, typer.Option(min=1, max=1000, help="The least number of candidates to score again.")
+    ] = 4,
     drops: Annotated[
-        int, typer.Option(min=1, max=10_000, help="And as many pushes, for each finalist.")
+        int, typer.Option(min=1, max=10_000, help="Drops for each finalist, and as many pushes.")
     ] = 100,
     config: ConfigSource = None,
     overrides: options.Overrides = None,
     processes: Processes = 1,
     as_json: options.Json = False,
 ) -> None:
-    """Search the gains of a robot's hand-made laws by CMA-ES, and print how the best ones do."""
+    """Search the gains of a robot's baselines by CMA-ES, and print how the best ones do."""
     from pipeline.commands.simulate import twin_of
     from pipeline.config import load_config
     from pipeline.twin.search import Effort

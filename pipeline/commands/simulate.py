@@ -1,8 +1,9 @@
-"""Running a law on a robot's twin, from the names that a user gives."""
+"""Running a controller on a robot's twin, from the names that a user gives."""
 
 import hashlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,20 @@ from pipeline.pages.tables import notebook_table
 from pipeline.robots import robot_of
 from pipeline.runs.policy import Policy, open_policy
 from pipeline.storage import Store
-from pipeline.twin import Conditions, Twin, Verdict
+from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.interface import Law
 from pipeline.twin.scenario import Outcome
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
+
+_WHY_IGNORED = {
+    "exact": "this robot's twin has no sensor noise to turn off",
+    "randomise": "this robot's twin has no parameters to draw at random",
+    "hops": "it sets the length of an endurance scenario, and this runs {}",
+    "push": "it sets the pushes of an endurance scenario, and this runs {}",
+    "view": "this robot's twin has no viewer",
+    "animation": "this robot's twin draws no animation",
+}
 
 
 @dataclass(frozen=True)
@@ -38,17 +48,18 @@ class Setup:
 
 @dataclass(frozen=True, repr=False)
 class Simulation:
-    """One scenario under one law.
+    """The result of one scenario under one controller. It is true if it passed.
 
     Attributes:
         scenario: The scenario's name.
-        law: The law's name or path.
+        law: The controller's name or path.
         seed: The seed that it ran with.
         twin: The twin that it ran on.
         outcome: The twin's record of the trial, with `upright` and `figures()`. ARCHER's also has
-            a `trace`, with arrays such as `time_s`, `position_m` and `distance_m`.
+            a `trace`, with arrays such as `time_s`, `position_m` and `distance_m`. A `MujocoTwin`'s
+            is a `Trace`.
         verdict: Whether it `passed`, and a `summary` in a few words.
-        remark: What to know about the law before trusting the result, or "".
+        remark: What to know about the controller before trusting the result, or "".
     """
 
     scenario: str
@@ -89,7 +100,7 @@ class Simulation:
         return f"{self.scenario} with {self.law}: {self._ending()}"
 
     def _repr_html_(self) -> str:
-        facts = [("Scenario", self.scenario), ("Law", self.law), ("Result", self._ending())]
+        facts = [("Scenario", self.scenario), ("Controller", self.law), ("Result", self._ending())]
         for name, value in self.outcome.figures().items():
             facts.append((name, f"{value:.4g}" if isinstance(value, float) else str(value)))
         return notebook_table(facts)
@@ -106,11 +117,20 @@ def simulate(
     overrides: Sequence[str],
     conditions: Conditions,
     say: Callable[[str], None] = lambda _: None,
+    animation: Path | None = None,
 ) -> Simulation:
-    """A fall is a result, and no error. With no law, the twin's usual baseline runs."""
+    """A fall is a result, and no error. With no law, the twin's usual baseline runs.
+
+    `animation` is only checked here. The caller writes it with `Simulation.write_animation`.
+    """
+    if animation is not None:
+        check_can_write_animation(animation)
     if law is None:
         law = _usual_baseline(load_config(source or DEFAULT_PRESET, overrides))
-    setup = set_up(law, source, overrides)
+    more = ["animation"] if animation else []
+    setup = set_up(
+        law, source, overrides, lambda twin: asked_of(twin, [scenario], conditions, more)
+    )
     course, made = setup.twin.scenario(scenario, conditions), setup.make_law()
     name = law.location if isinstance(law, Policy) else str(law)
     say(f"simulating {scenario} with {name}")
@@ -119,10 +139,35 @@ def simulate(
     return Simulation(scenario, name, conditions.seed, setup.twin, *played, remark)
 
 
-def set_up(law: str | Policy | Law, source: str | None, overrides: Sequence[str]) -> Setup:
+def asked_of(
+    twin: Twin,
+    names: Sequence[str] | None,
+    conditions: Conditions,
+    more_flags: Collection[str] = (),
+) -> dict[str, Scenario]:
+    """These scenarios, or with None all. A flag that each of them would ignore is bad input."""
+    if names is None:
+        names = list(twin.scenarios(conditions))
+    scenarios = {name: twin.scenario(name, conditions) for name in names}
+    ignored = {*conditions.flags(), *more_flags}
+    for scenario in scenarios.values():
+        ignored &= twin.ignored_flags(scenario)
+    if ignored:
+        flag, where = min(ignored), ", ".join(scenarios) or "no scenario"
+        raise BadInputError(f"--{flag} would have no effect: {_WHY_IGNORED[flag].format(where)}")
+    return scenarios
+
+
+def set_up(
+    law: str | Policy | Law,
+    source: str | None,
+    overrides: Sequence[str],
+    check: Callable[[Twin], object] = lambda _: None,
+) -> Setup:
     """A string is a baseline, a run, a bundle or an ONNX file. A baseline's name wins over a path.
 
-    A run or a bundle brings its config, unless `source` replaces it.
+    A run or a bundle brings its config, unless `source` replaces it. `check` gets the twin before
+    any calibration, so that what it refuses costs no time.
     """
     given = None if source is None else load_config(source, overrides)
     # Only a bare word can be a baseline's name, such as "round" or "clipped:0.1,0.3".
@@ -134,7 +179,15 @@ def set_up(law: str | Policy | Law, source: str | None, overrides: Sequence[str]
     if given is None and isinstance(law, Policy) and manifest.get("config"):
         given = config_from_dict(manifest["config"], overrides, f"the config of {law.location}")
     config = given or load_config(DEFAULT_PRESET, overrides)
+    early = None
+    # A user's twin may exist only once it is calibrated. Any real fault shows in `twin_of` too.
+    with suppress(Exception):
+        early = robot_of(config).twin()
+    if early is not None:
+        check(early)
     twin = twin_of(config, manifest)
+    if early is None:
+        check(twin)
     return Setup(config, twin, find_law(law, twin, config))
 
 
@@ -185,7 +238,7 @@ def _is_baseline(name: str, config: BaseConfig | None) -> bool:
 def _usual_baseline(config: BaseConfig) -> str:
     twin = robot_of(config).twin() or twin_of(config, {})
     if twin.usual_baseline is None:
-        raise BadInputError("this robot's twin has no baseline to run by default: give a law")
+        raise BadInputError("this robot's twin has no baseline to run by default: give --law")
     return twin.usual_baseline
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from pipeline.config.loading import NEUTRAL_TABLES
 from pipeline.config.robots import robot_class, robot_name
@@ -18,10 +18,27 @@ if TYPE_CHECKING:
     from zdp_core import Region, System
 
 
+class Recalibration(NamedTuple):
+    """What `zdp calibrate` found.
+
+    Attributes:
+        config: The config with the fitted model in it.
+        record: The fit as JSON values.
+        text: The same for people.
+        notes: Sentences on anything that the user should know besides.
+    """
+
+    config: Any
+    record: dict[str, Any]
+    text: str
+    notes: Sequence[str] = ()
+
+
 class Robot(ABC):
     """A robot: its config tables, the `System` that is trained on, and perhaps a full-body twin.
 
-    Name a subclass in a config as `robot = "file.py:Class"`. Only `system` is required.
+    Name a subclass in a config as `robot = "file.py:Class"`. Only `system` is required. To fit
+    the model to a MuJoCo twin, subclass `FittedRobot` instead.
 
     Attributes:
         config_class: The config's schema. Subclass `RobotConfig` to add tables or change defaults.
@@ -47,8 +64,12 @@ class Robot(ABC):
         return None
 
     def calibrated(self, run_path: Path | None) -> Self:
-        """The robot with its model fitted. A run's folder may keep the fit, for a resume."""
+        """The robot with its model fitted. Keep the fit in `run_path` for a resume to reuse."""
         return self
+
+    def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
+        """Fit the model anew for `zdp calibrate`: to these logs, or with none to the twin."""
+        raise BadInputError("this robot has no fitted model, so there is nothing to calibrate")
 
     def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> Any:
         """The config with its model fitted to these flight logs. `say` prints progress."""
@@ -61,28 +82,34 @@ class Robot(ABC):
         return checked(self.system, self.config.robot, run_path)
 
     def twin_for(self, manifest: dict[str, Any]) -> Twin | None:
-        """The twin of a robot that is not calibrated, for the bundle with this manifest, or {}."""
+        """The twin that `zdp simulate` runs a controller on. By default the robot calibrates first.
+
+        `manifest` is that of the policy's bundle, or {} if there is no bundle.
+        """
         return self.calibrated(None).twin()
 
     @property
     def controller(self) -> Any:
-        """The settings that the policy is gated with, or None. The manifest gets `to_dict()`."""
+        """The tracking controller's settings, or None. Their `to_dict()` goes into the manifest."""
         return None
 
     def smaller_region(self) -> dict[str, Any]:
-        """The keys and values to advise when the region holds states beyond recovery."""
+        """Config changes that shrink the region, suggested when it holds unrecoverable states."""
         return {}
 
     def model_record(self) -> dict[str, Any]:
-        """What the manifest says of the model, as JSON values."""
+        """The description of the model that goes into the manifest, as JSON values."""
         return {"source": self.config.robot}
 
     def model_error(self, run_path: Path) -> Region | None:
-        """The model's measured rms error of z in one step, for each ball of its region, or None."""
+        """The measured rms error of the model's next z, or None if it was not measured.
+
+        It has the same balls as the system's region. The proof then also covers such an error.
+        """
         return None
 
     def start_region(self) -> Region | None:
-        """Where z may be in the first step of a trial, in the balls of the system's region.
+        """The region in which z lies at a trial's first step, with the system's region's balls.
 
         The proof under `model_error` tries to cover this region as well as the trained one.
         """
@@ -93,7 +120,7 @@ class Robot(ABC):
         return {}
 
     def calibration_section(self, run_path: Path) -> list[Html]:
-        """What a report says of the run's calibration."""
+        """The report's section on the run's calibration."""
         return []
 
 

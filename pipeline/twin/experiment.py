@@ -131,14 +131,23 @@ class Trace:
         """The mean forward speed of each whole step."""
         return np.diff(self.steps.centre_m[:, 0]) / np.diff(self.steps.time_s)
 
-    def undisturbed(self, notice_s: float) -> np.ndarray:
-        """For each whole step, whether no push or new command came in it, or this long before."""
-        since_s, until_s = self.steps.time_s[:-1] - notice_s, self.steps.time_s[1:]
-        calm = np.ones(len(until_s), bool)
+    @property
+    def finished(self) -> bool:
+        """Whether it ran for all its time or all its steps."""
+        made_all = len(self.steps.time_s) >= (self.trial.steps or math.inf)
+        return made_all or self.time_s[-1] > self.trial.duration_s - PUSH_S
+
+    def undisturbed(self, notice_s: float, commands_move_z: bool = True) -> np.ndarray:
+        """For each whole step, whether no push or new command came in it, or this long before.
+
+        Without `commands_move_z`, a command that comes once the step has begun does not count.
+        """
+        began_s, until_s = self.steps.time_s[:-1], self.steps.time_s[1:]
+        since_s, calm = began_s - notice_s, np.ones(len(until_s), bool)
         for time_s, _ in self.trial.pushes:
             calm &= (until_s < time_s) | (since_s > time_s + PUSH_S)
         for time_s, _ in self.trial.commands:
-            calm &= (until_s < time_s) | (since_s > time_s)
+            calm &= ((until_s if commands_move_z else began_s) < time_s) | (since_s > time_s)
         return calm
 
     def figures(self) -> dict[str, Any]:

@@ -46,7 +46,7 @@ def unlogged() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class State:
+class TwinState:
     """What the controller of a batch of robots reads at one tick. Each array has a row a robot.
 
     Attributes:

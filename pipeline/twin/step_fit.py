@@ -4,7 +4,7 @@ A step depends on more than the policy sees. The fit takes that hidden state in,
 is not put down to eta. The map that is planned on then has it at its usual value for each z.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,6 +49,11 @@ class Steps(NamedTuple):
         """The steps of several trials as one."""
         each_part = zip(*parts, strict=True)
         return Steps(*({k: np.hstack([d[k] for d in ds]) for k in ds[0]} for ds in each_part))
+
+
+def by_name(names: Iterable[str], table: np.ndarray) -> Quantities:
+    """The columns of [steps, names] as scalar quantities."""
+    return {name: column[None] for name, column in zip(names, table.T, strict=True)}
 
 
 def split_by_trial(trials: Sequence[Steps]) -> tuple[Steps, Steps]:

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -19,18 +19,7 @@ TERRAIN = "zdp terrain"
 """How the name of each added piece of ground begins."""
 
 _GEOM = mujoco.mjtGeom
-_CONTACT = [
-    "friction",
-    "solref",
-    "solimp",
-    "solmix",
-    "margin",
-    "gap",
-    "contype",
-    "conaffinity",
-    "condim",
-    "priority",
-]
+_CONTACT = ("friction", "solref", "solimp", "contype", "conaffinity", "condim", "priority")
 _DEPTH_M, _HALF_WIDTH_M = 0.5, 100.0
 _AROUND = np.exp(2j * np.pi * np.arange(16) / 16)
 _RING = np.column_stack([_AROUND.real, _AROUND.imag, np.zeros(16)])
@@ -41,7 +30,7 @@ _CORNERS = np.array(np.meshgrid(*[(-1.0, 1.0)] * 3)).reshape(3, -1).T
 
 def read_spec(file: str | os.PathLike[str]) -> mujoco.MjSpec:
     """A model file, with its includes and assets looked for beside it."""
-    path, text = Path(file).absolute(), read_text(file)
+    path, text = Path(file).absolute(), read_text(Path(file))
     try:
         if path.suffix == ".xml" and path.read_bytes().decode(errors="replace") == text:
             return mujoco.MjSpec.from_file(str(path))
@@ -127,8 +116,10 @@ class World:
     def _profile(self) -> np.ndarray:
         return self.ground.pieces().reshape(-1, 2).T
 
-    def randomised(self, spread: float, seed: int) -> "World":
-        """With the friction and each body's mass and inertia scaled by up to 1 +- `spread`."""
+    def randomised(self, spread: float, seed: int) -> mujoco.MjModel:
+        """The model with its friction and each body's mass changed by up to this fraction."""
+        if not spread:
+            return self.model
         model = copy.copy(self.model)
         scales = 1 + spread * np.random.default_rng([seed, 2]).uniform(-1, 1, model.nbody)
         model.geom_friction[:, 0] *= scales[0]
@@ -136,7 +127,7 @@ class World:
         model.body_mass[1:] *= scales[1:]
         model.body_inertia[1:] *= scales[1:, None]
         mujoco.mj_setConst(model, mujoco.MjData(model))
-        return replace(self, model=model)
+        return model
 
     @cached_property
     def outlines(self) -> list[np.ndarray]:

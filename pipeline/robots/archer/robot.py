@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pipeline.robots import Robot
 from pipeline.robots.archer.config import ArcherConfig
+from pipeline.robots.interface import Recalibration
 from robot.controller_settings import ControllerSettings
 
 if TYPE_CHECKING:
@@ -25,6 +26,19 @@ class Archer(Robot):
         from pipeline.robots.archer.hop_system import ready_to_train
 
         return type(self)(ready_to_train(self.config, run_path))
+
+    def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
+        from pipeline.robots.archer.calibration import calibrate_twin
+        from pipeline.robots.archer.calibration.from_logs import from_logs
+        from pipeline.robots.archer.calibration.record import as_text
+
+        if logs:
+            found, config, notes = from_logs(self.config, logs, say)
+        else:
+            say("Calibrating on the twin")
+            found = calibrate_twin(self.config)
+            config, notes = found.applied_to(self.config), []
+        return Recalibration(config, found.as_record(), as_text(found), notes)
 
     def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> ArcherConfig:
         from pipeline.robots.archer.calibration.from_logs import from_logs

@@ -4,7 +4,8 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from pipeline.config.gates import CertificateConfig, GatesConfig, TwinGatesConfig
+from pipeline.config.fitted import MujocoTwinGates
+from pipeline.config.gates import CertificateConfig, GatesConfig
 from pipeline.config.schema import RobotConfig, SolverConfig
 from pipeline.config.section import Section
 from pipeline.config.training import TrainConfig
@@ -15,7 +16,7 @@ _Four = Annotated[tuple[float, ...], Field(min_length=4, max_length=4)]
 
 
 class BodyConfig(Section):
-    """The twin. The other figures are those of Westervelt, Grizzle and Koditschek (2003)."""
+    """The twin. The other parameters are those of Westervelt, Grizzle and Koditschek (2003)."""
 
     torso_kg: float = Field(20.0, ge=5, le=60, description="The torso's mass.")
     torque_limit_nm: float = Field(150.0, ge=10, le=1000, description="Of each hip and knee.")
@@ -23,7 +24,10 @@ class BodyConfig(Section):
     angle_noise_rad: float = Field(1e-3, ge=0, le=0.1, description="Of each measured angle.")
     rate_noise_rad_s: float = Field(0.02, ge=0, le=1, description="Of each measured rate.")
     spread: float = Field(
-        0.1, ge=0, le=0.5, description="A random robot's masses and friction differ by this share."
+        0.1,
+        ge=0,
+        le=0.5,
+        description="Masses and friction are drawn within this fraction of their nominal values.",
     )
 
 
@@ -40,9 +44,9 @@ class MapConfig(Section):
 
     trials: int = Field(180, ge=20, le=10_000, description="Walks of 8 s that it is fitted to.")
     terms: tuple[_Four, ...] = Field((), description="Its coefficients. With none, it is fitted.")
-    centres: _Four = Field((0.0,) * 4, description="The inputs that those are expanded about.")
+    centres: _Four = Field((0.0,) * 4, description="The point about which it is expanded.")
     trim: _Four = Field(
-        (0.0,) * 4, description="The foothold and z, but for the command, of stepping in place."
+        (0.0,) * 4, description="The foothold and z (without the command) when stepping in place."
     )
 
     @model_validator(mode="after")
@@ -61,19 +65,18 @@ class PlanConfig(Section):
     step_length_m: float = Field(0.68, gt=0, le=1.2, description="From one foot to the other.")
     swing_speed_m_s: float = Field(3.5, gt=0, le=10, description="The swinging foot's mean speed.")
     caution: float = Field(
-        1.5, gt=0, le=1e3, description="Weight on the foothold's error, beside 1 on the velocity's."
+        1.5,
+        gt=0,
+        le=1e3,
+        description="Weight on the foothold's error, relative to that on the velocity's.",
     )
     velocity_m_s: float = Field(1.4, ge=0.2, le=3, description="The fastest state that is sampled.")
 
 
-class RabbitTwinGates(TwinGatesConfig):
+class RabbitTwinGates(MujocoTwinGates):
     """The twin's gates, with sensor noise."""
 
-    drops: int = Field(60, ge=10, le=100_000, description="Random starts to run.")
-    min_survival: float = Field(0.95, gt=0, le=1, description="Share of them that end upright.")
-    pushes: int = Field(60, ge=1, le=100_000, description="Walks with a push.")
     push_n_s: float = Field(15.0, gt=0, le=200, description="The largest of those pushes.")
-    min_push_survival: float = Field(0.9, gt=0, le=1, description="Share of them that end upright.")
     max_speed_error_m_s: float = Field(0.05, gt=0, le=1, description="At any steady command.")
     max_settling_s: float = Field(2.0, gt=0, le=3, description="To reach a new speed, at worst.")
 

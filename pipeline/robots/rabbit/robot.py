@@ -1,28 +1,33 @@
-"""RABBIT as the stages see it. Each method imports its part, so that a config loads quickly."""
+"""RABBIT's model, and how it is fitted. Each method imports its part, so a config loads quickly."""
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
-from pipeline.robots import Robot
+import numpy as np
+
+from pipeline.robots.fitted import FittedRobot
 from pipeline.robots.rabbit.config import FASTEST_M_S, MAP_DEGREE, RabbitConfig
 
 if TYPE_CHECKING:
-    from pipeline.pages.page import Html
-    from pipeline.robots.rabbit.twin.controller import Settings
-    from pipeline.twin import Twin
-    from zdp_core import Region, System
+    from pipeline.robots.rabbit.controller import Settings
+    from pipeline.twin.experiment import Trace, Trial
+    from pipeline.twin.interface import Law
+    from pipeline.twin.mujoco_twin import MujocoTwin
+    from pipeline.twin.step_fit import StepFit, Steps
+    from zdp_core import System
+
+# The model lands where it was asked to, on time. Other steps are not its to predict.
+_TRACKED_M, _ON_TIME_SHARE, _NOTICE_SHARE = 0.02, 0.1, 0.6
+_REFITS, _KEPT_SHARE = 5, 0.9
+_STEADY, _STEADY_WEIGHT, _RIDGE_STEPS = 0.08, 4, 15.0
+_EXPLORING_GAINS = (0.95, 1.0, 1.0, 1.35, 1.5, 0.35)
 
 
-class Rabbit(Robot):
+class Rabbit(FittedRobot):
     config_class = RabbitConfig
     config: RabbitConfig
-
-    def calibrated(self, run_path: Path | None) -> Self:
-        from pipeline.robots.rabbit.calibration import calibrated
-
-        return type(self)(calibrated(self.config, run_path))
 
     def system(self) -> System:
         from zdp_core import Region
@@ -45,43 +50,69 @@ class Rabbit(Robot):
 
     @property
     def controller(self) -> Settings:
-        from pipeline.robots.rabbit.twin.controller import Settings
+        from pipeline.robots.rabbit.controller import Settings
 
         return Settings.of(self.config)
 
-    def twin(self) -> Twin:
-        from pipeline.robots.rabbit.rabbit_twin import RabbitTwin
+    def twin(self) -> MujocoTwin:
+        from pipeline.robots.rabbit.twin import RabbitTwin
 
         return RabbitTwin(self.config, self.controller)
+
+    def twin_for(self, manifest: dict[str, Any]) -> MujocoTwin:
+        """The controller needs the trim, which comes from the fit."""
+        return self.calibrated(None).twin()
 
     def smaller_region(self) -> dict[str, Any]:
         return {"plan.velocity_m_s": round(0.8 * self.config.plan.velocity_m_s, 2)}
 
-    def model_record(self) -> dict[str, Any]:
-        return self.config.map.model_dump(mode="json")
+    def exploration(self, twin: MujocoTwin) -> tuple[Law, Sequence[Trial]]:
+        """The command is no input of the map, so changing it varies the foothold with no dither."""
+        from pipeline.robots.rabbit.baselines import Clipped
 
-    def model_error(self, run_path: Path) -> Region | None:
-        from pipeline.robots.rabbit.calibration import CALIBRATION_FILE, read_calibration
-        from zdp_core import Region
+        trials = twin.standard.exploring(self.config.map.trials, dither=())
+        return twin.law_of(Clipped(*_EXPLORING_GAINS)), trials
 
-        if not (run_path / CALIBRATION_FILE).exists():
-            return None
-        errors = read_calibration(run_path / CALIBRATION_FILE).held_out_error
-        return Region.box(*(errors.get(n, 0.0) for n in ("ahead", "velocity", "last_step")), 0.0)
+    def steps_of(self, twin: MujocoTwin, trace: Trace) -> Steps:
+        """The steps that began and ended where they were asked to, and that no push disturbed."""
+        from pipeline.twin.step_fit import Steps, by_name
+        from zdp_core.biped import INPUTS, OUTPUTS
 
-    def calibration_section(self, run_path: Path) -> list[Html]:
-        from pipeline.pages import page
-        from pipeline.robots.rabbit.calibration import CALIBRATION_FILE, read_calibration
+        ends, (foothold, *z) = trace.steps, INPUTS
+        tracked = np.abs(ends.eta - ends.reached_eta)[:, 0] < _TRACKED_M
+        on_time = np.abs(np.diff(ends.time_s) / twin.step_s - 1) < _ON_TIME_SHARE
+        # A foothold that was asked for late is reached only in part, by a foot that still moves.
+        calm = trace.undisturbed(_NOTICE_SHARE * twin.step_s, commands_move_z=False)
+        before = by_name([foothold], ends.eta[:-1]), by_name(z, ends.z[:-1, :3])
+        after = by_name(OUTPUTS, np.column_stack([ends.z[1:, :3], trace.speeds_m_s]))
+        return Steps(*before, {}, after).picked(tracked[:-1] & tracked[1:] & on_time & calm)
 
-        if not (run_path / CALIBRATION_FILE).exists():
-            return []
-        found = read_calibration(run_path / CALIBRATION_FILE)
-        units = {"ahead": "m", "last_step": "m"}
-        rows = [[n, page.number(e, units.get(n, "m/s"))] for n, e in found.held_out_error.items()]
-        return [
-            page.paragraph(f"The step map was fitted to {found.steps} steps of the twin."),
-            page.table(["After a held-out step", "Error, rms"], rows),
-        ]
+    def fit(self, steps: Steps) -> StepFit:
+        """Fit again and again, to the steps that the last fit explains best.
+
+        A foot that skids makes a step that no smooth map follows, and would pull the gaits off.
+        """
+        from pipeline.twin.step_fit import fit_steps
+
+        fit = fit_steps(steps, MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
+        # A step that ends as it began belongs to a gait. Those decide the speed, and count more.
+        change = np.abs([steps.after[name] - value for name, value in steps.z.items()])
+        counts = np.where(change.sum(axis=(0, 1)) < _STEADY, _STEADY_WEIGHT, 1)
+        for _ in range(_REFITS):
+            miss = np.abs(fit.map({**steps.eta, **steps.z})["velocity"] - steps.after["velocity"])[
+                0
+            ]
+            kept = np.repeat(
+                np.arange(steps.size), counts * (miss <= np.quantile(miss, _KEPT_SHARE))
+            )
+            fit = fit_steps(steps.picked(kept), MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
+        return fit
+
+    def map_keys(self, twin: MujocoTwin, fit: StepFit) -> dict[str, Any]:
+        from zdp_core.biped import gait_of
+
+        keys = {"terms": fit.map.rows(), "centres": fit.map.centres, "trim": gait_of(fit.map, 0.0)}
+        return {key: np.array(values).round(6).tolist() for key, values in keys.items()}
 
 
 ROBOT = Rabbit

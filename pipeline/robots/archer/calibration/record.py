@@ -1,13 +1,7 @@
 """What a calibration found: as calibration.json keeps it, and as it is shown."""
 
-import os
-from pathlib import Path
 from typing import Any, ClassVar
 
-import tomli_w
-
-from pipeline.config import load_config
-from pipeline.config.formats import FORMAT_VERSION
 from pipeline.config.section import Section
 from pipeline.pages.tables import text_table
 from pipeline.robots.archer.config import ArcherConfig
@@ -22,11 +16,6 @@ _QUANTITIES = {
     "liftoff_lean_rad": ("lean at lift-off", "rad"),
     "liftoff_rate_rad_s": ("lean rate at lift-off", "rad/s"),
 }
-_HEADER = """\
-# Written by `zdp calibrate`. Keys that are left out are those of the archer preset.
-# [hopper.model] and [hopper.map] stay as they are here, even if the twin's figures change.
-
-"""
 
 
 class Errors(Section):
@@ -132,23 +121,3 @@ def as_text(calibration: Calibration) -> str:
     parameters = text_table([(key, str(value)) for key, value in model.items()])
     errors = text_table([ERROR_HEADER, *error_rows(calibration)])
     return "\n\n".join([parameters, errors, coverage(calibration)])
-
-
-def config_file(config: ArcherConfig, folder: Path) -> bytes:
-    """TOML that gives this config when it is loaded from a file in that folder."""
-    tables = config.model_dump(mode="json")
-    changed = _changes(tables, load_config().model_dump(mode="json"))
-    changed.setdefault("hopper", {})["model"] = tables["hopper"]["model"]
-    if config.twin.mjcf and not os.path.isabs(config.twin.mjcf):
-        changed["twin"]["mjcf"] = os.path.relpath(
-            Path(config.twin.mjcf).resolve(), folder.resolve()
-        )
-    return (_HEADER + tomli_w.dumps({"format_version": FORMAT_VERSION, **changed})).encode()
-
-
-def _changes(tables: dict[str, Any], base: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _changes(value, base.get(key, {})) if isinstance(value, dict) else value
-        for key, value in tables.items()
-        if value != base.get(key)
-    }

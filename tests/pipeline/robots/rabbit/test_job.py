@@ -1,7 +1,6 @@
 """`zdp train rabbit` with no other key set, and what can then be done with the run."""
 
 import json
-import shutil
 
 import pytest
 from PIL import Image
@@ -10,10 +9,8 @@ from pipeline.config import config_from_dict, load_config
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import failed
 from pipeline.robots import robot_of
-from pipeline.robots.rabbit.calibration import calibrated
-from pipeline.robots.rabbit.laws import Clipped, parse_law
+from pipeline.robots.rabbit.baselines import Clipped
 from pipeline.twin import Conditions
-from pipeline.twin.search import Effort
 from robot.bundle import load_bundle
 from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT, zdp
@@ -33,9 +30,10 @@ def lab(tmp_path_factory):
 
 
 def twin_of(*changes):
-    return robot_of(calibrated(load_config("rabbit", changes), STORED)).twin()
+    return robot_of(load_config("rabbit", changes)).calibrated(STORED).twin()
 
 
+@pytest.mark.long
 def test_it_is_promoted_through_the_twin_and_reported(lab):
     manifest = load_bundle(lab / "run/bundle").manifest
     names = {gate["name"] for gate in manifest["gates"] if gate["passed"]}
@@ -52,6 +50,7 @@ def test_it_is_promoted_through_the_twin_and_reported(lab):
     assert "Walking speed" in report and "reaches 1 m/s" in report and "The step map was" in report
 
 
+@pytest.mark.long
 def test_it_is_proved_under_its_twins_error_and_its_walks_bear_that_out(lab):
     found = load_bundle(lab / "run/bundle").manifest["certificate"]
     assert found["disturbed"]["error"] == found["measured_error"]
@@ -59,6 +58,7 @@ def test_it_is_proved_under_its_twins_error_and_its_walks_bear_that_out(lab):
     assert found["on_twin"]["interval_95"][0] > 0.8
 
 
+@pytest.mark.long
 def test_the_policy_passes_every_scenario(lab):
     bundle, conditions = load_bundle(lab / "run/bundle"), Conditions(hops=100)
     twin = robot_of(config_from_dict(bundle.manifest["config"])).twin().as_gated(bundle.manifest)
@@ -69,6 +69,7 @@ def test_the_policy_passes_every_scenario(lab):
         assert verdict.passed, verdict.summary
 
 
+@pytest.mark.long
 def test_a_walk_is_drawn(lab):
     flags = "--law", "run", "--hops", 6, "--animation", "walk.gif", "--json"
     assert json.loads(zdp("simulate", "endurance", *flags, cwd=lab).stdout)["steps"] == 6
@@ -87,41 +88,18 @@ def test_a_walk_is_drawn(lab):
 )
 def test_the_gates_refuse_a_law_that_is_off_slow_or_short(law, refusals):
     twin = twin_of("gates.twin.drops=10", "gates.twin.pushes=10")
-    gates = twin_gates(twin, twin.config.seeded_gates, law.law(twin.settings), None, here)
+    gates = twin_gates(twin, twin.config.seeded_gates, twin.law_of(law), None, here)
     assert refusals <= set(failed(gates))
 
 
-@pytest.mark.long
-def test_the_search_gives_names_that_can_be_run():
-    found = twin_of().search(["raibert"], Effort(2, 2, 1, 2), here, lambda _: None)
-    assert [str(parse_law(each["law"])) for each in found.records] == [
-        each["law"] for each in found.records
-    ]
-    assert str(parse_law("raibert")) in found.markdown
-
-
-@pytest.mark.parametrize("name", ["raibert:1", "raibert:1,x", "momentum:1,1,-1", "clipped:"])
-def test_wrong_gains_are_named(name):
-    with pytest.raises(BadInputError, match="with positive numbers"):
-        parse_law(name)
-
-
-def test_a_stored_step_map_is_used_as_it_is():
-    config = calibrated(load_config(STORED / "config.toml", ["body.torque_limit_nm=10"]), STORED)
-    assert robot_of(config).system().lqr.slope[0, 3] == pytest.approx(-0.15, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("[]", "damaged"), ('{"format_version": 1}', "damaged"), ('{"format_version": 2}', "Upgrade")],
-)
-def test_a_bad_calibration_is_refused(tmp_path, text, message):
-    shutil.copytree(STORED, tmp_path / "run")
-    (tmp_path / "run/calibration.json").write_text(text)
-    with pytest.raises(BadInputError, match=message):
-        calibrated(load_config("rabbit"), tmp_path / "run")
+def test_a_stored_step_map_is_used_as_it_is_and_gives_its_error():
+    config = load_config(STORED / "config.toml", ["body.torque_limit_nm=10"])
+    robot = robot_of(config).calibrated(STORED)
+    assert robot.system().lqr.slope[0, 3] == pytest.approx(-0.15, abs=0.01)
+    assert robot.model_error(STORED).half_widths.tolist() == [0.01365, 0.04767, 0.00359, 0]
 
 
 def test_a_twin_that_cannot_walk_says_so():
-    with pytest.raises(BadInputError, match="fell in 20 of 20 walks"):
-        calibrated(load_config("rabbit", ["body.torque_limit_nm=20", "map.trials=20"]), None)
+    robot = robot_of(load_config("rabbit", ["body.torque_limit_nm=20", "map.trials=20"]))
+    with pytest.raises(BadInputError, match=r"fell in 20 of 20 trials \(the first falls at"):
+        robot.calibrated(None)

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pipeline.cli.calibrate import calibrate
+from pipeline.commands.calibrate import config_file
 from pipeline.config import load_config
 from pipeline.robots import robot_of
 from pipeline.robots.archer.calibration import calibrate_logs, calibrate_twin
-from pipeline.robots.archer.calibration.record import config_file
 from pipeline.robots.archer.flight_logs import read_flight_log
 from pipeline.robots.archer.twin import Trial, fly, trimmed_settings
 from pipeline.robots.archer.twin.laws import RoundLaw
@@ -153,6 +153,6 @@ def test_the_written_config_finds_its_mjcf_from_another_folder(tmp_path, monkeyp
     assert loaded.model_copy(update={"twin": config.twin}) == config
 
 
-def test_only_a_hopper_is_calibrated(tmp_path):
-    with pytest.raises(BadInputError, match="for the hopper only"):
+def test_a_model_that_is_not_fitted_is_not_calibrated(tmp_path):
+    with pytest.raises(BadInputError, match="nothing to calibrate"):
         calibrate(source="cartpole", output=tmp_path / "a.toml")

@@ -1,30 +1,23 @@
-"""The hand-made foot placements that a policy is compared with, and their names."""
+"""The hand-designed foot placements that a policy is compared with."""
 
 import math
-from dataclasses import astuple, dataclass, fields
-from typing import ClassVar
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline.robots.rabbit.twin.controller import Settings
+from pipeline.robots.rabbit.controller import Settings
 from pipeline.twin.interface import Law
-from robot.errors import BadInputError
 
 
 @dataclass(frozen=True)
 class Placement:
-    """A family of laws. Its fields are positive gains."""
-
-    family: ClassVar[str]
+    """A family of baselines. Its fields are positive gains."""
 
     def foothold(self, settings: Settings, velocity: np.ndarray, command: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def law(self, settings: Settings) -> Law:
         return lambda z: self.foothold(settings, z[:, 1], z[:, 3])[:, None]
-
-    def __str__(self) -> str:
-        return f"{self.family}:{','.join(f'{gain:g}' for gain in astuple(self))}"
 
 
 @dataclass(frozen=True)
@@ -35,10 +28,9 @@ class Momentum(Placement):
     `backward` scale the command, to make up for what the pendulum leaves out.
     """
 
-    family: ClassVar[str] = "momentum"
     share: float = 1.0
-    forward: float = 1.0
-    backward: float = 1.0
+    forward: float = field(default=1.0, metadata={"spread": 0.02})
+    backward: float = field(default=1.0, metadata={"spread": 0.02})
 
     def foothold(self, settings: Settings, velocity: np.ndarray, command: np.ndarray) -> np.ndarray:
         phase = settings.rate * settings.step_s
@@ -55,7 +47,6 @@ class Momentum(Placement):
 class Clipped(Momentum):
     """The same, with limits on the speed that one step gains or sheds, and on the foothold."""
 
-    family: ClassVar[str] = "clipped"
     gain_m_s: float = 1.0
     shed_m_s: float = 1.0
     reach_m: float = 0.35
@@ -69,10 +60,9 @@ class Clipped(Momentum):
 
 @dataclass(frozen=True)
 class Raibert(Placement):
-    """The foot lands a share of one step's travel ahead, and farther for any excess of speed."""
+    """The foot lands a fraction of one step's travel ahead, and farther for any excess of speed."""
 
-    family: ClassVar[str] = "raibert"
-    neutral: float = 0.5
+    neutral: float = field(default=0.5, metadata={"spread": 0.01})
     error_s: float = 0.15
 
     def foothold(self, settings: Settings, velocity: np.ndarray, command: np.ndarray) -> np.ndarray:
@@ -80,25 +70,9 @@ class Raibert(Placement):
         return self.neutral * settings.step_s * speed + self.error_s * (speed - command)
 
 
-# The best laws that `zdp twin search --config rabbit` has found for the default twin.
-HAND_MADE: dict[str, Placement] = {
+# The best gains that `zdp twin search --config rabbit` has found for the default twin.
+HAND_DESIGNED: dict[str, Placement] = {
     "momentum": Momentum(0.807, 1.02, 1.03),
     "clipped": Clipped(0.841, 1.02, 1.04, 1.27, 1.5, 0.331),
     "raibert": Raibert(0.499, 0.14),
 }
-
-
-def parse_law(name: str) -> Placement | None:
-    """One of `HAND_MADE`, or a family with gains such as raibert:0.45,0.1. Otherwise None."""
-    family, colon, text = name.partition(":")
-    if family not in HAND_MADE or not colon:
-        return HAND_MADE.get(name)
-    kind = type(HAND_MADE[family])
-    try:
-        gains = [float(part) for part in text.split(",")]
-    except ValueError:
-        gains = []
-    if len(gains) != len(fields(kind)) or not all(0 < gain < math.inf for gain in gains):
-        names = ",".join(field.name for field in fields(kind))
-        raise BadInputError(f"{name!r} must be {family}:{names}, with positive numbers")
-    return kind(*gains)

@@ -1,6 +1,6 @@
-"""Holds the torso upright and the height constant, and swings the foot to the law's foothold.
+"""Holds the torso upright and the height constant, and swings the foot to the policy's foothold.
 
-At every tick the law is asked about z as it will be at touchdown, which the linear inverted
+At every tick the policy is asked about z as it will be at touchdown, which the linear inverted
 pendulum predicts. The four motors then linearise the four outputs on the pinned model. The
 controller sees the torso's pitch, the joints, and which feet touch. It does not see the ground.
 """
@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from pipeline.robots.rabbit.config import RabbitConfig
-from pipeline.robots.rabbit.twin.linkage import HIP, LEG_M, SWING_FOOT, Linkage
+from pipeline.robots.rabbit.model import HIP, LEG_M, SWING_FOOT, Linkage
+from pipeline.twin.batch import Controller
+from pipeline.twin.physics import TwinState
 from robot.archer import GRAVITY_M_S2
 
 TICK_S = 0.004
@@ -25,7 +27,7 @@ _EARLIEST_SHARE = 0.6
 _LONGEST_LEG_M = 0.97 * LEG_M
 _MOST_SINKING_M_S2 = 0.4 * GRAVITY_M_S2
 _FILTER_SHARE = 0.25
-_FRICTION = 0.55
+_FRICTION, _TOUCHING_N = 0.55, 20.0
 _DAMPING = 1e-5
 # For each stance leg, the links' angles from (pitch, left hip, left knee, right hip, right knee).
 _LEFT = np.array(
@@ -36,7 +38,7 @@ TO_LINKS = np.stack([_LEFT, _LEFT[::-1]]).astype(float)
 
 @dataclass(frozen=True)
 class Settings:
-    """What a policy is gated with. The law's foothold and z are measured from `trim`."""
+    """What a policy is gated with. The policy's foothold and z are measured from `trim`."""
 
     torso_kg: float
     torque_limit_nm: float
@@ -65,8 +67,8 @@ class Settings:
         return asdict(self) | {"trim": list(self.trim)}
 
 
-class Controller:
-    """For a batch of robots. Call `sense`, `law_input` and `torques` at each tick.
+class Walker(Controller):
+    """A step ends when the swinging foot lands.
 
     Attributes:
         stance: 0 on the left foot, 1 on the right.
@@ -82,10 +84,10 @@ class Controller:
         # The outputs besides the torso: weights on the links' cosines, sines and cosines.
         self._points = np.stack([centre, SWING_FOOT - centre, SWING_FOOT])
 
-    def sense(self, joints: np.ndarray, rates: np.ndarray, touching: np.ndarray) -> np.ndarray:
-        """Takes [robots, 5] twice and [robots, 2]. Returns who has just changed feet."""
+    def sense(self, state: TwinState) -> np.ndarray:
+        joints, rates = state.qpos[:, 2:], state.qvel[:, 2:]
         self._time_s += TICK_S
-        swing_touches = touching[np.arange(len(joints)), 1 - self.stance]
+        swing_touches = state.sensordata[np.arange(len(joints)), 1 - self.stance] > _TOUCHING_N
         landed = swing_touches & (self._time_s > _EARLIEST_SHARE * self.settings.step_s)
         self.stance ^= landed
         self._time_s[landed] = 0.0
@@ -102,25 +104,27 @@ class Controller:
         self.seen[landed, 2] = -np.vecdot(self._sin[landed], SWING_FOOT)
         return landed
 
-    def law_input(self, commands_m_s: np.ndarray) -> np.ndarray:
-        """z at the coming touchdown, as float32 [robots, 4]."""
+    def reached(self, state: TwinState, eta: np.ndarray) -> np.ndarray:
+        return -self.seen[:, :1] - self.settings.trim[0]
+
+    def policy_input(self, state: TwinState) -> np.ndarray:
         rate, (ahead, velocity, last) = self.settings.rate, self.seen.T
         phase = rate * np.maximum(self.settings.step_s - self._time_s, 0.0)
         cosh, sinh = np.cosh(phase), np.sinh(phase)
         z = np.empty((len(ahead), 4), np.float32)
         z[:, 0] = cosh * ahead + sinh / rate * velocity
         z[:, 1] = rate * sinh * ahead + cosh * velocity
-        z[:, 2], z[:, 3] = last, commands_m_s
+        z[:, 2], z[:, 3] = last, state.command
         z[:, :3] -= self.settings.trim[1:]
         return z
 
-    def torques(self, foothold_m: np.ndarray) -> np.ndarray:
-        """For each hip and knee, [robots, 4], before the motors' limits."""
+    def control(self, state: TwinState, eta: np.ndarray) -> np.ndarray:
+        """The torque of each hip and knee, before the motors' limits."""
         sin, cos, rates, points = self._sin[:, None], self._cos[:, None], self._rates, self._points
         level = np.array([False, True, False])[:, None]
         parts, slopes = points * np.where(level, sin, cos), points * np.where(level, cos, -sin)
         values, speeds = parts.sum(axis=2), np.matvec(slopes, rates)
-        goal_m = foothold_m + self.settings.trim[0]
+        goal_m = eta[:, 0] + self.settings.trim[0]
         rise, forward, lift = self._accelerations(values.T, speeds.T, goal_m)
 
         # Two right sides: all but the swing forward, and that alone. It gets what the rest leave.

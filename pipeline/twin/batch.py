@@ -1,0 +1,229 @@
+"""The closed loop of a policy, a tracking controller and MuJoCo, for a batch of trials in step."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from pipeline.twin.experiment import PUSH_S, Fall, StepEnds, Trace, Trial
+from pipeline.twin.interface import Law
+from pipeline.twin.physics import Plant, TwinState, unlogged, untimed
+from pipeline.twin.viewer import Show
+from robot.errors import BadInputError
+
+Noise = Mapping[str, tuple[float, float]]
+"""By a joint's name, the standard deviations of its measured position and velocity."""
+
+_RECORD_S, _NOISE_TICKS = 0.04, 250
+
+
+class Controller(ABC):
+    """The tracking controller of a `MujocoTwin`, for a batch of robots at once.
+
+    At each tick the twin calls `sense`, `policy_input` and `control`, in that order. Every array
+    has one row for each robot. Keep the rows independent, so that a trial runs as it would alone.
+
+    Each method gets the `state`, which has `time_s`, MuJoCo's `qpos` and `qvel` with the sensor
+    noise, the trial's current `command`, `sensor(name)` and the nominal `model`.
+
+    A controller is made anew for each batch, with the number of robots as its one argument.
+    """
+
+    def __init__(self, count: int) -> None:  # noqa: B027
+        """A subclass sets up its memory here, with a row for each of `count` robots."""
+
+    @abstractmethod
+    def sense(self, state: TwinState) -> np.ndarray:
+        """Update the controller's memory. Return whose step has just ended, as bool[robots]."""
+
+    @abstractmethod
+    def policy_input(self, state: TwinState) -> np.ndarray:
+        """The unactuated state z, predicted for the end of the current step: [robots, inputs]."""
+
+    @abstractmethod
+    def control(self, state: TwinState, eta: np.ndarray) -> np.ndarray:
+        """MuJoCo's `ctrl`, [robots, actuators], that reaches the policy's eta as the step ends."""
+
+    def reached(self, state: TwinState, eta: np.ndarray) -> np.ndarray:
+        """What was achieved of `eta`, for the robots whose step has just ended. By default, all."""
+        return eta
+
+
+@dataclass(frozen=True)
+class Loop:
+    """All that closes the loop around a `Plant`.
+
+    Attributes:
+        sizes: The lengths of z and of eta.
+        fallen: By the cause in words, who has fallen.
+    """
+
+    controller: Controller
+    law: Law
+    sizes: tuple[int, int]
+    fallen: Callable[[Plant], Mapping[str, np.ndarray]]
+    noise: Noise
+    tick_s: float
+
+    @untimed()
+    @unlogged()
+    def run(self, plant: Plant, trials: Sequence[Trial], show: Show | None = None) -> list[Trace]:
+        """One trace for each trial. Falls are looked for whenever a pose is recorded."""
+        count, controller, model = len(trials), self.controller, plant.world.model
+        record, every = _Record(plant, trials, self.sizes), max(round(_RECORD_S / self.tick_s), 1)
+        z, eta = (np.zeros((count, size)) for size in self.sizes)
+        dither = _Dither(trials, self.sizes[1])
+        last_tick = np.array([round(trial.duration_s / self.tick_s) for trial in trials])
+        running, faults = np.arange(count), dict[int, str]()
+        ticks = zip(_orders(trials, self.tick_s), _errors(model, self.noise, trials), strict=True)
+
+        for tick, ((command, forces_n), errors) in enumerate(ticks):
+            qpos, qvel = plant.qpos + errors[:, : model.nq], plant.qvel + errors[:, model.nq :]
+            state = TwinState(
+                tick * self.tick_s, qpos, qvel, plant.sensordata.copy(), command, model
+            )
+            ended = _checked(controller.sense(state), (count,), "the controller's sense")
+            for robot in running[ended[running].astype(bool)].tolist():
+                reached = controller.reached(state, eta)[robot]
+                record.step(robot, state.time_s, z[robot], eta[robot], reached)
+                dither.draw(robot)
+
+            z = _checked(controller.policy_input(state), z.shape, "the controller's policy_input")
+            z = z.astype(np.float32)
+            asked = _checked(self.law(z[running]), (len(running), eta.shape[1]), "the policy")
+            eta[running] = asked + dither.offsets[running]
+            _zero_faulty(eta, faults, "the policy's output was not finite")
+            ctrl = controller.control(state, eta.copy())
+            ctrl = _checked(ctrl, (count, model.nu), "the controller's control").astype(float)
+            _zero_faulty(ctrl, faults, "the tracking controller's output was not finite")
+
+            if tick % every == 0:
+                causes = {"the simulation blew up": plant.blown_up, **self.fallen(plant)}
+                for cause, who in causes.items():
+                    faults = dict.fromkeys(np.flatnonzero(who).tolist(), cause) | faults
+                over = (tick >= last_tick) | bool(show and record.closed(show, state.time_s))
+                if not len(running := record.pose(state.time_s, running, faults, over)):
+                    break
+            plant.advance(running, ctrl, forces_n)
+        return [record.traces[robot] for robot in range(count)]
+
+
+class _Record:
+    """Gathers poses and steps, and makes each trial's trace when it ends."""
+
+    def __init__(self, plant: Plant, trials: Sequence[Trial], sizes: tuple[int, int]) -> None:
+        self._plant, self._trials, self._shown = plant, trials, plant.world.at_start()
+        self._no_steps = [np.zeros(0), *(np.zeros((0, size)) for size in (3, *sizes, sizes[1]))]
+        self._times_s: list[float] = []
+        self._poses: list[np.ndarray] = []
+        self._steps: list[list[tuple[Any, ...]]] = [[] for _ in trials]
+        self._start_m = [self._torso_m(robot) for robot in range(len(trials))]
+        self.traces: dict[int, Trace] = {}
+
+    def step(self, robot: int, time_s: float, *rows: np.ndarray) -> None:
+        world = self._plant.world
+        centre_m = self._plant.posed(robot).subtree_com[world.model.body_rootid[world.torso]]
+        self._steps[robot].append((time_s, *(np.array(row, float) for row in (centre_m, *rows))))
+
+    def pose(
+        self, time_s: float, running: np.ndarray, faults: dict[int, str], over: np.ndarray
+    ) -> np.ndarray:
+        """Returns the robots that run on."""
+        self._times_s.append(time_s)
+        self._poses.append(self._plant.qpos.copy())
+        for robot in running.tolist():
+            trial, steps = self._trials[robot], self._steps[robot]
+            if robot in faults or over[robot] or len(steps) >= (trial.steps or math.inf):
+                fall = Fall(time_s, len(steps) + 1, faults[robot]) if robot in faults else None
+                motion = np.array(self._times_s), np.array([each[robot] for each in self._poses])
+                ends = map(np.array, zip(*steps, strict=True)) if steps else self._no_steps
+                distance_m = self._torso_m(robot) - self._start_m[robot]
+                self.traces[robot] = Trace(trial, fall, *motion, StepEnds(*ends), distance_m)
+        return np.array([robot for robot in running.tolist() if robot not in self.traces])
+
+    def closed(self, show: Show, time_s: float) -> bool:
+        world = self._plant.world
+        self._shown.qpos, self._shown.time = self._plant.qpos[0], time_s
+        mujoco.mj_forward(world.model, self._shown)
+        return show(world.model, self._shown, world.torso)
+
+    def _torso_m(self, robot: int) -> float:
+        return float(self._plant.posed(robot).xpos[self._plant.world.torso, 0])
+
+
+class _Dither:
+    """Each robot's offset on eta, which is drawn anew for each step."""
+
+    def __init__(self, trials: Sequence[Trial], size: int) -> None:
+        self._trials, self.offsets = trials, np.zeros((len(trials), size))
+        self._generators = [np.random.default_rng([trial.seed, 9]) for trial in trials]
+
+    def draw(self, robot: int) -> None:
+        if deviations := self._trials[robot].dither:
+            self.offsets[robot] = self._generators[robot].normal(0.0, deviations)
+
+
+def _orders(trials: Sequence[Trial], tick_s: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each tick, each robot's command and the force on its torso."""
+    commands = np.array([trial.commands[0][1] for trial in trials], float)
+    forces_n, push_ticks = np.zeros((len(trials), 3)), max(round(PUSH_S / tick_s), 1)
+    new_commands: dict[int, list[tuple[int, Any]]] = {}
+    more_force: dict[int, list[tuple[int, np.ndarray]]] = {}
+    for robot, trial in enumerate(trials):
+        for time_s, command in trial.commands:
+            new_commands.setdefault(round(time_s / tick_s), []).append((robot, command))
+        for time_s, impulse in trial.pushes:
+            force = np.array(impulse if np.ndim(impulse) else (impulse, 0, 0)) / (
+                push_ticks * tick_s
+            )
+            for after, change in ((0, force), (push_ticks, -force)):
+                more_force.setdefault(round(time_s / tick_s) + after, []).append((robot, change))
+    for tick in itertools.count():
+        for robot, command in new_commands.get(tick, ()):
+            commands[robot] = command
+        for robot, change in more_force.get(tick, ()):
+            forces_n[robot] += change
+        yield commands.copy(), forces_n
+
+
+def _errors(model: mujoco.MjModel, noise: Noise, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
+    """For each tick, the errors of the measured qpos and qvel, [robots, nq + nv]."""
+    joints = {model.joint(i).name: model.joint(i) for i in range(model.njnt)}
+    joints = {name: joint for name, joint in joints.items() if len(joint.qpos0) == 1}
+    if unknown := [name for name in noise if name not in joints]:
+        raise BadInputError(
+            f"there is noise for {unknown[0]!r}, but the model's hinge and slide joints are "
+            f"{', '.join(filter(None, joints))}"
+        )
+    places = [joints[name].qposadr[0] for name in noise]
+    places += [model.nq + joints[name].dofadr[0] for name in noise]
+    sizes = np.ravel([*noise.values()], order="F")
+    generators = [np.random.default_rng([trial.seed, 3]) for trial in trials]
+    while True:
+        errors = np.zeros((_NOISE_TICKS, len(trials), model.nq + model.nv))
+        draws = [rng.normal(size=(_NOISE_TICKS, len(places))) for rng in generators]
+        errors[:, :, places] = sizes * np.stack(draws, axis=1)
+        yield from errors
+
+
+def _checked(values: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
+    values = np.asarray(values)
+    if values.shape != shape:
+        raise BadInputError(
+            f"{source} must return an array of shape {shape}, with a row for each robot, "
+            f"and gave {values.shape}"
+        )
+    return values
+
+
+def _zero_faulty(values: np.ndarray, faults: dict[int, str], cause: str) -> None:
+    """A row that is not finite ends its trial, and must not reach the controller or MuJoCo."""
+    if not np.isfinite(values).all():
+        for robot in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
+            faults.setdefault(robot, cause)
+            values[robot] = 0.0

@@ -1,0 +1,262 @@
+"""The trials and scenarios that every MuJoCo twin has, and its metrics on them."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pipeline.twin.experiment import Ground, Trace, Trial
+from pipeline.twin.scenario import Conditions, Scenario
+from pipeline.twin.survival import Figures, Survival, survival
+
+Run = Callable[[Sequence[Trial]], Sequence[Trace]]
+
+EXPLORING_S = 8.0
+_STEADY_S, _CROSSING_S = 2.5, 15.0
+_SLOPE_RAD, _ROUGHNESS_M = math.radians(5), 0.03
+_PUSH_SIZES, _SIZES_AT_ONCE = 40, 8
+# For a search, in settling times: the price of falling after every push, and of never settling.
+_FALLING, _NEVER = 1 / 2, 5 / 3
+
+
+@dataclass(frozen=True)
+class StandardFigures(Figures):
+    """Pushes are as `largest_push_n_s` gives them. `reaching_s` is the mean over the `changes`."""
+
+    compared_in: ClassVar[str] = "pushes and the time to reach a new command"
+    push_at_rest_n_s: tuple[float, float]
+    reaching_s: float
+
+    def cells(self) -> dict[str, str]:
+        return super().cells() | {
+            "Largest push at rest": "{:.1f} N s (least {:.3g})".format(*self.push_at_rest_n_s),
+            "Reaches a command in": f"{self.reaching_s:.2f} s".replace("inf s", "never"),
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "survival"}
+        return super().as_json() | {k: v if np.isfinite(v).all() else None for k, v in own.items()}
+
+    def matches(self, other: Self) -> bool:
+        sturdier = self.push_at_rest_n_s[0] >= other.push_at_rest_n_s[0]
+        return sturdier and self.reaching_s <= other.reaching_s
+
+
+@dataclass(frozen=True)
+class Score:
+    """How a baseline did in a search."""
+
+    law: Any
+    pushed: Survival
+    reaching_s: float
+    loss: float
+
+    @property
+    def merits(self) -> tuple[float, ...]:
+        return self.pushed.share, -self.reaching_s
+
+    def cells(self) -> dict[str, str]:
+        time_s = f"{self.reaching_s:.2f} s"
+        return {"Survives a hard push": str(self.pushed), "Reaches a command in": time_s}
+
+    def as_json(self) -> dict[str, Any]:
+        return {"pushed": self.pushed.as_json(), "reaching_s": self.reaching_s}
+
+
+@dataclass(frozen=True)
+class StandardTrials:
+    """The fields are those of `MujocoTwin`, with `low` and `high` from its `command_range`."""
+
+    low: float
+    high: float
+    unit: str
+    tolerance: float
+    step_s: float
+    settling_s: float
+    push_n_s: float
+    crossing: tuple[float, float]
+    tracked: Callable[[Trace], np.ndarray]
+
+    def drops(self, count: int, seed: int) -> list[Trial]:
+        """Let go from up to 2 cm, at up to 0.5 m/s either way, with any command."""
+        draws = np.random.default_rng([seed, 4]).random((count, 3)).tolist()
+        return [
+            Trial(self.settling_s + 1, self._hold(a), (), b - 0.5, 0.02 * c, seed=seed + i)
+            for i, (a, b, c) in enumerate(draws)
+        ]
+
+    def pushed(self, command: float, delay_s: float, impulse_n_s: float, seed: int = 0) -> Trial:
+        """One push, once the robot has settled."""
+        time_s = _STEADY_S + delay_s
+        pushes = ((time_s, impulse_n_s),)
+        return Trial(time_s + self.settling_s, ((0.0, command),), pushes, seed=seed)
+
+    def pushes(self, count: int, seed: int, largest_n_s: float) -> list[Trial]:
+        """At any command and any moment of a step, of half the largest or more, from both sides."""
+        largest_n_s = largest_n_s or self.push_n_s
+        draws = np.random.default_rng([seed, 5]).random((count, 3)).tolist()
+        return [
+            self.pushed(
+                self._at(a), b * self.step_s, (-1) ** i * largest_n_s * (1 + c) / 2, seed + i
+            )
+            for i, (a, b, c) in enumerate(draws)
+        ]
+
+    def changes(self, moments: int, phase: float = 0.0, seed: int = 0) -> list[Trial]:
+        """Eight changes of command, each at this many moments that are spread over a step."""
+        low, high = self.low, self.high
+        pairs = (0, high), (high, 0), (0, low), (low, 0), (high / 2, high), (high, high / 4)
+        return [
+            Trial(time_s + self.settling_s + 1, ((0.0, was), (time_s, now)), seed=seed)
+            for time_s in (_STEADY_S + self._delays_s(moments, phase)).tolist()
+            for was, now in (*pairs, (high, low), (low, high))
+        ]
+
+    def exploring(self, count: int, dither: tuple[float, ...]) -> list[Trial]:
+        """For fitting a step map: pushes, and commands that jump about, a little beyond the range.
+
+        A third of the trials hold one command instead, since steady motion has to be fitted best.
+        """
+        most = max(-self.low, self.high)
+        steady = enumerate((1.1 * most * np.linspace(-1, 1, count // 3)).tolist())
+        trials = [Trial(EXPLORING_S, ((0.0, c),), seed=i, dither=dither) for i, c in steady]
+        for seed in range(len(trials), count):
+            rng = np.random.default_rng([8, seed])
+            times_s = np.cumsum([0.0, *rng.uniform(0.3, 1.5, 16)])
+            commands = _events(times_s, 1.2 * most * rng.uniform(-1, 1, len(times_s)))
+            push_times_s = np.cumsum(rng.uniform(1.5, 4.0, 3))
+            pushes = _events(push_times_s, 2 * self.push_n_s * rng.uniform(-1, 1, 3))
+            trials.append(Trial(EXPLORING_S, commands, pushes, seed=seed, dither=dither))
+        return trials
+
+    def reaching_s(self, trace: Trace, change: int = -1) -> float:
+        """The time from a command to the end of the last step that misses it by the tolerance.
+
+        It is infinite if the robot fell, or misses in the last two steps before the next command.
+        """
+        commands, ends_s = trace.trial.commands, trace.steps.time_s[1:]
+        (asked_s, command), *later = commands[change % len(commands) :]
+        ours = (ends_s > asked_s) & (ends_s <= (later[0][0] if later else math.inf))
+        wrong = np.abs(self.tracked(trace)[ours] - command) > self.tolerance
+        if not trace.upright or len(wrong) < 2 or wrong[-2:].any():
+            return math.inf
+        return float(ends_s[ours][wrong].max(initial=asked_s) - asked_s)
+
+    def largest_push_n_s(self, run: Run, command: float, moments: int) -> tuple[float, float]:
+        """The largest push below the first that fells the robot: its mean, and its least."""
+        cases = [
+            (delay_s, sign) for delay_s in self._delays_s(moments).tolist() for sign in (1, -1)
+        ]
+        largest, standing = np.zeros(len(cases)), list(range(len(cases)))
+        ladder = self.push_n_s * 2 / 15 * np.arange(1, _PUSH_SIZES + 1)
+        for sizes in ladder.reshape(-1, _SIZES_AT_ONCE):
+            if not standing:
+                break
+            trials = [
+                self.pushed(command, cases[i][0], cases[i][1] * n) for i in standing for n in sizes
+            ]
+            upright = np.reshape([each.upright for each in run(trials)], (len(standing), -1))
+            survived = np.logical_and.accumulate(upright, axis=1)
+            largest[standing] = np.maximum(largest[standing], (survived * sizes).max(axis=1))
+            standing = [i for i, row in zip(standing, survived, strict=True) if row.all()]
+        return float(largest.mean()), float(largest.min())
+
+    def figures(self, run: Run, drops: Sequence[Trial], moments: int) -> StandardFigures:
+        """Pushes and new commands come at this many moments of a step."""
+        time_s = float(np.mean([*map(self.reaching_s, run(self.changes(moments)))]))
+        return StandardFigures(survival(run(drops)), self.largest_push_n_s(run, 0, moments), time_s)
+
+    def score(self, law: Any, run: Run, count: int, seed: int) -> Score:
+        """On `count` hard pushes at the command 0, as many at the highest, and the `changes`."""
+        rng, hard_n_s = np.random.default_rng([seed, 8]), (self.push_n_s * 5 / 3, self.push_n_s * 4)
+        pushed = [
+            self.pushed(
+                at, rng.uniform(0, self.step_s), (-1) ** i * rng.uniform(*hard_n_s), seed + i
+            )
+            for at in (0.0, self.high)
+            for i in range(count)
+        ]
+        traces = run(pushed + self.changes(1 + count // 8, rng.random(), seed))
+        times_s = [min(self.reaching_s(t), _NEVER * self.settling_s) for t in traces[len(pushed) :]]
+        stood, time_s = survival(traces[: len(pushed)]), float(np.mean(times_s))
+        return Score(law, stood, time_s, time_s + _FALLING * self.settling_s * (1 - stood.share))
+
+    def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
+        steps = conditions.hops
+        push_n_s = self.push_n_s if conditions.push_n_s is None else conditions.push_n_s
+
+        def cross(ground: Ground, seed: int) -> Trial:
+            return Trial(_CROSSING_S, ((0.0, self.crossing[0]),), ground=ground, seed=seed)
+
+        return {
+            "setpoint": Scenario(self._set_point, self._goes_and_returns),
+            "pushes": Scenario(self._four_pushes, self._recovers),
+            "slope": Scenario(partial(cross, Ground(_SLOPE_RAD)), self._crosses),
+            "rough": Scenario(lambda s: cross(Ground(0.0, _ROUGHNESS_M, s), s), self._crosses),
+            "endurance": Scenario(
+                partial(self._endurance, steps, push_n_s), partial(_endures, push_n_s), steps
+            ),
+        }
+
+    def _at(self, fraction: float) -> float:
+        return self.low + fraction * (self.high - self.low)
+
+    def _hold(self, fraction: float) -> tuple[tuple[float, float]]:
+        return ((0.0, self._at(fraction)),)
+
+    def _delays_s(self, moments: int, phase: float = 0.0) -> np.ndarray:
+        return self.step_s * (phase + np.arange(moments)) / moments
+
+    def _set_point(self, seed: int) -> Trial:
+        commands = (0.0, 0.0), (1.0, self.high), (2 + self.settling_s, 0.0)
+        return Trial(2 + 2 * self.settling_s, commands, seed=seed)
+
+    def _goes_and_returns(self, trace: Trace) -> tuple[bool, str]:
+        there_s, back_s = self.reaching_s(trace, 1), self.reaching_s(trace, 2)
+        goal, rest = (f"{command:g} {self.unit}" for command in (self.high, 0))
+        if math.isinf(there_s + back_s):
+            missed = goal if math.isinf(there_s) else rest
+            return False, f"does not settle within {self.tolerance:g} {self.unit} of {missed}"
+        return True, f"reaches {goal} in {there_s:.2f} s, and {rest} again in {back_s:.2f} s"
+
+    def _four_pushes(self, seed: int) -> Trial:
+        """From behind and from ahead, at the command 0 and then at another."""
+        times_s = np.array([2, 2, 4, 4]) + self.settling_s * np.arange(4)
+        times_s = times_s + np.random.default_rng([seed, 6]).random(4)
+        pushes = _events(times_s, self.push_n_s * 4 / 3 * np.array([1, -1, 1, -1]))
+        commands = (0.0, 0.0), (2 + 2 * self.settling_s, 0.75 * self.high)
+        return Trial(6 + 4 * self.settling_s, commands, pushes, seed=seed)
+
+    def _recovers(self, trace: Trace) -> tuple[bool, str]:
+        pushes = f"4 pushes of {trace.trial.pushes[0][1]:.3g} N s"
+        if math.isinf(self.reaching_s(trace)):
+            return False, f"does not return to its command after {pushes}"
+        return True, f"returns to its command after {pushes}"
+
+    def _crosses(self, trace: Trace) -> tuple[bool, str]:
+        far_m = trace.distance_m
+        return far_m >= self.crossing[1], f"travels {far_m:.1f} m in {_CROSSING_S:g} s"
+
+    def _endurance(self, steps: int, push_n_s: float, seed: int) -> Trial:
+        """New commands and pushes, each after one to two settling times."""
+        duration_s, gap_s = 2 * self.step_s * (steps + 2), self.settling_s
+        # One row of draws for each event, so that a shorter run is the beginning of a longer one.
+        draws = np.random.default_rng([seed, 7]).random((math.ceil(duration_s / gap_s), 5))
+        command_times_s, push_times_s = np.cumsum(gap_s + gap_s * draws[:, :2], axis=0).T
+        impulses = push_n_s * (1 + draws[:, 3]) / 2 * np.sign(draws[:, 4] - 0.5)
+        commands = (0.0, 0.0), *_events(command_times_s, [*map(self._at, draws[:, 2])])
+        return Trial(duration_s, commands, _events(push_times_s, impulses), steps=steps, seed=seed)
+
+
+def _endures(push_n_s: float, trace: Trace) -> tuple[bool, str]:
+    made = min(len(trace.steps.time_s), trace.trial.steps or 0)
+    return made == trace.trial.steps, f"{made} steps, pushed by up to {push_n_s:g} N s"
+
+
+def _events(
+    times_s: np.ndarray, values: "np.ndarray | list[float]"
+) -> tuple[tuple[float, float], ...]:
+    return tuple(zip(times_s.tolist(), map(float, values), strict=True))
