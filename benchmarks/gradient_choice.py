@@ -1,54 +1,78 @@
-"""The feedback gradient's error, and which gradient trains sooner.
+"""How far the feedback gradient is from the exact one, and which of the two trains better.
 
-    python benchmarks/gradient_choice.py [PRESET] [STEPS]
+    python benchmarks/gradient_choice.py [PRESET] [KEY=VALUE ...]
 
-Both train in this process from the same weights on the same samples, one shard a step.
+Each trains a policy in this process, as `zdp train` would. The error is that of one batch's
+gradient, |feedback - exact| / |exact|, at the weights that the feedback gradient has trained.
 """
 
 import dataclasses
 import sys
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from cluster import Batch
 from pipeline.bench.timing import cpu_seconds
 from pipeline.config import load_config
-from pipeline.robots.problem import build_problem
+from pipeline.robots.problem import Problem, build_problem
 from pipeline.training.optimiser import first_state, make_update, named
-from zdp_core import Status, pretrain
+from zdp_core import ShardSum, Status, pretrain
 
-_HELD_OUT_STEP = 2**31
+# No run trains on the samples of these steps.
+_HELD_OUT_STEPS = range(2**31, 2**31 + 20)
 
 
-def main(preset: str = "archer", steps: str = "300") -> None:
-    config = load_config(preset, ["hopper.model.calibrate=false", f"train.decay_steps={steps}"])
-    problem, size = build_problem(config), config.train.shard_size
-    weights = pretrain(problem.system, problem.network, 0, config.train.pretrain_steps)
-    update, shards = make_update(config.train), {}
-    for name in ("feedback", "exact"):
-        solver = dataclasses.replace(problem.solver, gradient=name)
-        task = dataclasses.replace(problem.gradient_task, solver=solver)
-        seconds, shards[name] = cpu_seconds(task.compile)
-        print(f"{name}: compiled in {seconds:.1f} s", flush=True)
+def batch_function(problem: Problem, gradient: str) -> Callable[[np.ndarray, int], ShardSum]:
+    """(weights, step) -> the sums over that step's batch."""
+    solver = dataclasses.replace(problem.solver, gradient=gradient)
+    shard = dataclasses.replace(problem.gradient_task, solver=solver).compile()
+    batch = Batch(problem.config.train.batch_size, problem.config.train.shard_size)
 
-    states = dict.fromkeys(shards, first_state(weights))
-    spent = dict.fromkeys(shards, 0.0)
-    for step in range(int(steps) + 1):
-        if step % max(int(steps) // 4, 1) == 0:
-            at = states["feedback"].weights
-            rough, exact = (f(at, _HELD_OUT_STEP, 0, size).gradient for f in shards.values())
-            error = np.linalg.norm(rough - exact) / np.linalg.norm(exact)
-            print(f"step {step}: the feedback gradient is off by {error:.1%}")
-            for name, state in states.items():
-                held = shards["feedback"](state.weights, _HELD_OUT_STEP, 0, size)
-                loss = held.loss / held.status_counts[Status.SOLVED]
-                print(f"  {name}: held-out loss {loss:.3g} after {spent[name]:.1f} s", flush=True)
-        for name, shard in shards.items():
-            seconds, sums = cpu_seconds(lambda: shard(states[name].weights, step, 0, size))  # noqa: B023
+    def sums(weights: np.ndarray, step: int) -> ShardSum:
+        parts = [shard(weights, step, s.start, len(s)) for s in map(batch.samples_of, batch.shards)]
+        return ShardSum(*map(sum, zip(*parts, strict=True)))
+
+    return sums
+
+
+def main(preset: str = "archer", *overrides: str) -> None:
+    problem = build_problem(load_config(preset, overrides))
+    train = problem.config.train
+    weights = pretrain(problem.system, problem.network, train.seed, train.pretrain_steps)
+    batches = {name: batch_function(problem, name) for name in ("feedback", "exact")}
+    update, states = make_update(train), dict.fromkeys(batches, first_state(weights))
+    spent = dict.fromkeys(batches, 0.0)
+
+    def report(step: int) -> None:
+        errors, angles = [], []
+        for k in _HELD_OUT_STEPS:
+            ours, exact = (f(states["feedback"].weights, k).gradient for f in batches.values())
+            errors.append(np.linalg.norm(ours - exact) / np.linalg.norm(exact))
+            angles.append(np.arccos(ours @ exact / np.linalg.norm(ours) / np.linalg.norm(exact)))
+        print(
+            f"step {step}: over {len(errors)} batches the error is {np.median(errors):.1%} at the "
+            f"median and {max(errors):.1%} at most. The median angle is "
+            f"{np.degrees(np.median(angles)):.1f} degrees"
+        )
+        for name, state in states.items():
+            held = [batches["feedback"](state.weights, k) for k in _HELD_OUT_STEPS]
+            loss = sum(s.loss for s in held) / sum(s.status_counts[Status.SOLVED] for s in held)
+            print(f"  {name}: held-out loss {loss:.3g} after {spent[name]:.1f} s", flush=True)
+
+    for step in range(train.steps):
+        if step % max(train.steps // 4, 1) == 0:
+            report(step)
+        for name, batch in batches.items():
+            seconds, sums = cpu_seconds(partial(batch, states[name].weights, step))
             spent[name] += seconds
             states[name], _ = update(states[name], sums.gradient, sums.status_counts[Status.SOLVED])
+    report(train.steps)
 
-    z = np.random.default_rng(0).uniform(-1, 1, (1000, problem.system.region.size))
-    z = problem.system.region.limit(z * problem.system.region.half_widths).astype(np.float32)
+    region = problem.system.region
+    z = np.random.default_rng(0).uniform(-1, 1, (1000, region.size)) * region.half_widths
+    z = region.limit(z).astype(np.float32)
     first, second = (problem.network.apply(named(s.weights, weights), z) for s in states.values())
     print(f"the two policies differ by {np.sqrt(np.mean((first - second) ** 2)):.1e} rms")
 

@@ -25,6 +25,7 @@ from robot.bundle import load_bundle, write_bundle
 from robot.errors import BadInputError, RefusedError, ZdpError
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import files_of, zdp
+from zdp import evaluate
 from zdp_core import Status, invariance_loss
 from zdp_core.stability import slope_at_origin
 
@@ -46,6 +47,12 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def paper():
     return build_problem(load_config("paper"))
+
+
+@pytest.fixture(autouse=True)
+def one_system(paper, monkeypatch):
+    """JAX would trace the solver again for each system that a command builds in this process."""
+    monkeypatch.setattr(type(paper.robot), "system", lambda _: paper.system)
 
 
 @pytest.fixture(scope="module")
@@ -73,12 +80,14 @@ def test_the_held_out_loss_falls_fifty_times(paper, weights):
     before, after = (measure(weights[which], held_out(paper)) for which in weights)
     solved = (before.status == Status.SOLVED) & (after.status == Status.SOLVED)
     assert solved.mean() > 0.95
+    print(f"held-out loss from {before.loss[solved].mean():.2g} to {after.loss[solved].mean():.2g}")
     assert before.loss[solved].mean() >= 50 * after.loss[solved].mean()
 
 
 def test_the_slope_at_the_origin_is_that_of_lqrs_invariant_subspace(folder, paper):
     slope = slope_at_origin(paper.system, load_bundle(folder / "my run/bundle").policy)
     wanted = paper.system.lqr.slope
+    print(f"slope within {np.linalg.norm(slope - wanted) / np.linalg.norm(wanted):.1%}")
     assert np.linalg.norm(slope - wanted) <= 0.1 * np.linalg.norm(wanted)
     on_axis = np.abs(wanted) > 1e-6
     np.testing.assert_allclose(slope[on_axis], wanted[on_axis], rtol=0.1)
@@ -126,8 +135,11 @@ def test_a_policy_that_never_flew_the_twin_does_not_replace_one_that_did(folder,
 def test_evaluate_takes_a_run_a_bundle_or_a_file_and_changes_nothing(folder):
     before = files_of(folder)
     stored = json.loads((folder / "my run/gates.json").read_text())
-    for words in (["my run"], ["my run/bundle"], ["my run/bundle/policy.onnx", "--config=paper"]):
-        found = json.loads(zdp("evaluate", *words, "--json", cwd=folder).stdout)
+    for found in (
+        json.loads(zdp("evaluate", "my run", "--json", cwd=folder).stdout),
+        evaluate(folder / "my run/bundle").as_json(),
+        evaluate(folder / "my run/bundle/policy.onnx", config="paper").as_json(),
+    ):
         assert found["policy_sha256"] == stored["policy_sha256"]
         assert found["gates"][-7:] == stored["gates"][-7:]
     assert files_of(folder) == before

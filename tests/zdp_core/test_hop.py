@@ -88,7 +88,6 @@ def reference(preset):
     return x.T, hop, np.array(angles).T, np.array(rates).T
 
 
-@pytest.mark.long
 def test_one_preset_has_inertia_and_the_other_has_none():
     assert problem("paper").system.model.inertia_kg_m2 == 0
     assert problem("archer").system.model.inertia_kg_m2 > 0
@@ -137,7 +136,9 @@ def test_the_tables_errors_hold_on_fresh_points_and_are_not_slack(preset):
     assert table.velocity_error_m_s <= case.config.hopper.table.tolerance_m_s
 
 
-@pytest.mark.parametrize("overrides", [(), ("hopper.table.degree=0",)])
+@pytest.mark.parametrize(
+    "overrides", [(), pytest.param(("hopper.table.degree=0",), marks=pytest.mark.long)]
+)
 def test_the_paper_preset_has_the_authors_linearisation_and_gain(overrides):
     lqr = problem("paper", *overrides).system.lqr
     each_axis = functools.partial(np.kron, b=np.eye(2))
@@ -150,4 +151,4 @@ def test_the_paper_preset_has_the_authors_linearisation_and_gain(overrides):
 
 def test_the_legs_own_derivatives_match_finite_differences():
     with jax.enable_x64(True):
-        check_grads(leg_vector, (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)
+        check_grads(jax.jit(leg_vector), (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)

@@ -1,23 +1,15 @@
-import functools
-
-import jax
 import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from tests.problems import problem
-from tests.zdp_core.solver_cases import tight
+from tests.zdp_core.solver_cases import case_of
 from zdp_core.sampling import Stream, draw
-
-
-@functools.partial(jax.jit, static_argnames="stream")
-def _draw(seed, stream, step, indices):
-    return draw(tight("reach").system, seed, stream, step, indices)
+from zdp_core.xla import compiled
 
 
 def sampled(indices, seed=1, stream=Stream.TRAINING, step=2):
-    tight("reach")
-    return np.hstack(_draw(seed, stream, step, np.asarray(indices)))
+    system = case_of("default").system
+    return np.hstack(compiled(draw, 0, 2)(system, seed, stream, step, np.asarray(indices)))
 
 
 def test_a_sample_depends_on_seed_step_and_index_alone():
@@ -35,8 +27,10 @@ def test_another_seed_step_or_stream_shares_no_sample(change):
 
 
 def test_samples_are_uniform_in_their_discs():
-    system, points = tight("reach").system, sampled(range(2000))
-    radii = np.concatenate([system.region.half_widths, system.error_region.half_widths])[::2]
+    system, points = case_of("default").system, sampled(range(2000))
+    radii = np.concatenate([system.sampled_region.half_widths, system.error_region.half_widths])[
+        ::2
+    ]
     discs = (points[:, ::2] + 1j * points[:, 1::2]) / radii
     uniform = np.hstack([np.abs(discs) ** 2, np.angle(discs) / (2 * np.pi) % 1])
     assert uniform.max() <= 1 + 1e-6
@@ -45,11 +39,8 @@ def test_samples_are_uniform_in_their_discs():
 
 
 def test_training_starts_beyond_the_region_and_the_gates_within_it():
-    system = problem("archer").system
-
     def farthest_m(stream):
-        z, _ = draw(system, 0, stream, 0, np.arange(500))
-        return np.linalg.norm(z[:, :2], axis=1).max()
+        return np.linalg.norm(sampled(range(2000), stream=stream)[:, :2], axis=1).max()
 
     assert farthest_m(Stream.TRAINING) == pytest.approx(1.5, abs=0.02)
     assert farthest_m(Stream.HELD_OUT) == pytest.approx(1.0, abs=0.02)

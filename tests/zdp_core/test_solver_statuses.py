@@ -1,6 +1,5 @@
 """Small systems whose answers are known, and the ways in which a solve can end."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,7 +65,7 @@ def by_least_squares(system, x0, horizon):
     return lsq_linear(matrix, target, (-LIMIT, LIMIT), method="bvls").x.reshape(horizon, 3)
 
 
-@pytest.mark.parametrize("horizon", [1, 6])
+@pytest.mark.parametrize("horizon", [pytest.param(1, marks=pytest.mark.long), 6])
 def test_a_linear_system_with_three_inputs_gets_scipys_plan(horizon):
     system, x0 = Linear(), np.random.default_rng(0).uniform(-1, 1, (21, 3))
     solution = solve(system, x0, SolverOptions(horizon=horizon, tolerance=1e-5, lanes=4))
@@ -77,12 +76,13 @@ def test_a_linear_system_with_three_inputs_gets_scipys_plan(horizon):
 
 
 @pytest.mark.parametrize(
-    ("iterations", "status"), [(8, Status.ITERATION_LIMIT), (60, Status.STALLED)]
+    ("iterations", "status"),
+    [(8, Status.ITERATION_LIMIT), pytest.param(60, Status.STALLED, marks=pytest.mark.long)],
 )
 def test_a_plan_that_is_held_back_is_not_called_solved(iterations, status):
     options = SolverOptions(horizon=2, max_iterations=iterations)
     x0 = np.array([[1.0, 0.0], [0.5, 0.0], [1.0, 1.0]])
-    solution = jax.jit(lambda x: solve(Fenced(), x, options))(x0)
+    solution = solve(Fenced(), x0, options)
     assert solution.status.tolist() == [status, Status.BEYOND_RECOVERY, Status.EMPTY_BOUNDS]
     assert solution.iterations[0] <= iterations
 

@@ -9,6 +9,7 @@ from collections import Counter
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 from zdp_core.proof import arithmetic, layout
@@ -198,6 +199,7 @@ def test_the_programs_use_every_operation_that_has_a_bound():
     assert len(OPERATIONS) <= PROGRAMS * LENGTH
 
 
+@pytest.mark.long
 def test_no_value_of_a_random_program_is_outside_its_bounds():
     with np.errstate(all="ignore"):
         counts = sum(map(compare, range(ROUNDS * PROGRAMS)), Counter())

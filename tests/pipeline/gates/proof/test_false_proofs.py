@@ -80,6 +80,7 @@ def test_the_bounds_leave_out_no_narrow_fault_of_the_model(kind):
     assert elsewhere and (on_spot or np.isnan(found.lower[0] + found.upper[0]))
 
 
+@pytest.mark.long
 def test_a_fault_that_has_no_bounds_is_found():
     changes = [f'system.source="{__name__}:SlipsByNan"', "gates.certificate.min_share=1"]
     found = Prover(build_problem(load_config("archer", changes)), law(0.5)).certify(here)

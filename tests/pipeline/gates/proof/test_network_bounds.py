@@ -78,7 +78,15 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "relu",
+        "foreign",
+        "tanh alone",
+        *(pytest.param(kind, marks=pytest.mark.long) for kind in ("tanh", "released")),
+    ],
+)
 def test_onnxruntime_stays_within_the_bounds_of_every_box(kind):
     file = FILES[kind]()
     policy = OnnxPolicy(file)
@@ -92,7 +100,10 @@ def test_onnxruntime_stays_within_the_bounds_of_every_box(kind):
         assert known.mean() > 0.99 and np.median(rule.error[tiny]) < 1e-3
 
 
-@pytest.mark.parametrize(("preset", "activation"), [("archer", "relu"), ("cartpole", "tanh")])
+@pytest.mark.parametrize(
+    ("preset", "activation"),
+    [("archer", "relu"), pytest.param("cartpole", "tanh", marks=pytest.mark.long)],
+)
 def test_the_closed_loop_stays_within_the_bounds_of_every_box(preset, activation):
     file, step = exported(preset, activation), ClosedStep(problem(preset).system)
     assert step.sets_eta == (preset == "archer")

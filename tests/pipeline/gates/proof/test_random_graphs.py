@@ -6,6 +6,7 @@ ZDP_RANDOM_ROUNDS=50 tries fifty times as many, and `pytest -s` prints the count
 from collections import Counter
 
 import numpy as np
+import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 from pipeline.gates.proof.onnx_graph import UnknownGraphError, network_of
@@ -193,6 +194,7 @@ def test_the_graphs_use_every_operator_that_has_a_bound():
     assert used == {*KNOWN, *ON_CONSTANTS}
 
 
+@pytest.mark.long
 def test_no_output_of_a_random_graph_is_outside_its_bounds(monkeypatch):
     counts = Counter()
     for seed in range(ROUNDS * GRAPHS):

@@ -57,6 +57,7 @@ def test_the_set_holds_the_starts_beyond_the_trained_region(proved):
         assert (value_by_the_manual(claim, corners) <= claim["level"]).all()
 
 
+@pytest.mark.long
 def test_starts_that_the_policy_cannot_catch_are_left_out():
     found = prover_of(starts=Region.box(9.0, 0.4)).certify(here)
     assert found and found.claim["holds"] is found.disturbed["holds"] is None
@@ -81,6 +82,7 @@ def test_a_proposal_that_says_too_much_is_weakened_or_dropped(monkeypatch, prove
         assert radius(found.disturbed, "ball") > 2 * radius(found.disturbed, "error")
 
 
+@pytest.mark.long
 def test_a_search_that_has_no_head_start_is_taken_up_after_the_verdict(monkeypatch, proved):
     own = prover_of(starts=Region.box(1.2, 0.4))
     own.prepare()

@@ -1,5 +1,6 @@
 """Proved, refuted and undecided, for a walker whose stable gains are known."""
 
+import functools
 import json
 import math
 from dataclasses import dataclass
@@ -39,6 +40,7 @@ def config_of(kind="WideWalker"):
     return [f'system.source="{__name__}:{kind}"', "gates.certificate.min_share=0.95"]
 
 
+@functools.cache
 def problem_of(*changes, kind="WideWalker"):
     return build_problem(load_config("archer", [*config_of(kind), *changes]))
 
