@@ -103,7 +103,7 @@ class Archer(Robot):
         return {"kind": "spring_leg", **record}
 
     def model_error(self, run_path: Path) -> Region | None:
-        """An error of the velocity moves the next touchdown by as much as it flies."""
+        """An error of the velocity moves the next touchdown by that error times the flight time."""
         from pipeline.robots.archer.calibration.record import Calibration
         from zdp_core import Region
 

@@ -201,6 +201,7 @@ def test_a_file_size_limit(lab):
     assert lab.pulled() == 2
 
 
+@pytest.mark.long
 def test_a_full_disk(lab, tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()

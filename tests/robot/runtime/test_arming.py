@@ -15,7 +15,7 @@ from robot.runtime.recorder import Recorder
 from tests.robot.runtime.rig import TRIM_RAD, dropped
 
 
-@pytest.mark.parametrize("up_axis", ["y", "z"])
+@pytest.mark.parametrize("up_axis", ["y", pytest.param("z", marks=pytest.mark.long)])
 def test_it_flies_to_a_goal_and_logs_the_flight(make_rig, up_axis):
     rig = make_rig(recorder=Recorder, mocap={"up_axis": up_axis})
     rig.order("goal 0.6 -0.4")

@@ -23,6 +23,7 @@ def settings(tmp_path):
         yield path
 
 
+@pytest.mark.long
 def test_a_lone_copy_follows_waypoints_and_stops_on_sigterm(settings, tmp_path):
     """On the robot's Python where ZDP_ROBOT_PYTHON names it."""
     python = os.path.abspath(os.environ.get("ZDP_ROBOT_PYTHON") or sys.executable)

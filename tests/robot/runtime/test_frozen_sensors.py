@@ -15,7 +15,7 @@ from tests.robot.runtime.test_stopping import assert_silent_from
 FAR = route_to(2.5, 0.0, 3.0)
 
 
-@pytest.mark.parametrize("jitter_m", [0.0, 0.002])
+@pytest.mark.parametrize("jitter_m", [0.0, pytest.param(0.002, marks=pytest.mark.long)])
 def test_frozen_poses_count_as_none_for_as_long_as_they_last(make_rig, jitter_m):
     rig = make_rig(route=FAR).arm()
     rig.run(2.2)
@@ -53,6 +53,7 @@ def test_a_pose_that_jitters_from_the_start_is_found_out_in_the_first_hop(rig):
     assert rig.hopping() and rig.distance_m(0, 0) < 0.3 and not rig.said("poses_back")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "noise",
     [

@@ -74,6 +74,7 @@ def test_a_flight_that_is_shoved_about_and_falls_keeps_no_trim(make_rig, tmp_pat
     assert not (tmp_path / "trim.json").exists()
 
 
+@pytest.mark.long
 def test_the_operator_sets_and_nudges_it_and_can_turn_learning_off(make_rig, tmp_path):
     rig = make_rig(flight={"learn_trim": False})
     assert rig.order("trim -0.02 0.01")["trim_rad"] == (-0.02, 0.01)

@@ -36,9 +36,9 @@ class ModelConfig(Section):
     )
     mass_kg: float = Field(5.91, ge=0.1, le=200, description="Total mass.")
     leg_length_m: float = Field(0.348, ge=0.05, le=2, description="Foot to body, at rest.")
-    stiffness_n_m: float = Field(5010.0, ge=100, le=1e6, description="Of the leg's spring.")
-    flight_time_s: float = Field(0.492, ge=0.1, le=2, description="Of a hop in place.")
-    inertia_kg_m2: float = Field(0.099, ge=0, le=100, description="Of the body, in roll and pitch.")
+    stiffness_n_m: float = Field(5010.0, ge=100, le=1e6, description="The leg's stiffness.")
+    flight_time_s: float = Field(0.492, ge=0.1, le=2, description="Flight time of a hop in place.")
+    inertia_kg_m2: float = Field(0.099, ge=0, le=100, description="Inertia in roll and pitch.")
     energy_coupling: float = Field(
         1.0, ge=0, le=1, description="1 fixes the total energy, 0 the vertical touchdown speed."
     )
@@ -51,14 +51,14 @@ class ModelConfig(Section):
         changed = sorted(self.model_fields_set - {"calibrate"})
         if self.calibrate and changed:
             raise ValueError(
-                f"calibration would overwrite {', '.join(changed)}. Change the twin's figures "
+                f"calibration would overwrite {', '.join(changed)}. Change the twin's parameters "
                 "instead, or set hopper.model.calibrate = false"
             )
         return self
 
     @model_serializer(mode="wrap")
     def _only_what_counts(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Figures that calibration replaces are not stored, so they can never go stale."""
+        """Parameters that calibration replaces are not stored, so they can never go stale."""
         return {"calibrate": True} if self.calibrate else dump(self)
 
 
@@ -78,7 +78,7 @@ class MapConfig(Section):
         0.5,
         ge=0,
         le=1,
-        description="The share of the wheels' momentum that outlasts a hop. The fit replaces it.",
+        description="The fraction of the wheels' momentum left after a hop. Calibration sets it.",
     )
 
     @model_validator(mode="after")
@@ -99,9 +99,12 @@ class TableConfig(Section):
         "instead of using any polynomial, far more slowly.",
     )
     max_speed_m_s: float = Field(1.8, ge=0.1, le=10, description="Fastest touchdown in the domain.")
-    max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean in it.")
+    max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean.")
     lean_spread: float = Field(
-        0.3, ge=0.05, le=0.8, description="Largest distance from the lean that stops the hopper."
+        0.3,
+        ge=0.05,
+        le=0.8,
+        description="The largest difference from the lean that would stop the hopper.",
     )
     tolerance_m_s: float = Field(
         2e-3, gt=0, le=0.1, description="The degree is raised until no velocity is off by more."
@@ -115,7 +118,10 @@ class BoundsConfig(Section):
         "reach", description="What the wheels can physically reach, or the authors' PD rule."
     )
     acceleration_rad_s2: float = Field(
-        0.0, ge=0, le=1e4, description="`reach`: of the body. 0: from the wheels' torque."
+        0.0,
+        ge=0,
+        le=1e4,
+        description="`reach`: the body's angular acceleration. 0: derived from the wheels' torque.",
     )
     max_lean_rad: float = Field(
         0.45,
@@ -137,20 +143,30 @@ class CostConfig(Section):
     velocity: float = Field(0.1, ge=0, le=1e6, description="Weight on squared speed.")
     lean: float = Field(0.3, gt=0, le=1e6, description="Weight on squared lean.")
     far_per_m: float = Field(
-        5.0, ge=0, le=100, description="Distance costs linearly beyond 1 / this. 0: never."
+        5.0,
+        ge=0,
+        le=100,
+        description="The position cost is linear beyond a distance of 1 / this. 0: never.",
     )
     speeding: float = Field(0.0, ge=0, le=1e6, description="Weight on speed to the fourth power.")
     turning: float = Field(
         12.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
     )
     free_turn_rad_s: float = Field(
-        0.0, ge=0, le=100, description="The rate that costs nothing. 0: from the wheels."
+        0.0,
+        ge=0,
+        le=100,
+        description="The body's angular rate in stance above which `turning` applies. 0: derived "
+        "from the wheels.",
     )
     leaning: float = Field(
         3000.0, ge=0, le=1e6, description="Weight on the cube of the excess lean."
     )
     free_lean_rad: float = Field(
-        0.0, ge=0, le=100, description="The lean that costs nothing. 0: from the free rate."
+        0.0,
+        ge=0,
+        le=100,
+        description="The lean above which `leaning` applies. 0: derived from `free_turn_rad_s`.",
     )
 
 
@@ -171,7 +187,7 @@ class RegionConfig(Section):
 
 
 class GuessConfig(Section):
-    """The Raibert law, with LQR's gains, that pretrains the network and starts iLQR."""
+    """The Raibert controller, with LQR's gains, of pretraining and of iLQR's first guess."""
 
     error_limit: Literal["round", "per_axis"] = Field(
         "round", description="Limit the error's length smoothly, or clip each axis."
@@ -180,7 +196,7 @@ class GuessConfig(Section):
         0.4,
         gt=0,
         le=100,
-        description="The limit of the position error. It is lowered to suit the free lean.",
+        description="The limit of the position error. It is lowered to suit `cost.free_lean_rad`.",
     )
     max_lean_rad: float = Field(0.45, gt=0, le=1.2, description="Clip of the lean, each axis.")
 
@@ -192,7 +208,8 @@ class HopperConfig(Section):
         1.0,
         ge=0.1,
         le=2,
-        description="Scales the free rate, and so the cruising speed. Lower is slower and safer.",
+        description="Scales `cost.free_turn_rad_s`, and with it the cruising speed. Lower is slower "
+        "and survives harder pushes.",
     )
     model: ModelConfig = Field(ModelConfig(), description="The spring-leg model.")
     map: MapConfig = Field(MapConfig(), description="The hop map fitted to the twin.")
@@ -200,7 +217,7 @@ class HopperConfig(Section):
     bounds: BoundsConfig = Field(BoundsConfig(), description="The input bounds.")
     cost: CostConfig = Field(CostConfig(), description="The running cost.")
     region: RegionConfig = Field(RegionConfig(), description="The sampled region.")
-    guess: GuessConfig = Field(GuessConfig(), description="The first guess.")
+    guess: GuessConfig = Field(GuessConfig(), description="The initial Raibert controller.")
 
     @property
     def fits_map(self) -> bool:

@@ -32,15 +32,15 @@ class NoiseConfig(Section):
 
 
 class SpreadConfig(Section):
-    """How far a randomised robot may differ, uniformly and either way, from the nominal one."""
+    """Each randomised trial draws its parameters uniformly, within this of the nominal values."""
 
-    mass: float = Field(0.05, ge=0, le=0.5, description="Share of the torso's mass and inertia.")
+    mass: float = Field(0.05, ge=0, le=0.5, description="Fraction of the torso's mass and inertia.")
     centre_of_mass_m: float = Field(
         0.001, ge=0, le=0.02, description="Shift of the torso's centre of mass, each axis."
     )
-    stiffness: float = Field(0.1, ge=0, le=0.5, description="Share of the leg's stiffness.")
-    friction: float = Field(0.3, ge=0, le=0.9, description="Share of the friction coefficient.")
-    torque_limit: float = Field(0.05, ge=0, le=0.5, description="Share of the torque limit.")
+    stiffness: float = Field(0.1, ge=0, le=0.5, description="Fraction of the leg's stiffness.")
+    friction: float = Field(0.3, ge=0, le=0.9, description="Fraction of the friction coefficient.")
+    torque_limit: float = Field(0.05, ge=0, le=0.5, description="Fraction of the torque limit.")
 
 
 class NamesConfig(Section):
@@ -58,7 +58,7 @@ class NamesConfig(Section):
 
 
 class BodyConfig(Section):
-    """The figures that the MuJoCo model is generated from."""
+    """The parameters that the MuJoCo model is generated from."""
 
     torso_mass_kg: float = Field(archer.TORSO_MASS_KG, ge=0.1, le=100, description="Torso mass.")
     torso_centre_of_mass_m: tuple[_Offset, _Offset, _Offset] = Field(
@@ -67,7 +67,9 @@ class BodyConfig(Section):
     torso_inertia_kg_m2: tuple[_Positive, _Positive, _Positive] = Field(
         archer.TORSO_INERTIA_KG_M2, description="Principal inertias of the torso."
     )
-    wheel_mass_kg: float = Field(archer.WHEEL_MASS_KG, ge=0.01, le=10, description="Each wheel.")
+    wheel_mass_kg: float = Field(
+        archer.WHEEL_MASS_KG, ge=0.01, le=10, description="Mass of a wheel."
+    )
     foot_mass_kg: float = Field(archer.FOOT_MASS_KG, ge=0.05, le=10, description="Foot mass.")
     leg_stiffness_n_m: float = Field(
         archer.LEG_STIFFNESS_N_M, ge=100, le=1e5, description="Gain of the leg's actuator."
@@ -75,7 +77,7 @@ class BodyConfig(Section):
     leg_force_limit_n: float = Field(
         archer.LEG_FORCE_LIMIT_N, ge=10, le=1e4, description="The most that the leg can push."
     )
-    friction: float = Field(1.0, gt=0, le=5, description="Between foot and ground.")
+    friction: float = Field(1.0, gt=0, le=5, description="Friction coefficient of foot and ground.")
 
 
 class TwinConfig(Section):
@@ -92,13 +94,13 @@ class TwinConfig(Section):
         True,
         description="Learn the trim, and lean against a steady drift or push, as the robot does.",
     )
-    body: BodyConfig = Field(BodyConfig(), description="The generated model's figures.")
+    body: BodyConfig = Field(BodyConfig(), description="The generated model's parameters.")
     names: NamesConfig = Field(NamesConfig(), description="Joint and actuator names.")
     noise: NoiseConfig = Field(NoiseConfig(), description="Sensor noise and delay.")
     spread: SpreadConfig = Field(SpreadConfig(), description="Randomisation of the robot.")
 
     def with_fixed_trim(self) -> Self:
-        """The twin with trim learning off, for flights that measure the trim or the hop model."""
+        """The twin with trim learning off, for trials that measure the trim or the hop model."""
         return self.model_copy(update={"learn_trim": False})
 
     @model_validator(mode="after")
@@ -138,14 +140,14 @@ class ControllerConfig(Section):
         0.02,
         ge=0,
         le=1,
-        description="The share of that braking for the speed that all three wheels have in common.",
+        description="The fraction of that braking that acts on the mean of the three wheel speeds.",
     )
     cruise_lean_s_m: float = Field(
         0.12,
         ge=0,
         le=1,
-        description="The lean against each m/s that keeps the speed. It sets how far ahead of a "
-        "moving goal the robot aims. 0: not at all.",
+        description="The lean, in rad per m/s, that holds a constant speed. It sets how far ahead "
+        "of a moving goal the robot aims. 0: no look-ahead.",
     )
 
     def settings(

@@ -165,7 +165,7 @@ def _asker(
         leans = np.asarray(law(inputs), dtype=float)
         if leans.shape != (len(inputs), 2):
             raise BadInputError(
-                f"a hopper's law maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
+                f"a hopper's policy maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
             )
         return leans
 

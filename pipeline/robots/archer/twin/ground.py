@@ -123,7 +123,7 @@ class _Probe:
         start_m = max(self._mj.qpos0[self._height], DROP_HEIGHT_M) - self._standing_m
         clear_m = next((z for z in max(start_m, _STEP_M) + steps if not self.touched(z)), None)
         if clear_m is None:
-            raise ValueError("a fixed geom fills the space above the origin, where flights start")
+            raise ValueError("a fixed geom fills the space above the origin, where trials start")
         for sole_m in clear_m - steps:
             if distances := self.touched(sole_m):
                 return round(float(sole_m - min(distances.values())), 4)

@@ -46,7 +46,8 @@ def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
 
 
 def test_a_key_that_is_set_stays_and_the_pace_scales_it():
-    hopper = derived("hopper.cost.free_turn_rad_s=1.1", "hopper.pace=0.5", "twin.torque_limit_nm=2")
+    given = "hopper.cost.free_turn_rad_s=1.1", "hopper.pace=0.5", "twin.torque_limit_nm=2"
+    hopper = derived(*given, "hopper.table.degree=0")
     assert hop_system(hopper).weights.free_turn_rad_s == 0.55
 
 
@@ -87,6 +88,7 @@ def tracked_hops(config, trim_rad):
     return hops[np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1) < 0.03]
 
 
+@pytest.mark.long
 def test_the_map_predicts_fast_hops_better_than_the_spring_leg_model():
     config = load_config()
     calibration = calibrate_twin(config)
@@ -99,6 +101,7 @@ def test_the_map_predicts_fast_hops_better_than_the_spring_leg_model():
     assert calibration.map.full_velocity_error_m_s < 0.5 * calibration.map.velocity_error_m_s
 
 
+@pytest.mark.long
 def test_a_heavier_robots_hops_correct_the_map():
     config = load_config()
     twins = calibrate_twin(config)

@@ -89,11 +89,13 @@ def test_a_log_with_the_pd_on_in_stance_gives_the_trim_and_corrects_the_map(
     np.testing.assert_allclose(hopper.map.terms[0][1::4], twins[0][1::4], rtol=0.1)
 
 
+@pytest.mark.long
 def test_hopping_in_place_is_told_what_to_fly(settings):
     with pytest.raises(BadInputError, match=r"too little excitation.*velocity.*move the goal"):
         calibrate_logs(ROBOT, [flown(settings, Trial(20.0))])
 
 
+@pytest.mark.long
 def test_logs_that_no_hopper_could_write_get_no_model(trace):
     with pytest.raises(BadInputError, match="in metres"):
         calibrate_logs(ROBOT, [replace(trace, position_m=1000 * trace.position_m)])
@@ -106,6 +108,7 @@ def test_logs_that_no_hopper_could_write_get_no_model(trace):
         calibrate_logs(ROBOT, [replace(trace, contact=np.ones_like(trace.contact))])
 
 
+@pytest.mark.long
 def test_a_logs_height_is_judged_by_the_twins_own_leg(trace, tmp_path):
     taller = replace(trace, position_m=trace.position_m + np.array([0, 0, 0.25]))
     with pytest.raises(BadInputError, match=r"leg is 0\.36 m"):

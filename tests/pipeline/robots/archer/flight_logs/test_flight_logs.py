@@ -61,6 +61,7 @@ def test_mcap_cut_anywhere_gives_its_whole_chunks(trace, tmp_path, tail):
     assert set(counts) >= {500, 1000, 1500, 2001}
 
 
+@pytest.mark.long
 def test_one_flipped_bit_costs_one_chunk_at_most_and_never_goes_untold(trace, tmp_path):
     path = write_mcap(tmp_path / "log.mcap", trace)
     data = path.read_bytes()

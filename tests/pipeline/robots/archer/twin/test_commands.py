@@ -89,6 +89,7 @@ def test_an_animation_replaces_only_an_untouched_one_of_ours(zdp, tmp_path):
     assert files_of(tmp_path) == before and (tmp_path / "link.gif").is_symlink()
 
 
+@pytest.mark.long
 def test_a_users_model_gives_its_dimensions_to_a_run_and_to_its_export(zdp, run_folder, tmp_path):
     mjcf = f"twin.mjcf={own(tmp_path, LONG_LEG).mjcf}"
     result = json.loads(zdp(*QUICK, "--law", str(run_folder), "--set", mjcf, "--json")[1])

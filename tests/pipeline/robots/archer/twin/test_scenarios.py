@@ -49,6 +49,7 @@ def test_goals_and_pushes_last_as_long_as_the_longest_run():
     assert min(trial.goals[-1][0], trial.pushes[-1].time_s) > trial.duration_s
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "law", "settings", "summary"),
     [

@@ -31,6 +31,7 @@ def flown(trials, trim_rad=TRUE_RAD, twin=None):
     return fly(twin or TwinConfig(), settings, RoundLaw(), trials, estimator=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "trial", [scenarios.treadmill(0), Trial(20.0, pushes=(Push(3.0, (24.0, -24.0), 17.0),))]
 )
