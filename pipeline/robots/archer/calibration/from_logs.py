@@ -8,13 +8,8 @@ import numpy as np
 from pipeline.robots.archer.calibration.fit import checked_fit
 from pipeline.robots.archer.calibration.from_twin import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs
-from pipeline.robots.archer.calibration.record import (
-    Calibration,
-)
-from pipeline.robots.archer.calibration.selection import (
-    FEWEST_FOR_A_TRIM,
-    logged_hops,
-)
+from pipeline.robots.archer.calibration.record import Calibration
+from pipeline.robots.archer.calibration.selection import FEWEST_FOR_A_TRIM, logged_hops
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.flight_logs import read_flight
 from pipeline.robots.archer.twin import Trace, TwinConfig, measure_trim

@@ -208,8 +208,8 @@ class HopperConfig(Section):
         1.0,
         ge=0.1,
         le=2,
-        description="Scales `cost.free_turn_rad_s`, and with it the cruising speed. Lower is slower "
-        "and survives harder pushes.",
+        description="Scales `cost.free_turn_rad_s`, and with it the cruising speed. Lower is "
+        "slower and survives harder pushes.",
     )
     model: ModelConfig = Field(ModelConfig(), description="The spring-leg model.")
     map: MapConfig = Field(MapConfig(), description="The hop map fitted to the twin.")

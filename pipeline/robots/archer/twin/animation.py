@@ -1,4 +1,4 @@
-"""A flight as a GIF, from the side and from above. It needs no display and no OpenGL."""
+"""A trial as a GIF, from the side and from above. It needs no display and no OpenGL."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def _stage(outcome: Outcome, shown: np.ndarray, title: str) -> tuple[Figure, Axe
 
 
 def animate(outcome: Outcome, title: str) -> bytes:
-    """The flight's last minute, which holds the fall if there is one, in real time."""
+    """The trial's last minute, which holds the fall if there is one, in real time."""
     trace = outcome.trace
     shown = shown_rows(trace.time_s)
     figure, side, above = _stage(outcome, shown, title)
