@@ -73,8 +73,12 @@ class Start:
 
 @dataclass(frozen=True)
 class Walk:
-    upright: bool
     positions_m: list[float]
+    fall: str = ""
+
+    @property
+    def upright(self) -> bool:
+        return not self.fall
 
     def figures(self) -> dict[str, float]:
         return {"steps": len(self.positions_m) - 1, "final_error_m": abs(self.positions_m[-1])}
@@ -99,10 +103,10 @@ class StepperTwin(zdp.Twin):
                 rate += dt * GRAVITY_M_S2 / leg * np.sin(angle)
                 angle += dt * rate
             if not abs(angle) < 1.0:
-                return Walk(False, positions)
+                return Walk(positions, f"falls in step {len(positions)}: the leg tilted by 1 rad")
             positions.append(float(positions[-1] + foot + leg * np.sin(angle)))
             velocity = leg * rate * np.cos(angle)
-        return Walk(True, positions)
+        return Walk(positions)
 
     def drops(self, count: int, seed: int) -> list[Start]:
         starts = np.random.default_rng(seed).uniform(-0.4, 0.4, (count, 2))
@@ -114,6 +118,9 @@ class StepperTwin(zdp.Twin):
             return error_m < 0.05, f"ends {100 * error_m:.1f} cm from the goal"
 
         return {"shove": zdp.Scenario(lambda seed: Start(0.0, 0.4, seed), returns)}
+
+    def ignored_flags(self, scenario: zdp.Scenario) -> set[str]:
+        return super().ignored_flags(scenario) | {"randomise", "hops", "push"}
 
     def gate_trials(self) -> list[Start]:
         return [Start(seed=seed) for seed in range(5)]

@@ -182,21 +182,16 @@ class FittedRobot(Robot):
         return [summary, ["Output", "rms error on held-out steps"], *rows]
 
     def _calibration(self) -> MapCalibration[Any]:
-        from pipeline.config.user_code import is_users_file, naming_users_line
+        from pipeline.config.user_code import naming_users_line
 
         with naming_users_line("fitting the step map fails"):
             twin = self.twin()
             law, trials = self.exploration(twin)
             # A sample of the motion tells what no source file does, such as gains read from data.
             (sample,) = twin.run(law, [replace(trials[-1], duration_s=_SAMPLE_S)], Conditions())
-            files = [
-                vars(module).get("__file__") or "" for module in [*sys.modules.values()] if module
-            ]
-            code = [Path(file) for file in files if is_users_file(file) and Path(file).is_file()]
-            code += [*_ROOT.glob("pipeline/robots/**/*.py"), *_ROOT.glob("zdp_core/*.py")]
             tables = self.config.model_dump_json(exclude=_NOT_FITTED_ON)
             settings = type(self).__qualname__, tables, repr(trials), sample.qpos.tobytes()
-            key = cache_key(twin.world().model, code, *settings)
+            key = cache_key(twin.world().model, _source_files(), *settings)
             return self._record.cached(key, lambda: self._fitted(twin, law, trials))
 
     def _fitted(self, twin: MujocoTwin, law: Law, trials: Sequence[Trial]) -> MapCalibration[Any]:
@@ -218,3 +213,14 @@ class FittedRobot(Robot):
         table = type(self.config.map).model_validate(self.config.map.model_dump() | keys)
         held_out = {name: round(error, 5) for name, (error, _) in errors.items()}
         return self._record(map=table, steps=steps.size, held_out_error=held_out)
+
+
+def _source_files() -> list[Path]:
+    """All of the user's code that is imported, and zdp's robots and mathematics."""
+    from pipeline.config.user_code import is_users_file
+
+    files = [getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()]]
+    # Most are libraries, which this tells more quickly.
+    users = [Path(f) for f in files if f and "site-packages" not in f and is_users_file(f)]
+    ours = [*_ROOT.glob("pipeline/robots/**/*.py"), *_ROOT.glob("zdp_core/*.py")]
+    return [file for file in users if file.is_file()] + ours

@@ -83,10 +83,8 @@ def _shown_geoms(world: World) -> tuple[list[int], list[Any]]:
     geoms, colours = [], []
     for geom in map(model.geom, range(model.ngeom)):
         rgba = model.mat_rgba[geom.matid[0]] if geom.matid[0] >= 0 else geom.rgba
-        is_ground = geom.type[0] in (
-            kinds.mjGEOM_PLANE,
-            kinds.mjGEOM_HFIELD,
-        ) or geom.name.startswith(TERRAIN)
+        flat = kinds(geom.type[0]) in (kinds.mjGEOM_PLANE, kinds.mjGEOM_HFIELD)
+        is_ground = flat or geom.name.startswith(TERRAIN)
         if rgba[3] > 0 and geom.group[0] < _SHOWN_GROUPS and not is_ground:
             geoms.append(geom.id)
             colours.append(gif.BODY if tuple(rgba) == _MUJOCO_GREY else tuple(rgba))

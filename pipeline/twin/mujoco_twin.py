@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import mujoco
@@ -14,11 +15,12 @@ import numpy as np
 from pipeline.config.fitted import MujocoTwinGates
 from pipeline.config.gates import GatesConfig
 from pipeline.config.user_code import naming_users_line
+from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages.page import Html
 from pipeline.twin.batch import Controller, Loop, Noise
 from pipeline.twin.experiment import PUSH_S, Ground, Trace, Trial
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, Twin, push_gate
-from pipeline.twin.physics import Plant
+from pipeline.twin.physics import Plant, unlogged
 from pipeline.twin.scenario import Conditions, Scenario, Verdict
 from pipeline.twin.search import (
     FINAL_SEED,
@@ -32,7 +34,7 @@ from pipeline.twin.search import (
 )
 from pipeline.twin.standard_trials import StandardFigures, StandardTrials
 from pipeline.twin.viewer import check_display, viewer
-from pipeline.twin.world import World, read_spec
+from pipeline.twin.world import World, read_mjcf
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 
@@ -87,7 +89,7 @@ class MujocoTwin(Twin):
 
     def spec(self) -> mujoco.MjSpec:
         """A new copy of the model. By default it is read from `model_file`."""
-        return read_spec(self.model_file)
+        return read_mjcf(Path(self.model_file))
 
     def fallen(self, plant: Plant) -> Mapping[str, np.ndarray]:
         """For each way to fall, in words, which robots have: bool[robots].
@@ -125,7 +127,15 @@ class MujocoTwin(Twin):
     def world(self, ground: Ground = Ground()) -> World:  # noqa: B008
         """The compiled `model` on this ground. It is made once, and pickled with the twin."""
         if ground not in self._worlds:
-            self._worlds[ground] = World.of(self.spec(), ground, self.torso)
+            try:
+                with unlogged():
+                    self._worlds[ground] = World.of(self.spec(), ground, self.torso)
+            except ValueError as error:
+                name, cause = (
+                    getattr(self, "model_file", "of the twin"),
+                    " ".join(str(error).split()),
+                )
+                raise BadInputError(f"the model {name} cannot be used: {cause}") from error
         return self._worlds[ground]
 
     @cached_property
@@ -180,6 +190,14 @@ class MujocoTwin(Twin):
         trial, steps = outcome.trial, outcome.steps
         calm_s = max([trial.commands[-1][0], *(time_s + PUSH_S for time_s, _ in trial.pushes)])
         return steps.z[steps.time_s > calm_s + self.tick_s]
+
+    def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
+        cause = (
+            "The policy holds on its model, but falls on the twin. To see how, run `zdp simulate "
+            "pushes --law RUN --animation fall.gif`. If the tracking controller cannot reach what "
+            "is asked, tighten the system's input bounds, or weigh the input more in its cost."
+        )
+        return [Advice(cause)]
 
     def baselines(self) -> Sequence[str]:
         return list(self.hand_designed)

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 import math
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +11,6 @@ import mujoco
 import numpy as np
 
 from pipeline.twin.experiment import Ground
-from robot.errors import BadInputError
 from robot.text import read_text
 
 TERRAIN = "zdp terrain"
@@ -28,18 +26,14 @@ _BALL = np.vstack([np.roll(_RING, shift, axis=1) for shift in range(3)])
 _CORNERS = np.array(np.meshgrid(*[(-1.0, 1.0)] * 3)).reshape(3, -1).T
 
 
-def read_spec(file: str | os.PathLike[str]) -> mujoco.MjSpec:
-    """A model file, with its includes and assets looked for beside it."""
-    path, text = Path(file).absolute(), read_text(Path(file))
-    try:
-        if path.suffix == ".xml" and path.read_bytes().decode(errors="replace") == text:
-            return mujoco.MjSpec.from_file(str(path))
-        # MuJoCo reads neither UTF-16 nor other suffixes.
-        spec = mujoco.MjSpec.from_string(text)
-    except ValueError as error:
-        raise BadInputError(f"{file} is not a model that MuJoCo reads: {_said(error)}") from error
-    spec.modelfiledir = f"{path.parent}{os.sep}"
-    return spec
+def read_mjcf(path: Path) -> mujoco.MjSpec:
+    """A file of any name and Unicode encoding, with its includes and assets found beside it."""
+    text = read_text(path)
+    # A link to a lone model leads to its meshes. One that includes others stands among them.
+    path = path.absolute() if "<include" in text else path.resolve()
+    # MuJoCo reads only UTF-8 files that end in .xml, so it gets the text under such a name.
+    alias = path.name if path.suffix == ".xml" else f"{path.name}.xml"
+    return mujoco.MjSpec.from_file(str(path.with_name(alias)), {alias: text.encode()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +54,23 @@ class World:
 
     @classmethod
     def of(cls, spec: mujoco.MjSpec, ground: Ground, torso: str | None) -> "World":
-        """The model's own floor is kept, or replaced by terrain with its contact parameters."""
-        try:
-            floor_m = _add_ground(spec, ground)
-            model = spec.compile()
-            content = spec.to_xml().encode() + model.mesh_vert.tobytes()
-        except ValueError as error:
-            raise BadInputError(f"MuJoCo cannot compile the model: {_said(error)}") from error
+        """The model's own floor is kept, or replaced by terrain with its contact parameters.
+
+        Raises ValueError for a model that cannot serve.
+        """
+        floor_m, model = _add_ground(spec, ground), spec.compile()
+        content = spec.to_xml().encode() + model.mesh_vert.tobytes() + model.hfield_data.tobytes()
         bodies = {model.body(i).name: i for i in range(1, model.nbody)}
         if not bodies or not model.nu:
-            raise BadInputError(f"the model has no {'actuator' if bodies else 'body'}")
+            raise ValueError(f"it has no {'actuator' if bodies else 'body'}")
         if torso is not None and torso not in bodies:
             names = ", ".join(filter(None, bodies)) or "none with a name"
-            raise BadInputError(f"the model has no body {torso!r} to be its torso. It has {names}")
+            raise ValueError(f"it has no body {torso!r} to be its torso. It has {names}")
         moving = model.body_mass * (model.body_weldid > 0)
         place = int(moving.argmax()) if torso is None else bodies[torso]
         world = cls(model, ground, place, floor_m, hashlib.sha256(content).hexdigest())
         if not np.allclose(np.linalg.norm(world.translation[::2], axis=1), 1):
-            raise BadInputError(
+            raise ValueError(
                 f"the {world.torso_name} cannot move along both x and z. Give the robot a free "
                 "joint, or a slide joint on each of those axes"
             )
@@ -136,7 +129,7 @@ class World:
 
     def _outline(self, geom: int) -> np.ndarray:
         model = self.model
-        kind, size = model.geom_type[geom], model.geom_size[geom]
+        kind, size = _GEOM(model.geom_type[geom]), model.geom_size[geom]
         if kind == _GEOM.mjGEOM_MESH:
             from scipy.spatial import ConvexHull
 
@@ -153,11 +146,16 @@ class World:
 
 def _add_ground(spec: mujoco.MjSpec, ground: Ground) -> float:
     """Returns the height of the level ground."""
-    planes = [geom for geom in spec.worldbody.geoms if geom.type == _GEOM.mjGEOM_PLANE]
+    model = spec.compile()
+    data, fixed = mujoco.MjData(model), model.body_weldid[model.geom_bodyid] == 0
+    mujoco.mj_kinematics(model, data)
+    planes = [geom for geom in spec.geoms if geom.type == _GEOM.mjGEOM_PLANE]
+    if not planes and (model.geom_contype | model.geom_conaffinity)[fixed].any():
+        raise ValueError("its floor must be a geom of type plane, or be left out")
+    floor_m = float(data.geom_xpos[planes[0].id, 2]) if planes else 0.0
     floor = (
         planes[0] if planes else spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=(0, 0, 1))
     )
-    floor_m = float(floor.pos[2])
     if ground.slope_rad or ground.roughness_m:
         for index, (start, end) in enumerate(ground.pieces()):
             (run, rise), (x, z) = end - start, (start + end) / 2
@@ -172,7 +170,3 @@ def _add_ground(spec: mujoco.MjSpec, ground: Ground) -> float:
             )
         spec.delete(floor)
     return floor_m
-
-
-def _said(error: ValueError) -> str:
-    return " ".join(str(error).removeprefix("Error: ").split())

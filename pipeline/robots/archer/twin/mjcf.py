@@ -1,24 +1,10 @@
-"""The twin's MJCF: ARCHER's, generated from its figures, or a user's own file."""
+"""ARCHER's MJCF, generated from the twin's parameters."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from xml.sax.saxutils import quoteattr
-
-import mujoco
 
 from pipeline.robots.archer.config.twin import TwinConfig
 from robot import archer
-from robot.text import read_text
-
-
-def read_mjcf(path: Path) -> mujoco.MjSpec:
-    """A file of any name and Unicode encoding, with its includes and assets found beside it."""
-    text = read_text(path)
-    # A link to a lone model leads to its meshes. One that includes others stands among them.
-    path = path.absolute() if "<include" in text else path.resolve()
-    # MuJoCo reads only UTF-8 files that end in .xml, so it gets the text under such a name.
-    alias = path.name if path.suffix == ".xml" else f"{path.name}.xml"
-    return mujoco.MjSpec.from_file(str(path.with_name(alias)), {alias: text.encode()})
 
 
 def _numbers(values: Iterable[float]) -> str:

@@ -15,7 +15,7 @@ from pydantic import PrivateAttr
 from pipeline.robots.archer.config.twin import SpreadConfig, TwinConfig
 from pipeline.robots.archer.twin.dimensions import leg_travel_m, measure_geometry
 from pipeline.robots.archer.twin.ground import Floor, add_obstacles, lay_floor
-from pipeline.robots.archer.twin.mjcf import generate_mjcf, read_mjcf
+from pipeline.robots.archer.twin.mjcf import generate_mjcf
 from pipeline.robots.archer.twin.parts import (
     Limit,
     check_leg_strength,
@@ -25,6 +25,7 @@ from pipeline.robots.archer.twin.parts import (
     weakest_wheel,
 )
 from pipeline.robots.archer.twin.trial import Ground
+from pipeline.twin.world import read_mjcf
 from robot import archer
 from robot.controller_settings import ARCHER, Geometry
 from robot.errors import BadInputError
