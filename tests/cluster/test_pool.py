@@ -31,6 +31,8 @@ from tests.cluster.toy import (
     sum_here,
 )
 
+pytestmark = pytest.mark.long
+
 BATCH = Batch(size=43, shard_size=4)
 # Large enough to travel through the object store, as the real weights do.
 WEIGHTS = np.linspace(-1, 1, 40_000, dtype=np.float32)
@@ -83,7 +85,6 @@ def step_until(pool, condition, what):
     wait_until(lambda: check_step(pool, next(steps)) or condition(), what)
 
 
-@pytest.mark.long
 def test_shards_of_a_dead_or_lagging_worker_are_redone_and_counted_once(pool_of, tmp_path):
     # With five, the weights go through the object store.
     with pool_of(workers=5, cpus_per_worker=0.5, hang_timeout_s=600) as pool:
@@ -103,7 +104,6 @@ def test_shards_of_a_dead_or_lagging_worker_are_redone_and_counted_once(pool_of,
         assert len(losses(pool)) == 1
 
 
-@pytest.mark.long
 def test_the_only_worker_is_replaced_when_it_hangs_and_given_up_when_it_keeps_dying(
     pool_of, tmp_path
 ):
@@ -124,7 +124,6 @@ def test_an_exception_in_the_task_ends_the_step_with_its_message(pool_of, tmp_pa
     assert str(raised.value) == "worker 1 failed: ArithmeticError: the toy was told to fail"
 
 
-@pytest.mark.long
 def test_relays_give_the_same_bits_through_the_loss_of_a_worker_or_a_relay(
     nodes, pool_of, tmp_path
 ):
@@ -146,7 +145,6 @@ def test_relays_give_the_same_bits_through_the_loss_of_a_worker_or_a_relay(
         step_until(pool, lambda: pool.workers == 3, "the team is back")
 
 
-@pytest.mark.long
 def test_two_workers_share_a_gpu_that_a_cpu_worker_cannot_see(pool_of, tmp_path):
     request = {"workers": 3, "gpu_workers": 2, "gpus_per_worker": 0.5, "cpus_per_worker": 0.5}
     with pool_of(Reporter(tmp_path), pretend_gpu, **request) as pool:
@@ -170,7 +168,6 @@ def test_two_workers_share_a_gpu_that_a_cpu_worker_cannot_see(pool_of, tmp_path)
             assert float(env["XLA_PYTHON_CLIENT_MEM_FRACTION"]) < 0.5
 
 
-@pytest.mark.long
 def test_a_gpu_that_only_ray_believes_in_ends_the_run_with_advice(pool_of):
     # Where there is a device but no CUDA build of JAX, it "cannot be used".
     expected = r"GPU 0 of .* (not visible to JAX|cannot be used).*no worker is left.*`cuda` extra"
@@ -179,7 +176,6 @@ def test_a_gpu_that_only_ray_believes_in_ends_the_run_with_advice(pool_of):
     assert not any("runs on" in note for note in pool.notes)
 
 
-@pytest.mark.long
 def test_a_team_whose_cuda_does_not_start_leaves_the_work_to_the_other_team(pool_of):
     def break_cuda():
         if ray.get_gpu_ids():
@@ -196,7 +192,6 @@ def test_a_team_whose_cuda_does_not_start_leaves_the_work_to_the_other_team(pool
     assert "Unable to initialize backend 'cuda'" in given_up
 
 
-@pytest.mark.long
 def test_a_gpu_that_fails_in_a_step_is_a_lost_worker_but_a_faulty_task_is_not(pool_of, tmp_path):
     (tmp_path / "1-8").write_text("fail in XLA")
     (tmp_path / "2-8").write_text("raise")
@@ -240,7 +235,6 @@ def test_a_task_that_never_ends_meets_the_deadline(nodes):
         run_tasks(forever, [0], timeout_s=1)
 
 
-@pytest.mark.long
 def test_a_worker_leaves_a_node_whose_gpu_is_bad_for_a_good_one(nodes, pool_of):
     bad = [node["NodeID"] for node in ray.nodes()]
     with pool_of(preparation=partial(pretend_gpu, except_on=bad), gpu_workers=1) as pool:
@@ -253,7 +247,6 @@ def test_a_worker_leaves_a_node_whose_gpu_is_bad_for_a_good_one(nodes, pool_of):
 
 
 # Last, because it leaves a silent node behind.
-@pytest.mark.long
 def test_a_node_that_arrives_is_taken_on_and_its_silence_stalls_nothing(nodes, pool_of):
     with pool_of(cpus_per_worker=4, hang_timeout_s=600) as pool:
         check_step(pool, 1)
@@ -267,7 +260,6 @@ def test_a_node_that_arrives_is_taken_on_and_its_silence_stalls_nothing(nodes, p
         assert all(node["Alive"] for node in ray.nodes())
 
 
-@pytest.mark.long
 def test_tasks_before_training_run_although_the_workers_hold_every_cpu(pool_of):
     with pool_of(workers=4) as pool:
         pool.wait_for_workers(4)

@@ -151,4 +151,4 @@ def test_the_paper_preset_has_the_authors_linearisation_and_gain(overrides):
 
 def test_the_legs_own_derivatives_match_finite_differences():
     with jax.enable_x64(True):
-        check_grads(jax.jit(leg_vector), (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)
+        check_grads(leg_vector, (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)

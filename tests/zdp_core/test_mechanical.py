@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 from zdp_core import MechanicalSystem
 from zdp_core.cartpole import Cartpole
 from zdp_core.mechanical import left_null_space
+from zdp_core.xla import compiled
 
 CARTPOLE = """
 <mujoco><option timestep="0.0005" integrator="RK4"/><worldbody>
@@ -59,7 +60,7 @@ def test_the_input_moves_eta_and_does_not_enter_the_derivative_of_z(system):
         return jax.jvp(system.split, (x,), (system.derivative(x, u),))[1]
 
     x, u = samples(system)
-    on_eta, on_z = jax.jit(jax.vmap(jax.jacfwd(rates)))(u, x)
+    on_eta, on_z = compiled(jax.vmap(jax.jacfwd(rates)))(u, x)
     assert np.abs(on_z).max() < 1e-12
     assert (np.linalg.matrix_rank(on_eta, tol=1e-3) == system.input_size).all()
 
@@ -67,13 +68,13 @@ def test_the_input_moves_eta_and_does_not_enter_the_derivative_of_z(system):
 def test_split_is_the_papers_formula_and_to_state_undoes_it():
     system = Tangle()
     x, _ = samples(system)
-    eta, z = jax.jit(jax.vmap(system.split))(x)
+    eta, z = compiled(jax.vmap(system.split))(x)
     b, q, rate = np.array(system.input_matrix), x[:, :4], x[:, 4:]
     null = left_null_space(b)
     momentum = np.einsum("kij,kj->ki", jax.vmap(system.mass_matrix)(q), rate)
     np.testing.assert_allclose(eta, np.hstack([q @ b, rate @ b]), atol=1e-12)
     np.testing.assert_allclose(z, np.hstack([q @ null.T, momentum @ null.T]), atol=1e-12)
-    np.testing.assert_allclose(jax.jit(jax.vmap(system.to_state))(eta, z), x, atol=1e-12)
+    np.testing.assert_allclose(compiled(jax.vmap(system.to_state))(eta, z), x, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -97,14 +98,14 @@ def test_an_input_matrix_that_leaves_no_decomposition_is_refused(b):
 def test_the_step_converges_on_scipys_at_fourth_order():
     system = Tangle()
     (x,), (u,) = samples(system, 1)
-    terms = jax.jit(lambda q, rate: (system.mass_matrix(q), system.bias_forces(q, rate)))
+    terms = compiled(lambda q, rate: (system.mass_matrix(q), system.bias_forces(q, rate)))
 
     def derivative(_, x):
         mass, bias = terms(x[:4], x[4:])
         return np.r_[x[4:], np.linalg.solve(mass, system.input_matrix @ u - bias)]
 
     exact = solve_ivp(derivative, (0, 0.1), x, "DOP853", rtol=1e-13, atol=1e-13).y[:, -1]
-    coarse, fine = (np.abs(jax.jit(Tangle(n).step)(x, u) - exact).max() for n in (3, 6))
+    coarse, fine = (np.abs(compiled(Tangle(n).step)(x, u) - exact).max() for n in (3, 6))
     assert fine < 1e-7
     assert coarse / fine == pytest.approx(16, rel=0.15)
 
@@ -119,6 +120,6 @@ def test_the_cartpole_steps_as_mujocos_does():
         data.qpos, data.qvel, data.qfrc_applied[0] = state[:2], state[2:], force[0]
         mujoco.mj_step(model, data, nstep=100)
         theirs.append(np.r_[data.qpos, data.qvel])
-    np.testing.assert_allclose(jax.jit(jax.vmap(system.step))(x, u), theirs, atol=1e-3)
+    np.testing.assert_allclose(compiled(jax.vmap(system.step))(x, u), theirs, atol=1e-3)
     finer = dataclasses.replace(system, substeps=16)
-    np.testing.assert_allclose(jax.jit(jax.vmap(finer.step))(x, u), theirs, atol=1e-7)
+    np.testing.assert_allclose(compiled(jax.vmap(finer.step))(x, u), theirs, atol=1e-7)

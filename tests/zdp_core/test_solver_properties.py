@@ -14,7 +14,7 @@ from tests.problems import problem
 from tests.zdp_core.solver_cases import BATCH, RULES, plans, room, states, tight
 from zdp_core import Status, solve
 from zdp_core.ilqr.iteration import RUNNING, blank, iterate
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled
 
 seeds = st.integers(0, 2**31)
 few = settings(max_examples=5)
@@ -36,7 +36,7 @@ def test_plans_keep_their_bounds_and_follow_the_dynamics(rule, seed):
     assert room(case.system, plan)[:, solved].min() >= -1e-5
     np.testing.assert_allclose(plan.states[:, 0], x0, atol=1e-6)
     x, u = plan.states[solved], plan.inputs[solved]
-    following = jax.jit(case.system.step)(plan.states[:, 1].T, plan.inputs[:, 1].T)
+    following = compiled(case.system.step)(plan.states[:, 1].T, plan.inputs[:, 1].T)
     np.testing.assert_allclose(np.asarray(following).T[solved], x[:, 2], atol=1e-5)
     np.testing.assert_array_equal(x[:, 1:, :2], u)
 
@@ -45,7 +45,7 @@ def test_plans_keep_their_bounds_and_follow_the_dynamics(rule, seed):
 def test_no_iteration_raises_the_cost():
     case = tight("reach")
     advance = functools.partial(iterate, case.system, case.solver)
-    advance = jax.jit(advance, compiler_options=compiler_options())
+    advance = compiled(advance)
     for seed in range(3):
         x0 = states(case.system, seed=seed).T.astype(np.float32)
         progress, fell = advance(x0, blank(case.system, case.solver.horizon, x0)), 0
@@ -112,7 +112,7 @@ def test_a_first_guess_that_leaves_the_table_is_followed_by_more_careful_ones():
     case = tight("reach")
     system, x0 = case.system, states(case.system).astype(np.float32)
 
-    @jax.jit
+    @compiled
     def guess(x):
         u = jnp.clip(system.first_guess(x), *system.input_bounds(x))
         return system.step(x, u), system.covers(x)

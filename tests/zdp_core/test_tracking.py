@@ -6,6 +6,7 @@ import numpy as np
 from tests.problems import problem
 from zdp_core.cartpole import Cartpole
 from zdp_core.stability import run_closed_loop, spectral_radius
+from zdp_core.xla import compiled
 
 CARTPOLE = Cartpole()
 LQR = CARTPOLE.lqr
@@ -21,7 +22,7 @@ def test_lqr_keeps_its_slowest_modes_on_the_slope_and_the_rest_are_the_error():
 
 
 def test_near_the_origin_tracking_lqrs_slope_is_lqr():
-    slope = jax.jit(jax.jacfwd(lambda x: CARTPOLE.track(x, CARTPOLE.initial_policy)))
+    slope = compiled(jax.jacfwd(lambda x: CARTPOLE.track(x, CARTPOLE.initial_policy)))
     np.testing.assert_allclose(slope(np.zeros(4, np.float32)), -LQR.gain, rtol=1e-4)
 
 
@@ -49,5 +50,5 @@ def test_the_hopper_leans_as_the_policy_says_for_the_next_touchdown():
     def psi(z):
         return 0.1 * z[:2] ** 2 - 0.2 * z[2:]
 
-    both = jax.jit(lambda x: (hopper.track(x, psi), psi(hopper.next_unactuated(x))))
+    both = compiled(lambda x: (hopper.track(x, psi), psi(hopper.next_unactuated(x))))
     np.testing.assert_allclose(*both(x), atol=1e-7)

@@ -44,14 +44,16 @@ def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
     try:
         prover = _prover(problem, policy)
     except UnknownGraphError as error:
-        refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error))
+        refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error), kind="proof")
         return lambda *_: refusal
     prover.prepare()
 
     def finish(run_tasks: RunTasks, trials: Sequence[TrialStates] = ()) -> Gate:
         found = prover.with_trials(prover.certify(run_tasks), trials)
         share = found.share if found else 0.0
-        return _CertificateGate(NAME, share, ">=", limit, "", found.headline, found)
+        return _CertificateGate(
+            NAME, share, ">=", limit, "", found.headline, kind="proof", certificate=found
+        )
 
     return finish
 

@@ -14,6 +14,7 @@ from zdp_core.proof.bounds import enclose
 from zdp_core.proof.branch_and_bound import Boxes
 from zdp_core.proof.graph import Builder, UnboundedError
 from zdp_core.proof.tracing import inputs, trace
+from zdp_core.xla import compiler_options
 
 BOXES, POINTS = 512, 24
 seeds = st.integers(0, 2**32 - 1)
@@ -89,7 +90,7 @@ def boxes_and_points(seed):
 
 
 def values_of(function):
-    compiled = jax.jit(jax.vmap(jax.vmap(function)))
+    compiled = jax.jit(jax.vmap(jax.vmap(function)), compiler_options=compiler_options())
 
     def values(points):
         with jax.enable_x64(True):

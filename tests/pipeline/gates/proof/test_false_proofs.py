@@ -97,6 +97,7 @@ def test_the_tracker_that_runs_is_the_one_in_the_proof(kind):
     assert (room[0] - room[1]) / 2 == pytest.approx(0.01 * OnnxPolicy(law(0.5))([SPOT]).item())
 
 
+@pytest.mark.long
 def test_models_that_differ_have_different_hashes():
     def slipping(test):
         return type(

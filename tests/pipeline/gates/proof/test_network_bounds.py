@@ -100,10 +100,8 @@ def test_onnxruntime_stays_within_the_bounds_of_every_box(kind):
         assert known.mean() > 0.99 and np.median(rule.error[tiny]) < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("preset", "activation"),
-    [("archer", "relu"), pytest.param("cartpole", "tanh", marks=pytest.mark.long)],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("preset", "activation"), [("archer", "relu"), ("cartpole", "tanh")])
 def test_the_closed_loop_stays_within_the_bounds_of_every_box(preset, activation):
     file, step = exported(preset, activation), ClosedStep(problem(preset).system)
     assert step.sets_eta == (preset == "archer")
