@@ -5,7 +5,7 @@ so its row of the gain is the bound's own gradient, and the free inputs answer t
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,7 @@ def backward_pass(
     """
     n, m = expected.shape[1], len(knots.lower)
 
-    def retreat(later: _Backward, k: Array) -> tuple[_Backward, tuple[Array, Array]]:
+    def retreat(later: _Backward, k: Array) -> tuple[_Backward, Any]:
         q_w, q_ww = _expand_q(knots, k, later.value)
         q_u, q_uu, dx = q_w[n:], q_ww[n:, n:], expected[k]
         scale = sum(jnp.abs(q_uu[i, i]) for i in range(m)) / m
@@ -126,7 +126,7 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
     n = system.state_size
     knots = expand(system, plan.states, plan.inputs)
 
-    def retreat(later: Value, at: tuple[Array, ...]) -> tuple[Value, tuple[Array, Array]]:
+    def retreat(later: Value, at: tuple[Array, ...]) -> tuple[Value, Any]:
         k, x, u = at
         knot = knots.at(k)
         q_w, q_ww = _expand_q(knots, k, later)

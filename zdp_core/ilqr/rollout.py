@@ -38,7 +38,7 @@ class _Forward(NamedTuple):
 def roll_out(system: System, x0: Array, control: Callable[[Array, Any], Array], knots: Any) -> Plan:
     """Apply `control(x, knot)` for each entry along the first axis of `knots`."""
 
-    def advance(so_far: _Forward, knot: Any) -> tuple[_Forward, tuple[Array, Array]]:
+    def advance(so_far: _Forward, knot: Any) -> tuple[_Forward, Any]:
         x = so_far.x
         lower, upper = batched(system, system.input_bounds)(x)
         u = once(lambda u, *ends: jnp.clip(u, *admissible(*ends)), control(x, knot), lower, upper)

@@ -146,7 +146,7 @@ def _differentiate(
     return _solution(found), Solution(*_batch_first(dx, last, du), cost, constant, constant)
 
 
-def _advance(dx: Array, knot: Any) -> tuple[Array, tuple[Array, Array]]:
+def _advance(dx: Array, knot: Any) -> tuple[Array, Any]:
     gain, dynamics = knot
     du = apply(gain, dx)
     return apply_transposed(dynamics, jnp.concatenate([dx, du])), (dx, du)

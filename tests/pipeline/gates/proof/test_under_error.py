@@ -82,6 +82,16 @@ def test_a_proposal_that_says_too_much_is_weakened_or_dropped(monkeypatch, prove
         assert radius(found.disturbed, "ball") > 2 * radius(found.disturbed, "error")
 
 
+def test_an_unmeasured_error_that_is_too_large_is_cut_and_leaves_the_verdict(monkeypatch):
+    largest = under_error.with_largest_error
+    monkeypatch.setattr(
+        under_error, "with_largest_error", lambda *a: largest(*a).with_error_scaled(3)
+    )
+    found = Prover(problem_of(), law(0.5)).certify(here)
+    assert found and found.share == 1
+    assert 0 < 2 * radius(found.disturbed, "error") < radius(found.disturbed, "ball")
+
+
 @pytest.mark.long
 def test_a_search_that_has_no_head_start_is_taken_up_after_the_verdict(monkeypatch, proved):
     own = prover_of(starts=Region.box(1.2, 0.4))
