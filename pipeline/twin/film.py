@@ -80,12 +80,15 @@ def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
 def _shown_geoms(world: World) -> tuple[list[int], list[Any]]:
     """All visible geoms but the ground, and their colours."""
     model, kinds = world.model, mujoco.mjtGeom
+    groups = model.geom_group[model.body_weldid[model.geom_bodyid] > 0]
+    # A model without its visual meshes is drawn by its collision geoms.
+    hidden = max(_SHOWN_GROUPS, min(groups, default=0) + 1)
     geoms, colours = [], []
     for geom in map(model.geom, range(model.ngeom)):
         rgba = model.mat_rgba[geom.matid[0]] if geom.matid[0] >= 0 else geom.rgba
         flat = kinds(geom.type[0]) in (kinds.mjGEOM_PLANE, kinds.mjGEOM_HFIELD)
         is_ground = flat or geom.name.startswith(TERRAIN)
-        if rgba[3] > 0 and geom.group[0] < _SHOWN_GROUPS and not is_ground:
+        if rgba[3] > 0 and geom.group[0] < hidden and not is_ground:
             geoms.append(geom.id)
             colours.append(gif.BODY if tuple(rgba) == _MUJOCO_GREY else tuple(rgba))
     return geoms, colours

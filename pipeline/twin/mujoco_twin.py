@@ -3,7 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -253,9 +253,12 @@ class MujocoTwin(Twin):
             )
 
     def portable(self, trials: Sequence[Trial]) -> Self:
-        shown = [each.trial(0) for each in self._shown().values()]
-        for trial in (*trials, *shown):
-            self.world(trial.ground)
+        for ground in {Ground(), *(trial.ground for trial in trials)}:
+            self.world(ground)
+        # The report says so if a model cannot take its terrain. That must not stop the gates.
+        with suppress(BadInputError):
+            for scenario in self._shown().values():
+                self.world(scenario.trial(0).ground)
         return self
 
     def animation(self, outcome: Trace, title: str) -> bytes:

@@ -17,7 +17,8 @@ TERRAIN = "zdp terrain"
 """How the name of each added piece of ground begins."""
 
 _GEOM = mujoco.mjtGeom
-_CONTACT = ("friction", "solref", "solimp", "contype", "conaffinity", "condim", "priority")
+_PAIR = ("friction", "solref", "solimp", "condim", "margin")
+_CONTACT = (*_PAIR, "contype", "conaffinity", "priority")
 _DEPTH_M, _HALF_WIDTH_M = 0.5, 100.0
 _AROUND = np.exp(2j * np.pi * np.arange(16) / 16)
 _RING = np.column_stack([_AROUND.real, _AROUND.imag, np.zeros(16)])
@@ -63,6 +64,8 @@ class World:
         bodies = {model.body(i).name: i for i in range(1, model.nbody)}
         if not bodies or not model.nu:
             raise ValueError(f"it has no {'actuator' if bodies else 'body'}")
+        if not model.opt.timestep > 0:
+            raise ValueError(f"its timestep is {model.opt.timestep:g} s")
         if torso is not None and torso not in bodies:
             names = ", ".join(filter(None, bodies)) or "none with a name"
             raise ValueError(f"it has no body {torso!r} to be its torso. It has {names}")
@@ -168,5 +171,11 @@ def _add_ground(spec: mujoco.MjSpec, ground: Ground) -> float:
                 quat=(math.cos(angle / 2), 0, -math.sin(angle / 2), 0),
                 **{name: getattr(floor, name) for name in _CONTACT},
             )
+        for pair in [p for p in spec.pairs if floor.name in (p.geomname1, p.geomname2)]:
+            other = pair.geomname2 if pair.geomname1 == floor.name else pair.geomname1
+            for index in range(len(ground.pieces())):
+                contact = {name: getattr(pair, name) for name in _PAIR}
+                spec.add_pair(geomname1=f"{TERRAIN} {index}", geomname2=other, **contact)
+            spec.delete(pair)
         spec.delete(floor)
     return floor_m

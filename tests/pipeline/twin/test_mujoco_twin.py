@@ -149,6 +149,16 @@ def test_a_torso_of_any_shape_has_fallen_when_mujoco_finds_it_on_the_ground(shap
     assert clear.upright and down.fall.cause == "the puck touched the ground"
 
 
+def test_a_contact_pair_with_the_floor_holds_on_the_terrain_too():
+    named = FALLING.replace('type="plane"', 'name="floor" type="plane"')
+    named = named.replace(SHAPES, f'name="box" {SHAPES} contype="0" conaffinity="0"')
+    paired = named.replace(
+        "<sensor>", '<contact><pair geom1="box" geom2="floor"/></contact><sensor>'
+    )
+    trace = one(PuckTwin(paired, fallen=lambda _: {}), Trial(1.0, drop_m=-0.9, ground=Ground(0.1)))
+    assert trace.qpos[-1, 2] == pytest.approx(0.05, abs=0.002)
+
+
 def test_a_fall_says_when_and_how():
     def verdict(twin, law=idle, **trial):
         return twin.play(law, Scenario(lambda _: Trial(2.0, **trial), None), USUAL)[1].summary
@@ -191,6 +201,7 @@ def test_a_simulation_that_blows_up_is_a_fall_and_leaves_no_log(tmp_path, monkey
         ({"xml": re.sub("<actuator>.*</actuator>", "", XML)}, "it has no actuator"),
         ({"xml": XML.replace('site="middle"', 'site="top"')}, "cannot be used: .*top"),
         ({"xml": XML.replace('"plane" size="0 0', '"box" size="9 9')}, "floor must be a geom of"),
+        ({"xml": XML.replace("<option", '<option timestep="0"')}, "its timestep is 0 s"),
         ({"xml": XML[:-3]}, "cannot be used: XML"),
         ({"torso": "trunk"}, "no body 'trunk'.* It has puck"),
         ({"tick_s": 0.005}, "no multiple of the model's timestep"),
