@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -183,12 +183,22 @@ def set_up(
     # A user's twin may exist only once it is calibrated. Any real fault shows in `twin_of` too.
     with suppress(Exception):
         early = robot_of(config).twin()
-    if early is not None:
-        check(early)
-    twin = twin_of(config, manifest)
-    if early is None:
-        check(twin)
-    return Setup(config, twin, find_law(law, twin, config))
+    with _naming_users_line(config):
+        if early is not None:
+            check(early)
+        twin = twin_of(config, manifest)
+        if early is None:
+            check(twin)
+        return Setup(config, twin, find_law(law, twin, config))
+
+
+def _naming_users_line(config: BaseConfig) -> AbstractContextManager[None]:
+    """For a robot from a user's file, an error in making its twin is bad input."""
+    if ":" not in getattr(config, "robot", ""):
+        return nullcontext()
+    from pipeline.config.user_code import naming_users_line  # which imports JAX and Ray
+
+    return naming_users_line("making the robot's twin fails")
 
 
 def find_law(
@@ -236,10 +246,11 @@ def _is_baseline(name: str, config: BaseConfig | None) -> bool:
 
 
 def _usual_baseline(config: BaseConfig) -> str:
-    twin = robot_of(config).twin() or twin_of(config, {})
-    if twin.usual_baseline is None:
+    with _naming_users_line(config):
+        name = (robot_of(config).twin() or twin_of(config, {})).usual_baseline
+    if name is None:
         raise BadInputError("this robot's twin has no baseline to run by default: give --law")
-    return twin.usual_baseline
+    return name
 
 
 def twin_of(config: BaseConfig, manifest: dict[str, Any]) -> Twin:

@@ -13,17 +13,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
+
 from pipeline.config.fitted import FittedConfig
 from pipeline.config.schema import BaseConfig
 from pipeline.pages import page
 from pipeline.pages.tables import text_table
 from pipeline.robots.interface import Recalibration, Robot
+from pipeline.storage import Store
 from pipeline.twin import Conditions
-from pipeline.twin.calibration import CalibrationRecord, cache_key
+from pipeline.twin.calibration import CALIBRATION_FILE, CalibrationRecord, cache_key
+from pipeline.twin.experiment import Trace, Trial
 from robot.errors import BadInputError
 
 if TYPE_CHECKING:
-    from pipeline.twin.experiment import Trace, Trial
     from pipeline.twin.interface import Law
     from pipeline.twin.mujoco_twin import MujocoTwin
     from pipeline.twin.step_fit import StepFit, Steps
@@ -36,6 +39,8 @@ _NOT_FITTED_ON = {"robot", "train", "cluster", "policy", "solver", "gates"}
 # Of the output region, and of the time of a step.
 _DITHER, _NOTICE = 0.1, 0.25
 _SAMPLE_S = 2.0
+# Room for another processor's rounding, in the units of qpos and z.
+_SAME_MOTION = 1e-4
 
 
 class MapCalibration(CalibrationRecord, Generic[Map]):
@@ -89,9 +94,8 @@ class FittedRobot(Robot):
         """
         if not twin.usual_baseline:
             raise BadInputError("the fit needs a baseline to explore with: set `hand_designed`")
-        dither = tuple((_DITHER * twin.system_class.output_region.half_widths).tolist())
         law = twin.law_of(twin.hand_designed[twin.usual_baseline])
-        return law, twin.standard.exploring(self.config.map.trials, dither)
+        return law, twin.standard.exploring(self.config.map.trials, _dither(twin))
 
     def steps_of(self, twin: MujocoTwin, trace: Trace) -> Steps:
         """The steps of one trial to fit: by default, those that no push or new command upset."""
@@ -111,20 +115,27 @@ class FittedRobot(Robot):
     def map_keys(self, twin: MujocoTwin, fit: StepFit) -> dict[str, Any]:
         """The keys of the config's `[map]` that hold this fit."""
         fitted = {"terms": fit.map.rows(), "centres": fit.map.centres}
-        return fitted | {"model_sha256": twin.world().sha256}
+        return fitted | {"model_sha256": twin.world().sha256, "motion": _motion(twin)}
 
     def calibrated(self, run_path: Path | None) -> Self:
-        robot = self
-        if not self.config.map.terms:
+        """The robot with its step map. A run is held to the twin that its map was fitted to."""
+        from pipeline.systems.record import RECORD_FILE
+
+        if self.config.map.terms:
+            robot, remedy = self, "Run `zdp calibrate` again"
+        else:
             robot = self._with(self._record.kept(run_path, self._calibration).map)
-        was = getattr(robot.config.map, "model_sha256", "")
-        if run_path and was and was != self.twin().world().sha256:
-            remedy = "Run `zdp calibrate` again" if robot is self else "Undo the change, or train"
+            remedy = "Undo the change to use the run, or train anew with another --run-dir"
+        if run_path is None or not (changed := robot._changed_part()):
+            return robot
+        if robot is self or (run_path / RECORD_FILE).exists():
             raise BadInputError(
-                "the MuJoCo model has changed since the step map was fitted to it. "
-                f"{remedy} with another --run-dir."
+                f"the {changed} has changed since the step map was fitted. {remedy}."
             )
-        return robot
+        # Nothing was trained on this map, since the system did not pass its checks.
+        found = self._calibration()
+        Store(run_path).write(CALIBRATION_FILE, found.as_bytes())
+        return self._with(found.map)
 
     def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
         if logs:
@@ -164,6 +175,20 @@ class FittedRobot(Robot):
 
     def _with(self, step_map: Any) -> Self:
         return type(self)(self.config.model_copy(update={"map": step_map}))
+
+    def _changed_part(self) -> str | None:
+        """The part of the twin that differs from what `[map]` records, if it records any."""
+        from pipeline.config.user_code import naming_users_line
+
+        if not getattr(self.config.map, "model_sha256", ""):
+            return None
+        with naming_users_line("the twin fails"):
+            twin, then = self.twin(), self.config.map.motion
+            if twin.world().sha256 != self.config.map.model_sha256:
+                return "MuJoCo model"
+            now = _motion(twin)
+        same = len(now) == len(then) and np.allclose(now, then, 0, _SAME_MOTION)
+        return None if same else "tracking controller"
 
     def _names(self) -> tuple[list[str], list[str]]:
         """Of the entries of eta and of z."""
@@ -213,6 +238,18 @@ class FittedRobot(Robot):
         table = type(self.config.map).model_validate(self.config.map.model_dump() | keys)
         held_out = {name: round(error, 5) for name, (error, _) in errors.items()}
         return self._record(map=table, steps=steps.size, held_out_error=held_out)
+
+
+def _dither(twin: MujocoTwin) -> tuple[float, ...]:
+    return tuple((_DITHER * twin.system_class.output_region.half_widths).tolist())
+
+
+def _motion(twin: MujocoTwin) -> list[float]:
+    """Where a short trial with a small random eta ends. No baseline or noise affects that."""
+    size = len(twin.system_class.actuated)
+    trial = Trial(_SAMPLE_S, velocity_m_s=0.1, steps=3, dither=_dither(twin))
+    (trace,) = twin.run(lambda z: np.zeros((len(z), size)), [trial], Conditions(exact=True))
+    return np.nan_to_num(np.append(trace.qpos[-1], trace.steps.z[-1:])).round(6).tolist()
 
 
 def _source_files() -> list[Path]:

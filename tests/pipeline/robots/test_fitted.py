@@ -1,7 +1,6 @@
 """Fitting, caching and keeping a step map, for a robot whose map is known exactly."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -85,14 +84,39 @@ def test_the_cache_is_used_until_anything_that_the_fit_depends_on_changes(lab, m
     assert fitted_anew() and not fitted_anew()
 
 
-def test_a_run_notices_another_model_but_not_a_new_comment(lab):
+def test_a_run_is_held_to_its_model_and_controller_once_it_has_begun(lab):
+    first = robot().calibrated(lab).config.map
+    edit("puck.xml", 'mass="2.0"', 'mass="2.1"')
     kept = robot().calibrated(lab).config.map
-    shutil.rmtree("cache")
+    assert kept.terms != first.terms
+
+    Path("system.json").touch()
     edit("puck.xml", "<actuator>", "<!-- a thruster -->\n\n<actuator>")
+    edit("puck.py", "= 40.0", "= 30.0")
     assert robot().calibrated(lab).config.map == kept
-    edit("puck.xml", 'mass="2.0"', 'mass="2.01"')
-    with pytest.raises(BadInputError, match="model has changed since"):
+    edit("puck.py", "return self.force", "return 0.9 * self.force")
+    with pytest.raises(BadInputError, match="the tracking controller has changed since"):
         robot().calibrated(lab)
+    edit("puck.xml", 'friction="0.7"', 'friction="0.8"')
+    with pytest.raises(BadInputError, match="the MuJoCo model has changed since"):
+        robot().calibrated(lab)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("class, step_s,", "class, stride_s,", "step_s"),
+        ("  controller, sys", "  tracker, sys", "controller"),
+    ],
+)
+def test_a_twin_that_lacks_a_part_says_which(lab, old, new, message):
+    edit("puck.py", old, new)
+    for use in (
+        lambda: zdp.simulate("pushes", config="puck.toml"),
+        lambda: robot().calibrated(lab),
+    ):
+        with pytest.raises(BadInputError, match=message):
+            use()
 
 
 def test_zdp_calibrate_writes_a_config_that_holds_the_map(lab, capsys, monkeypatch):
