@@ -1,6 +1,7 @@
 """`zdp simulate` and `zdp twin`, as a user calls them."""
 
 import json
+import re
 import sys
 
 import pytest
@@ -136,6 +137,7 @@ def test_compare_tabulates_successes_and_failures_from_several_processes(zdp, ru
         *("--drops", "1", "--directions", "1", "--processes", "2"),
         *("--set", "twin.torque_limit_nm=1"),
     )
+    out = re.sub(" +", " ", out)  # cells are padded to their column's width
     assert code == 0
     assert "| Scenario | my\\|run | raibert |" in out
     (row,) = [line for line in out.splitlines() if line.startswith("| setpoint")]

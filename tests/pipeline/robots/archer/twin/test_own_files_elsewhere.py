@@ -53,4 +53,4 @@ def test_a_comparison_asks_no_more_torque_than_the_models_motors_give(tmp_path):
     twin = archer(own(tmp_path, edited(("<motor ", '<motor ctrlrange="-1.2 1.2" '))))
     falls_at_once = {"broken": lambda: lambda z: z[:, :2] * math.nan}
     table = as_markdown(twin, compare(twin, falls_at_once, {}, {}, 1, 1, here))
-    assert "Survives at 1.0 N m | Survives at 1.2 N m" in table
+    assert "Survives at 1.0 N m | Survives at 1.2 N m" in " ".join(table.split())
