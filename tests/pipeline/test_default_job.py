@@ -16,6 +16,7 @@ from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
 from pipeline.robots import robot_of
+from pipeline.robots.archer.config.hopper import hop_map_of
 from pipeline.robots.archer.twin import metrics, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw
 from pipeline.runs.checkpoints import load_checkpoint
@@ -131,6 +132,14 @@ def test_a_narrow_fault_passes_the_samples_and_is_refuted(trained, seed, share, 
 
 
 @pytest.mark.long
+def test_the_manifest_holds_the_map_that_was_trained_on(job, trained):
+    model, system = job[2].manifest["model"], trained[0].system
+    assert model["kind"] == "fitted_map"
+    described = hop_map_of(model["map"]["terms"]).slope("velocity_m_s", "leg")
+    assert system.lqr.a[4, 0] == pytest.approx(described, rel=1e-4)
+
+
+@pytest.mark.long
 def test_the_run_folder_is_whole(job):
     folder, result, _ = job
     run = folder / result["run"]
@@ -172,7 +181,7 @@ def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
         (["train", "--channel", "../up"], "channel"),
         (["promote", "nowhere"], "not a run folder"),
         (["certify", "nowhere"], "no run, bundle or ONNX file"),
-        (["evaluate", "nowhere"], "no run, bundle or file"),
+        (["evaluate", "nowhere"], "no run, bundle or ONNX file"),
     ],
 )
 def test_bad_input_exits_2_and_makes_nothing(tmp_path, words, message):
