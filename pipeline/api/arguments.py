@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 from pydantic import Field, InstanceOf, StrictBool, TypeAdapter, ValidationError
 
+from pipeline.runs.policy import Policy
 from robot.errors import BadInputError
 
 # The last part of each type completes the sentence "It must be ...".
@@ -54,6 +55,11 @@ def _in_words(kind: Any) -> str:
 
 def location_or_none(location: Location | None) -> str | None:
     return None if location is None else os.fsdecode(location)
+
+
+def policy_or_path(policy: Location) -> Policy | str:
+    """A loaded policy stays as it is, since its run may have moved on."""
+    return policy if isinstance(policy, Policy) else os.fsdecode(policy)
 
 
 def as_settings(overrides: Overrides) -> list[str]:

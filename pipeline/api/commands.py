@@ -15,14 +15,13 @@ from pipeline.api.arguments import (
     as_settings,
     checked,
     location_or_none,
+    policy_or_path,
 )
 from pipeline.api.callers_process import borrowed_process
-from pipeline.commands.results import Evaluation, Run, check_ended_well, run_of
+from pipeline.commands.results import Evaluation, Run, check_ended_well
 from pipeline.gates.proof.certificate import Certificate
-from pipeline.progress import note
 from pipeline.registry import Registry
 from pipeline.runs.planning import plan_training
-from pipeline.runs.policy import Policy
 from pipeline.runs.stopping import interruptible
 
 
@@ -77,15 +76,13 @@ def train(
     source, folder = location_or_none(config), location_or_none(run_dir)
     earlier = location_or_none(from_run)
     files = list(map(os.fsdecode, [logs] if isinstance(logs, str | os.PathLike) else logs))
-    target = Registry(os.fsdecode(registry))
     with borrowed_process(), interruptible():
-        from pipeline.commands.promote import Permissions
+        from pipeline.commands.promote import Destination
         from pipeline.commands.train import run_job
 
-        allowed = Permissions(loosen_gates)
+        to = Destination(Registry(os.fsdecode(registry)), channel, loosen_gates)
         plan = plan_training(source, as_settings(overrides), folder, workers, earlier, files)
-        result = run_job(plan, target if promote else None, channel, address, note, allowed)
-        return check_ended_well(run_of(result, target, channel))
+        return check_ended_well(run_job(plan, to, address, promote))
 
 
 @checked
@@ -120,14 +117,12 @@ def promote(
         RefusedError: The registry refused, for example because the weights were withdrawn.
         ZdpError: Anything else failed. The message names the cause.
     """
-    location, settings = os.fsdecode(run), as_settings(overrides)
-    target = Registry(os.fsdecode(registry))
     with borrowed_process(), interruptible():
-        from pipeline.commands.promote import Permissions, promote_run
+        from pipeline.commands.promote import Destination, promote_run
 
-        allowed = Permissions(loosen_gates, reinstate, superseded=True)
-        result = promote_run(location, settings, target, channel, address, note, allowed)
-        return check_ended_well(run_of(result, target, channel))
+        target = Registry(os.fsdecode(registry))
+        to = Destination(target, channel, loosen_gates, reinstate, superseded=True)
+        return check_ended_well(promote_run(os.fsdecode(run), as_settings(overrides), to, address))
 
 
 @checked
@@ -160,13 +155,12 @@ def evaluate(
         RefusedError: The bundle is damaged.
         ZdpError: Anything else failed. The message names the cause.
     """
-    location, settings = os.fsdecode(policy), as_settings(overrides)
+    settings = as_settings(overrides)
     source, rival = location_or_none(config), location_or_none(registry)
     with borrowed_process(), interruptible():
         from pipeline.commands.evaluate import evaluate_policy
 
-        subject = policy if isinstance(policy, Policy) else location
-        return evaluate_policy(subject, source, settings, rival, channel, address)
+        return evaluate_policy(policy_or_path(policy), source, settings, rival, channel, address)
 
 
 @checked
@@ -198,10 +192,9 @@ def certify(
         RefusedError: The bundle is damaged, or the file has an operator that cannot be bounded.
         ZdpError: Anything else failed. The message names the cause.
     """
-    location, settings = os.fsdecode(policy), as_settings(overrides)
+    settings = as_settings(overrides)
     source = location_or_none(config)
     with borrowed_process(), interruptible():
         from pipeline.commands.certify import certify_policy
 
-        subject = policy if isinstance(policy, Policy) else location
-        return certify_policy(subject, source, settings, address, check)
+        return certify_policy(policy_or_path(policy), source, settings, address, check)

@@ -29,13 +29,10 @@ def evaluate(
     """Run the gates and print them. Nothing is published or changed."""
     options.leave_room_for_workers()
     from pipeline.commands.evaluate import evaluate_policy
-    from pipeline.gates.verdict import as_table, failed
+    from pipeline.gates.verdict import failed
 
     result = evaluate_policy(policy, config, overrides or [], registry, channel, address)
-    if as_json:
-        options.print_json(result.as_json())
-    else:
-        print(as_table(result.gates))
+    options.show(as_json, result.as_json(), result)
     if not result:
         refusal = f"refused by {', '.join(failed(result.gates))}"
         raise RefusedError("\n".join([refusal, *map(str, result.advice)]))
@@ -66,9 +63,6 @@ def certify(
     from pipeline.commands.certify import certify_policy
 
     certificate = certify_policy(policy, config, overrides or [], address, check)
-    if as_json:
-        options.print_json(certificate.as_json())
-    else:
-        print(certificate)
+    options.show(as_json, certificate.as_json(), certificate)
     if not certificate:
         raise RefusedError(f"stability is not proved: the claim is {certificate.verdict}")

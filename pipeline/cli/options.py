@@ -41,6 +41,11 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, indent=2, allow_nan=False))
 
 
+def show(as_json: bool, record: Any, text: object) -> None:
+    """A command's result: the record with --json, and otherwise the text."""
+    print(json.dumps(record, indent=2, allow_nan=False) if as_json else text)
+
+
 def keep_gpus_for_workers() -> None:
     """Call before JAX is imported, or this process would take the memory of a worker's GPU."""
     os.environ.setdefault("JAX_PLATFORMS", "cpu")

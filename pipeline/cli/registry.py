@@ -32,10 +32,7 @@ def list_versions(
     from pipeline.registry.listing import registry_text
 
     description = _open(registry).describe()
-    if as_json:
-        options.print_json(description)
-    else:
-        print(registry_text(description))
+    options.show(as_json, description, registry_text(description))
 
 
 @app.command()
@@ -56,10 +53,8 @@ def show(
     manifest = opened.manifest(release.version)
     if download is not None:
         opened.download(release.version, download)
-    if as_json:
-        options.print_json({**asdict(release), "manifest": manifest})
-    else:
-        print(version_text(release, manifest["gates"], manifest.get("loosened", [])))
+    text = version_text(release, manifest["gates"], manifest.get("loosened", []))
+    options.show(as_json, {**asdict(release), "manifest": manifest}, text)
 
 
 @app.command()
@@ -92,10 +87,9 @@ def renew(
 ) -> None:
     """Sign the metadata again with a new time of expiry, even if it has expired."""
     expires_utc = _open(registry).renew(days, accept_older)
-    if as_json:
-        options.print_json({"expires_utc": expires_utc})
-    else:
-        print(f"the metadata now expires at {expires_utc}")
+    options.show(
+        as_json, {"expires_utc": expires_utc}, f"the metadata now expires at {expires_utc}"
+    )
 
 
 @app.command()
@@ -111,10 +105,8 @@ def rotate_keys(
 
 
 def print_pointer(channel: str, release: "Release", as_json: bool) -> None:
-    if as_json:
-        options.print_json({"channel": channel, **asdict(release)})
-    else:
-        print(f"channel {channel} now points at version {release.version}")
+    text = f"channel {channel} now points at version {release.version}"
+    options.show(as_json, {"channel": channel, **asdict(release)}, text)
 
 
 def _print_keys(registry: "Registry", as_json: bool) -> None:
@@ -122,10 +114,7 @@ def _print_keys(registry: "Registry", as_json: bool) -> None:
 
     result = {f"{use}_key": str(path) for use, path in registry.key_files().items()}
     result["fingerprint"] = registry.fingerprint()
-    if as_json:
-        options.print_json(result)
-    else:
-        print(text_table(result.items()))
+    options.show(as_json, result, text_table(result.items()))
 
 
 def _open(location: str) -> "Registry":
@@ -143,6 +132,4 @@ def rollback(
     as_json: options.Json = False,
 ) -> None:
     """Withdraw a channel's policy, and point the channel at the previous one."""
-    from pipeline.registry import Registry
-
-    print_pointer(channel, Registry(registry).rollback(channel, to), as_json)
+    print_pointer(channel, _open(registry).rollback(channel, to), as_json)

@@ -27,7 +27,4 @@ def report(
     from pipeline.commands.report import write_report
 
     result = write_report(sources, output)
-    if as_json:
-        options.print_json(result)
-    else:
-        print(f"Wrote {result['report']}")
+    options.show(as_json, result, f"Wrote {result['report']}")

@@ -8,8 +8,7 @@ import typer
 from pipeline.cli import options
 
 if TYPE_CHECKING:
-    from pipeline.commands.results import JobResult
-    from pipeline.registry import Registry
+    from pipeline.commands.results import Run
 
 
 def train(
@@ -59,16 +58,15 @@ def train(
 
     plan = plan_training(source, overrides or [], run_dir, workers, from_run, logs or [])
 
-    from pipeline.commands.promote import Permissions
+    from pipeline.commands.promote import Destination
     from pipeline.commands.train import run_job
     from pipeline.registry import Registry
     from pipeline.runs.stopping import stop_on_signals
 
-    target, allowed = Registry(registry), Permissions(loosen_gates)
-    destination = None if no_promote else target
+    to = Destination(Registry(registry), channel, loosen_gates)
     with stop_on_signals():
-        result = run_job(plan, destination, channel, address, options.say, allowed)
-    finish(result, target, channel, as_json)
+        run = run_job(plan, to, address, promote=not no_promote)
+    finish(run, as_json)
 
 
 def promote(
@@ -83,23 +81,22 @@ def promote(
 ) -> None:
     """Gate a run's newest checkpoint, and publish it if it passes. --set is not stored."""
     options.leave_room_for_workers()
-    from pipeline.commands.promote import Permissions, promote_run
+    from pipeline.commands.promote import Destination, promote_run
     from pipeline.registry import Registry
     from pipeline.runs.stopping import stop_on_signals
 
-    target, allowed = Registry(registry), Permissions(loosen_gates, reinstate, superseded=True)
+    to = Destination(Registry(registry), channel, loosen_gates, reinstate, superseded=True)
     with stop_on_signals():
-        result = promote_run(run, overrides or [], target, channel, address, options.say, allowed)
-    finish(result, target, channel, as_json)
+        result = promote_run(run, overrides or [], to, address)
+    finish(result, as_json)
 
 
-def finish(result: "JobResult", registry: "Registry", channel: str, as_json: bool) -> None:
+def finish(run: "Run", as_json: bool) -> None:
     """Say where things are and what to run next. Raises RefusedError if a gate refused."""
-    from pipeline.commands.results import check_ended_well, run_of
+    from pipeline.commands.results import check_ended_well
     from pipeline.registry import Registry
     from pipeline.runs.changes import changes_text
 
-    run = run_of(result, registry, channel)
     if as_json:
         options.print_json(run.as_json())
     else:
@@ -110,9 +107,9 @@ def finish(result: "JobResult", registry: "Registry", channel: str, as_json: boo
             print(f"\nPull it with:\n  {run.pull_command}")
         elif not run.gates:
             words = ["zdp", "promote", run.location]
-            if registry.location != Registry(options.DEFAULT_REGISTRY).location:
-                words += ["--registry", registry.location]
-            if channel != options.DEFAULT_CHANNEL:
-                words += ["--channel", channel]
+            if run.registry != Registry(options.DEFAULT_REGISTRY).location:
+                words += ["--registry", run.registry]
+            if run.channel != options.DEFAULT_CHANNEL:
+                words += ["--channel", run.channel]
             print(f"\nGate and publish it with:\n  {shlex.join(words)}")
     check_ended_well(run)

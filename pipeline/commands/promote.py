@@ -6,25 +6,26 @@ Whatever loads JAX is imported inside the functions, so that Ray can start meanw
 from __future__ import annotations
 
 import hashlib
+import sys
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import cluster
 from cluster.compile_cache import use_compile_cache
-from pipeline.commands.results import JobResult, Promotion
+from pipeline.commands.results import Run
 from pipeline.config import BaseConfig, config_from_dict
 from pipeline.config.robots import trained_for
 from pipeline.gates import limits
 from pipeline.gates.verdict import as_record, as_table, failed, read_record
 from pipeline.onnx_file import policy_identity
-from pipeline.progress import timed
+from pipeline.progress import note, timed
 from pipeline.registry import Registry
 from pipeline.registry.versions import Behaviour
 from pipeline.runs.config import check_same_run
 from pipeline.runs.folder import RunFolder
-from pipeline.runs.layout import check_outlives_job
+from pipeline.runs.layout import check_outlives_job, is_temporary
 from pipeline.runs.outputs import BUNDLE_FOLDER, check_replaceable, replace_bundle, write_record
 from pipeline.runs.planning import FREE_KEYS
 from pipeline.runs.stopping import raise_if_stopped
@@ -35,31 +36,44 @@ from robot.policy import OnnxPolicy
 
 if TYPE_CHECKING:
     from pipeline.robots.problem import Problem
-    from pipeline.twin.comparison import RunTasks
     from zdp_core import Weights
 
 
 @dataclass(frozen=True)
-class Permissions:
-    """What a promotion may do only because its command said so."""
+class Destination:
+    """The channel to publish to, and what the command allows that is otherwise refused."""
 
+    registry: Registry
+    channel: str
     loosen_gates: bool = False  # ask less than the channel's version had to show
     reinstate: bool = False  # publish weights that a rollback withdrew
     superseded: bool = False  # go back to weights that the channel has moved on from
 
+    def check(self, config: BaseConfig) -> None:
+        """What the registry would refuse at the end is refused before any work."""
+        check_outlives_job(self.registry.location, "--registry")
+        self.registry.check_can_publish(self.channel)
+        incumbent, tables = self.binding_manifest(), config.as_tables()
+        # The limits of another system say nothing, and its channel is refused for a better reason.
+        if incumbent and trained_for(incumbent.get("config") or {}) == trained_for(tables):
+            limits.refuse_any(limits.loosened(incumbent, tables), self.channel)
 
-NOTHING_UNUSUAL = Permissions()
+    def binding_manifest(self) -> dict[str, Any] | None:
+        """That of the channel's bundle, whose limits must be kept unless they may be loosened."""
+        current = None if self.loosen_gates else self.registry.current(self.channel)
+        return self.registry.manifest(current.version) if current else None
+
+    def ungated(self, location: str, step: int) -> Run:
+        """The result of a run that has not faced the gates."""
+        return Run(location, step, [], self.registry.location, self.channel, None, [], None, {}, "")
+
+    def pull_command(self) -> str:
+        """It names neither this copy of zdp nor this Python, if Ray will delete one of them."""
+        temporary = any(is_temporary(Path(file).parent) for file in (__file__, sys.executable))
+        return self.registry.pull_command(self.channel, in_checkout=temporary)
 
 
-def promote_run(
-    run_dir: str,
-    overrides: list[str],
-    registry: Registry,
-    channel: str,
-    address: str | None,
-    say: Callable[[str], None],
-    allowed: Permissions = NOTHING_UNUSUAL,
-) -> JobResult:
+def promote_run(run_dir: str, overrides: list[str], to: Destination, address: str | None) -> Run:
     """Gate and publish a run's newest checkpoint. Overrides hold for this promotion alone."""
     with RunFolder.for_promotion(run_dir) as run:
         name = f"the config of {run.location}"
@@ -67,79 +81,46 @@ def promote_run(
         check_same_run(own.as_tables(), config.as_tables(), FREE_KEYS, run.location)
         if not run.checkpoint_steps():
             raise BadInputError(f"{run.location} has no checkpoint yet: run `zdp train` first")
-        check_destination(registry, channel, config, allowed)
+        to.check(config)
         with connected(address):
-            problem = open_problem(run, config, registry, channel, say, allowed)
+            problem = open_problem(run, config, to)
             from pipeline.runs.checkpoints import load_checkpoint
 
-            weights, step = load_checkpoint(run, problem.network)
-            result = JobResult(run.location, step)
-            promote_and_report(result, run, problem, weights, registry, channel, say, allowed)
-    return result
+            return promote_and_report(run, problem, *load_checkpoint(run, problem.network), to)
 
 
-def check_destination(
-    registry: Registry, channel: str, config: BaseConfig, allowed: Permissions
-) -> None:
-    """What the registry would refuse at the end is refused before any work."""
-    check_outlives_job(registry.location, "--registry")
-    registry.check_can_publish(channel)
-    if not allowed.loosen_gates and (current := registry.current(channel)):
-        incumbent, tables = registry.manifest(current.version), config.as_tables()
-        # The limits of another system say nothing, and its channel is refused for a better reason.
-        if trained_for(incumbent.get("config") or {}) == trained_for(tables):
-            limits.refuse_any(limits.loosened(incumbent, tables), channel)
-
-
-def open_problem(
-    run: RunFolder,
-    config: BaseConfig,
-    registry: Registry | None,
-    channel: str,
-    say: Callable[[str], None],
-    allowed: Permissions,
-) -> Problem:
+def open_problem(run: RunFolder, config: BaseConfig, to: Destination | None) -> Problem:
     """Build the run's problem, and refuse now what could not be written or published later."""
     from pipeline.robots.problem import build_problem
 
     use_compile_cache()
-    say(f"Run folder: {run.location}")
-    check_replaceable(run.path, run.location, report=registry is not None)
-    current = registry.current(channel) if registry and not allowed.loosen_gates else None
-    incumbent = registry.manifest(current.version) if registry and current else None
-    problem = build_problem(config, run.path, incumbent)
-    if registry:
-        registry.check_can_publish(channel, problem.system.name, run.path)
+    note(f"Run folder: {run.location}")
+    check_replaceable(run.path, run.location, report=to is not None)
+    problem = build_problem(config, run.path, to.binding_manifest() if to else None)
+    if to:
+        to.registry.check_can_publish(to.channel, problem.system.name, run.path)
     return problem
 
 
 def promote_and_report(
-    result: JobResult,
-    run: RunFolder,
-    problem: Problem,
-    weights: Weights,
-    registry: Registry,
-    channel: str,
-    say: Callable[[str], None],
-    allowed: Permissions = NOTHING_UNUSUAL,
-) -> None:
-    """Fills in `result`."""
-    say("Running the gates on the exported file")
-    with timed(result.timings_s, "gates and promotion"):
-        promotion = promote(
-            run, problem, weights, result.step, registry, channel, cluster.run_tasks, allowed
-        )
-    result.promotion = promotion
-    say(as_table(promotion.gates))
-    if promotion.release:
-        say(f"Promoted as version {promotion.release.version}. Writing the report")
-    with timed(result.timings_s, "report"):
+    run: RunFolder, problem: Problem, weights: Weights, step: int, to: Destination
+) -> Run:
+    """The report comes last, so that no robot waits for it."""
+    note("Running the gates on the exported file")
+    timings_s: dict[str, float] = {}
+    with timed(timings_s, "gates and promotion"):
+        result = promote(run, problem, weights, step, to)
+    note(as_table(result.gates))
+    if result.version:
+        note(f"Promoted as version {result.version}. Writing the report")
+    with timed(timings_s, "report"):
         from pipeline.report import write_run_report
 
         try:
             write_run_report(run, problem, cluster.run_tasks)
         except Exception as error:  # the verdict stands by now, and must still be told
-            result.report_error = str(error) or repr(error)
+            result = replace(result, report_error=str(error) or repr(error))
+    return replace(result, timings_s=timings_s)
 
 
 def channel_bundle(registry: Registry, channel: str) -> tuple[int | None, Bundle | None]:
@@ -161,16 +142,7 @@ def export(run: RunFolder, problem: Problem, weights: Weights, step: int) -> Non
         replace_bundle(run.path, _verified(onnx, describe(problem, weights, step)))
 
 
-def promote(
-    run: RunFolder,
-    problem: Problem,
-    weights: Weights,
-    step: int,
-    registry: Registry,
-    channel: str,
-    run_tasks: RunTasks,
-    allowed: Permissions = NOTHING_UNUSUAL,
-) -> Promotion:
+def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: Destination) -> Run:
     """Export, gate the exported bytes, and publish them. A refusal leaves the registry alone."""
     from pipeline.export import describe, export_policy
     from pipeline.gates.advice import for_refusal
@@ -181,11 +153,12 @@ def promote(
     onnx = _gated_file(run, onnx) or onnx
     policy, sha256 = OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest()
     manifest = describe(problem, weights, step)
+    registry, channel = to.registry, to.channel
     replaces, incumbent = channel_bundle(registry, channel)
-    if not allowed.reinstate:
+    if not to.reinstate:
         behaviour = Behaviour(policy, sha256, manifest["controller"])
-        registry.check_may_return(channel, behaviour, allowed.superseded)
-    gates = run_gates(problem, policy, run_tasks, weights, incumbent, allowed.loosen_gates)
+        registry.check_may_return(channel, behaviour, to.superseded)
+    gates = run_gates(problem, policy, cluster.run_tasks, weights, incumbent, to.loosen_gates)
     looser = limits.loosened(incumbent.manifest, manifest["config"]) if incumbent else []
     added: dict[str, Any] = {"loosened": looser}
     if (certificate := certificate_in(gates)) is not None:
@@ -202,21 +175,17 @@ def promote(
         bundle = None
     replace_bundle(run.path, bundle)
     write_record(run.path, record)
+    result = replace(to.ungated(run.location, step), gates=gates)
     if failed(gates):
-        return Promotion(gates, None, advice=for_refusal(problem, policy, gates, run_tasks))
+        return replace(result, advice=for_refusal(problem, policy, gates, cluster.run_tasks))
 
     run.upload()
     raise_if_stopped()
-    release = registry.publish(
-        run.path / BUNDLE_FOLDER,
-        channel,
-        replaces,
-        reinstate=allowed.reinstate,
-        loosen_gates=allowed.loosen_gates,
-    )
-    where = {"registry": registry.location, "channel": channel, "version": release.version}
+    allowed = {"reinstate": to.reinstate, "loosen_gates": to.loosen_gates}
+    version = registry.publish(run.path / BUNDLE_FOLDER, channel, replaces, **allowed).version
+    where = {"registry": registry.location, "channel": channel, "version": version}
     write_record(run.path, record | {"promoted": where})
-    return Promotion(gates, release, looser)
+    return replace(result, version=version, loosened=looser, pull_command=to.pull_command())
 
 
 def _gated_file(run: RunFolder, exported: bytes) -> bytes | None:

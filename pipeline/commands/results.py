@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import shlex
-import sys
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +11,8 @@ import numpy as np
 from pipeline.gates.limits import Loosening, loosened_text
 from pipeline.gates.verdict import Advice, Gate, as_notebook_table, as_record, as_table, failed
 from pipeline.pages.tables import notebook_table, text_table
-from pipeline.registry import Registry, Release
 from pipeline.runs.changes import Changes
 from pipeline.runs.folder import RunFolder
-from pipeline.runs.layout import is_temporary
 from pipeline.runs.metrics import StepMetrics, read_metrics
 from robot.errors import RefusedError, ZdpError
 
@@ -162,49 +158,6 @@ class GatesRefusedError(RefusedError):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (str(self), self.run)
-
-
-@dataclass(frozen=True)
-class Promotion:
-    """What the gates said, the release if they all passed, and the limits that it loosened."""
-
-    gates: list[Gate]
-    release: Release | None
-    loosened: list[Loosening] = field(default_factory=list)
-    advice: list[Advice] = field(default_factory=list)
-
-
-@dataclass
-class JobResult:
-    """Where the run is, how it ended, and the seconds that each stage took."""
-
-    run: str
-    step: int = 0
-    promotion: Promotion | None = None
-    timings_s: dict[str, float] = field(default_factory=dict)
-    report_error: str = ""
-    changes: Changes | None = None
-
-
-def run_of(result: JobResult, registry: Registry, channel: str) -> Run:
-    """The pull command names neither this copy of zdp nor this Python, if Ray will delete one."""
-    in_checkout = any(is_temporary(Path(file).parent) for file in (__file__, sys.executable))
-    promotion = result.promotion
-    release = promotion.release if promotion else None
-    return Run(
-        location=result.run,
-        step=result.step,
-        gates=promotion.gates if promotion else [],
-        registry=registry.location,
-        channel=channel,
-        version=release.version if release else None,
-        loosened=promotion.loosened if promotion else [],
-        pull_command=registry.pull_command(channel, in_checkout=in_checkout) if release else None,
-        timings_s=result.timings_s,
-        report_error=result.report_error,
-        advice=promotion.advice if promotion else [],
-        changes=result.changes,
-    )
 
 
 def check_ended_well(run: Run) -> Run:

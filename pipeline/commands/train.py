@@ -3,24 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from cluster.compile_cache import after_the_first
-from pipeline.commands.promote import (
-    NOTHING_UNUSUAL,
-    Permissions,
-    check_destination,
-    export,
-    open_problem,
-    promote_and_report,
-)
-from pipeline.commands.results import JobResult
+from pipeline.commands.promote import Destination, export, open_problem, promote_and_report
+from pipeline.commands.results import Run
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
-from pipeline.progress import timed
-from pipeline.registry import Registry
+from pipeline.progress import note, timed
 from pipeline.runs.changes import changes_between
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.outputs import BUNDLE_FOLDER
@@ -35,28 +26,20 @@ if TYPE_CHECKING:
     from zdp_core import Weights
 
 
-def run_job(
-    plan: RunPlan,
-    registry: Registry | None,
-    channel: str,
-    address: str | None,
-    say: Callable[[str], None],
-    allowed: Permissions = NOTHING_UNUSUAL,
-) -> JobResult:
-    """Train, or resume. With no registry, stop after the export."""
-    config = plan.config
-    if registry:
-        check_destination(registry, channel, config, allowed)
+def run_job(plan: RunPlan, to: Destination, address: str | None, promote: bool = True) -> Run:
+    """Train, or resume. Without `promote`, stop after the export."""
+    config, timings_s = plan.config, dict[str, float]()
+    if promote:
+        to.check(config)
     if plan.presets_of_format < FORMAT_VERSION:
-        say("This run keeps the defaults of the earlier zdp that made it")
+        note("This run keeps the defaults of the earlier zdp that made it")
     with (
         RunFolder.for_training(plan.location, plan.tables(), (*FREE_KEYS, PRESETS_KEY)) as run,
         start_workers(address, config.cluster, config.train) as pool,
     ):
-        result = JobResult(run.location)
-        with timed(result.timings_s, "build the problem"):
+        with timed(timings_s, "build the problem"):
             # JAX is imported only now, while Ray starts.
-            problem = open_problem(run, config, registry, channel, say, allowed)
+            problem = open_problem(run, config, to if promote else None)
             from pipeline.gates.advice import for_unsolved
             from pipeline.gates.model import compile_solver
             from pipeline.training.health import UnsolvedError
@@ -64,7 +47,7 @@ def run_job(
             from pipeline.training.learner import train
 
         pool.load(replace(problem.gradient_task, compiling=after_the_first))
-        if registry and plan.start:
+        if promote and plan.start:
             # With no pretraining to do, this process would only wait while the workers compile.
             compile_solver(problem)
         first_weights = partial(_first_weights, problem, plan.start)
@@ -74,18 +57,16 @@ def run_job(
         except UnsolvedError as error:
             raise ZdpError(f"{error}\n{for_unsolved(problem, error.status)}") from error
         pool.close()
-        result.step = trained.step
-        result.timings_s |= trained.timings_s
 
-        if registry:
-            promote_and_report(
-                result, run, problem, trained.weights, registry, channel, say, allowed
-            )
+        if promote:
+            result = promote_and_report(run, problem, trained.weights, trained.step, to)
         else:
             export(run, problem, trained.weights, trained.step)
+            result = to.ungated(run.location, trained.step)
         if plan.start and (manifest := run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists():
-            result.changes = changes_between(plan.start.manifest, json.loads(manifest.read_bytes()))
-    return result
+            changes = changes_between(plan.start.manifest, json.loads(manifest.read_bytes()))
+            result = replace(result, changes=changes)
+    return replace(result, timings_s=timings_s | trained.timings_s | result.timings_s)
 
 
 def _first_weights(problem: Problem, start: Policy | None) -> Weights:
@@ -101,10 +82,8 @@ def _first_weights(problem: Problem, start: Policy | None) -> Weights:
     if start is None:
         return pretrain(problem.system, problem.network, train.seed, train.pretrain_steps)
     try:
-        if start.manifest["system"] != name:
-            raise BadInputError(
-                f"it is a policy for {start.manifest['system']}, and not for {name}"
-            )
+        if (theirs := start.manifest["system"]) != name:
+            raise BadInputError(f"it is a policy for {theirs}, and not for {name}")
         return weights_of(start.onnx, problem.network)
     except BadInputError as error:
         raise BadInputError(f"cannot start from {start.location}: {error}") from error

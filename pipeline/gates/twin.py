@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
-from pipeline.gates.proof.on_twin import TrialStates as Flight
+from pipeline.gates.proof.on_twin import TrialStates
 from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.comparison import RunTasks
@@ -27,12 +27,12 @@ class _Result(NamedTuple):
 
     upright: list[bool]
     gates: list[Gate]
-    flights: list[Flight]
+    flights: list[TrialStates]
 
 
 @dataclass(frozen=True)
 class _SurvivalGate(Gate):
-    flights: Sequence[Flight] = field(default=(), repr=False, compare=False)
+    flights: Sequence[TrialStates] = field(default=(), repr=False, compare=False)
 
 
 def _run(task: _Task) -> _Result:
@@ -41,7 +41,7 @@ def _run(task: _Task) -> _Result:
     outcomes = task.twin.run_for_gates(task.law, task.trials, task.conditions, own or [])
     upright = [bool(each.upright) for each in outcomes[:count]]
     flights = [
-        Flight(states, bool(each.upright))
+        TrialStates(states, bool(each.upright))
         for each in outcomes
         if (states := task.twin.undisturbed_states(each)) is not None
     ]
@@ -95,7 +95,7 @@ def twin_gates(
     return gates
 
 
-def flights_in(gates: Sequence[Gate]) -> Sequence[Flight]:
+def flights_in(gates: Sequence[Gate]) -> Sequence[TrialStates]:
     """Every trial that `twin_gates` ran with the policy, if the twin tells its states."""
     return next((gate.flights for gate in gates if isinstance(gate, _SurvivalGate)), ())
 

@@ -18,15 +18,15 @@ from robot.errors import BadInputError
 from zdp_core import Status
 from zdp_core.stability import (
     Law,
+    SampledStability,
     converged,
     lqr_law,
     off_manifold_samples,
     on_manifold,
     run_closed_loop,
     run_saturated_lqr,
+    sample_stability,
 )
-from zdp_core.stability import SampledStability as Evidence
-from zdp_core.stability import sample_stability as gather_evidence
 
 MAP_SIDE = 32
 ATTRACTION_SIDE = 33
@@ -50,7 +50,7 @@ class OnModel:
     invariance_map: np.ndarray
     invariance_held_out: np.ndarray
     attraction: list[Attraction]
-    evidence: Evidence
+    evidence: SampledStability
 
 
 class Measured(NamedTuple):
@@ -102,7 +102,7 @@ def measure_on_model(problem: Problem, law: Law) -> OnModel:
         invariance(plane.states(law, MAP_SIDE, 1.0)).reshape(MAP_SIDE, MAP_SIDE),
         invariance(on_manifold(system, law, z)),
         _attraction(problem, law, plane),
-        gather_evidence(system, law, value, *samples, gates.steps),
+        sample_stability(system, law, value, *samples, gates.steps),
     )
 
 

@@ -12,8 +12,7 @@ from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
-from zdp_core.proof.claim import Claim
-from zdp_core.proof.claim import claim_from_json as as_claim
+from zdp_core.proof.claim import Claim, claim_from_json
 
 _SIDE, _MARGIN = 301, 1.1
 
@@ -34,10 +33,10 @@ def proof_section(runs: Sequence[NamedRun]) -> list[Html]:
 def _layers(certificate: Certificate) -> dict[str, tuple[Claim, str]]:
     """By name, the sets and the balls with their colours. Each is drawn over those before it."""
     assert certificate.claim is not None
-    claim = as_claim(certificate.claim)
+    claim = claim_from_json(certificate.claim)
     layers = {"proved set" if certificate else "set, not proved": (claim, "#c3cbd4")}
     if certificate.disturbed:
-        disturbed = as_claim(certificate.disturbed)
+        disturbed = claim_from_json(certificate.disturbed)
         if not disturbed.extends(claim):
             layers["set with model error"] = disturbed, "#8d99a6"
         layers["reached with model error"] = replace(disturbed, level=disturbed.floor), drawing.BLUE

@@ -11,8 +11,7 @@ from pipeline.pages.page import Html
 from pipeline.report.loss import output_unit
 from pipeline.report.run_results import NamedRun
 from zdp_core import Coordinate
-from zdp_core.stability import DECAYED
-from zdp_core.stability import SampledStability as Evidence
+from zdp_core.stability import DECAYED, SampledStability
 
 _WORST = 3
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
@@ -35,7 +34,7 @@ class Claim(NamedTuple):
     rows: np.ndarray
 
 
-def claims_of(evidence: Evidence) -> list[Claim]:
+def claims_of(evidence: SampledStability) -> list[Claim]:
     every = np.arange(len(evidence.z))
     tested = np.flatnonzero(evidence.tested & ~np.isnan(evidence.composite))
     return [
@@ -60,7 +59,7 @@ def stability_section(runs: Sequence[NamedRun]) -> list[Html]:
     return [page.paragraph(_INTRODUCTION), *parts] if parts else []
 
 
-def _of_one_run(run: NamedRun, evidence: Evidence) -> list[Html]:
+def _of_one_run(run: NamedRun, evidence: SampledStability) -> list[Html]:
     claims, system = claims_of(evidence), run.results.problem.system
     rows = [_summary(claim.name, claim.factors) for claim in claims]
     figure, (lemma, decay, theorem) = drawing.panels(1, 3, 2.9)
@@ -135,7 +134,7 @@ def _histogram(panel: Axes, claim: Claim, quantity: str, colour: str) -> None:
     drawing.log_y(panel)
 
 
-def _decay(panel: Axes, evidence: Evidence, colour: str) -> None:
+def _decay(panel: Axes, evidence: SampledStability, colour: str) -> None:
     floor = DECAYED / 10
     low, middle, high = np.clip(np.quantile(evidence.decay, (0, 0.5, 1), axis=1), floor / 2, 1e3)
     steps = np.arange(len(middle))

@@ -11,7 +11,7 @@ import pytest
 
 from pipeline.cli.train import finish
 from pipeline.commands import promote as job
-from pipeline.commands.promote import Permissions, export, promote
+from pipeline.commands.promote import Destination, export, promote
 from pipeline.config import load_config
 from pipeline.export import to_onnx
 from pipeline.gates.model import held_out, jax_agreement
@@ -113,8 +113,8 @@ def test_the_gates_refuse_and_the_registry_stays(folder, paper, weights, tmp_pat
     shutil.copytree(folder / "my run", tmp_path / "run")
     config = paper.config.model_dump(mode="json")
     with RunFolder.for_training(tmp_path / "run", config) as run:
-        result = promote(run, paper, bad, 1, Registry(folder / "registry"), "stable", None)
-    assert result.release is None
+        result = promote(run, paper, bad, 1, Destination(Registry(folder / "registry"), "stable"))
+    assert result.version is None
     assert refusing <= set(failed(result.gates))
     assert files_of(folder / "registry") == before
     record = json.loads((tmp_path / "run/gates.json").read_text())
@@ -167,8 +167,8 @@ def promoting(folder, tmp_path, monkeypatch):
     registry.publish(tmp_path / "run/bundle", "stable", None)
 
     def run(*overrides, **allowed):
-        arguments = (str(tmp_path / "run"), list(overrides), registry, "stable", None, print)
-        return job.promote_run(*arguments, Permissions(**allowed)).promotion.release.version
+        to = Destination(registry, "stable", **allowed)
+        return job.promote_run(str(tmp_path / "run"), list(overrides), to, None).version
 
     return run, registry
 
@@ -231,10 +231,10 @@ def test_a_report_that_fails_does_not_hide_the_promotion(
     shutil.copytree(folder / "my run", tmp_path / "run")
     registry, config = Registry(tmp_path / "registry"), paper.config.model_dump(mode="json")
     with RunFolder.for_training(tmp_path / "run", config) as run:
-        result = job.JobResult(run.location, 1)
-        job.promote_and_report(result, run, paper, weights["trained"], registry, "stable", print)
+        to = Destination(registry, "stable")
+        result = job.promote_and_report(run, paper, weights["trained"], 1, to)
     with pytest.raises(ZdpError, match=r"version 1 is published.*No space left.*zdp report"):
-        finish(result, registry, "stable", as_json=False)
+        finish(result, as_json=False)
     said = capsys.readouterr().out
     assert "Pull it with" in said and "report.html" not in said
     assert registry.current().version == 1

@@ -6,9 +6,7 @@ import sys
 
 import pytest
 
-from pipeline.cli import train as summary
-from pipeline.commands import results
-from pipeline.commands.results import JobResult, Promotion
+from pipeline.commands import promote
 from pipeline.pages.page import document
 from pipeline.runs.outputs import check_replaceable, replace_bundle
 from robot.bundle import load_bundle
@@ -56,15 +54,12 @@ def test_an_export_leaves_a_users_report(run):
     assert files_of(run) == {run / "report.html": b"mine"}
 
 
-@pytest.mark.parametrize(("module", "name"), [(results, "__file__"), (sys, "executable")])
-def test_a_jobs_pull_command_names_nothing_that_ray_deletes(
-    tmp_path, monkeypatch, capsys, module, name
-):
+@pytest.mark.parametrize(("module", "name"), [(promote, "__file__"), (sys, "executable")])
+def test_a_jobs_pull_command_names_nothing_that_ray_deletes(tmp_path, monkeypatch, module, name):
     lab = Lab(tmp_path)
-    result = JobResult("run", 1, Promotion([], lab.publish(1)))
+    lab.publish(1)
     unpacked = tmp_path / "ray/session_1/runtime_resources/unpacked/bin/file"
     monkeypatch.setattr(module, name, str(unpacked))
-    summary.finish(result, lab.registry, "stable", as_json=False)
-    python, script, *_ = shlex.split(capsys.readouterr().out.partition("Pull it with:")[2])
+    python, script, *_ = shlex.split(promote.Destination(lab.registry, "stable").pull_command())
     assert (python, script) == ("python", "robot/pull_latest_policy.py")
     assert (ROOT / script).is_file()

@@ -26,7 +26,7 @@ from robot.errors import RefusedError
 from robot.runtime.settings import load_settings
 from robot.runtime.trim_keeper import TrimFile
 from tests.robot.delivery.lab import Lab, mark_of, run_pull
-from zdp_core.proof.claim import claim_from_json as as_claim
+from zdp_core.proof.claim import claim_from_json
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 
@@ -98,7 +98,7 @@ def test_a_stored_certificate_gives_its_set():
     certificate = Certificate.from_json(record)
     assert certificate.as_json() == record and "proved over 100 %" in repr(certificate)
     states = np.array([[1.0, 0, 1.3, 0], [1.4, 0, 1.3, 0], [0, 0, 1.31, 0]])
-    assert as_claim(certificate.claim).contains(states).tolist() == [True, False, False]
+    assert claim_from_json(certificate.claim).contains(states).tolist() == [True, False, False]
 
 
 def test_a_stored_certificate_of_format_2_gives_its_wider_set_and_its_trials():
@@ -107,7 +107,7 @@ def test_a_stored_certificate_of_format_2_gives_its_wider_set_and_its_trials():
     assert certificate.as_json() == record
     assert "184 trials, 109 stayed in the set" in dict(certificate.facts())["Twin trials"]
     states = np.array([[3.0, 0, 1.4, 0], [4.5, 0, 0, 0], [0, 0, 1.42, 0]])
-    assert as_claim(certificate.disturbed).contains(states).tolist() == [True, False, False]
+    assert claim_from_json(certificate.disturbed).contains(states).tolist() == [True, False, False]
 
 
 def test_a_stored_hop_map_is_used_as_it_is(tmp_path):
