@@ -16,6 +16,7 @@ from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.twin import Outcome, Trial, fly, metrics, scenarios
 from pipeline.robots.archer.twin.flight import LARGEST_BATCH
 from pipeline.robots.archer.twin.model import packed
+from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
@@ -112,7 +113,10 @@ class ArcherTwin(Twin):
         if conditions.view:
             check_display()
         with viewer() if conditions.view else nullcontext() as show:
-            watch = show and (lambda plant: show(plant.model.mj, plant.data, plant.model.torso))
+
+            def watch(plant: Plant) -> bool:
+                return show is not None and show(plant.model.mj, plant.data, plant.model.torso)
+
             twin, seed, options = self.config.twin, conditions.seed, _options(conditions)
             return scenarios.play(twin, self.settings, law, scenario, seed, watch, **options)
 
