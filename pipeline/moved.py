@@ -25,6 +25,7 @@ MODULES = {
     "pipeline.twin.hops": f"{_ARCHER}.twin.trace",
     "pipeline.twin.measures": f"{_ARCHER}.twin.metrics",
     "pipeline.twin.per_hop": f"{_ARCHER}.twin.loop",
+    "pipeline.twin.survival": "pipeline.twin.scenario",
     "pipeline.twin.timers": "pipeline.twin.physics",
     "pipeline.verdict": "pipeline.gates.verdict",
     "pipeline.advice": "pipeline.gates.verdict",

@@ -24,13 +24,13 @@ from pipeline.twin import Conditions as Conditions
 from pipeline.twin import Scenario as Scenario
 from pipeline.twin import Twin as Twin
 from pipeline.twin.batch import Controller as Controller
-from pipeline.twin.experiment import Ground as Ground
-from pipeline.twin.experiment import Trace as Trace
-from pipeline.twin.experiment import Trial as Trial
 from pipeline.twin.mujoco_twin import MujocoTwin as MujocoTwin
 from pipeline.twin.physics import TwinState as TwinState
 from pipeline.twin.step_fit import Steps as Steps
 from pipeline.twin.step_fit import fit_steps as fit_steps
+from pipeline.twin.trials import Ground as Ground
+from pipeline.twin.trials import Trace as Trace
+from pipeline.twin.trials import Trial as Trial
 from pipeline.version import __version__ as __version__
 from robot.errors import BadInputError as BadInputError
 from robot.errors import RefusedError as RefusedError

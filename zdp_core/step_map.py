@@ -54,6 +54,11 @@ class StepMap:
             after[name] = values[j][None]
         return after
 
+    def of_array(self, x: Any) -> Any:
+        """A map of scalars as a JAX function, from an array of inputs to one of outputs."""
+        after = self({name: x[i][None] for i, name in enumerate(self.inputs)})
+        return jnp.concatenate([after[name] for name in self.outputs])
+
     def slope(self, output: str, vector: str) -> float:
         """The weight of an input vector in an output vector, where all vectors are small."""
         vectors = _vectors(self.outputs)
@@ -89,32 +94,6 @@ class StepMap:
         """Undo `rows`."""
         terms = dict(zip(terms_of(inputs, degree), np.array(rows, float), strict=True))
         return cls(inputs, outputs, tuple(centres), Polynomial(terms))
-
-
-@dataclass(frozen=True, eq=False)
-class StateMap:
-    """A step map of scalars, as a JAX function from the array (eta, z) to the next z."""
-
-    named: StepMap
-
-    def __call__(self, x: Any) -> Any:
-        after = self.named({name: x[i][None] for i, name in enumerate(self.named.inputs)})
-        return jnp.concatenate([after[name] for name in self.named.outputs])
-
-    @classmethod
-    def from_rows(
-        cls,
-        eta: Sequence[str],
-        z: Sequence[str],
-        degree: int,
-        rows: Sequence[Sequence[float]],
-        centres: Sequence[float],
-    ) -> "StateMap":
-        """From the names of the entries. Raises ValueError if the rows are of another map."""
-        inputs, outputs = dict.fromkeys([*eta, *z], 1), dict.fromkeys(z, 1)
-        if np.shape(rows)[1:] != (len(outputs),) or len(centres) != len(inputs):
-            raise ValueError(f"a map of {len(inputs)} inputs and {len(outputs)} outputs is needed")
-        return cls(StepMap.from_rows(inputs, outputs, degree, rows, centres))
 
 
 def fit_map(

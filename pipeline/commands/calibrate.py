@@ -50,14 +50,13 @@ def config_file(config: BaseConfig, folder: Path) -> bytes:
     """TOML that gives this config when it is loaded from a file in that folder."""
 
     def from_folder(file: str) -> str:
-        return (
-            file if os.path.isabs(file) else os.path.relpath(Path(file).resolve(), folder.resolve())
-        )
+        relative = os.path.relpath(Path(file).resolve(), folder.resolve())
+        return file if os.path.isabs(file) else relative
 
-    tables = config.model_dump(mode="json")
+    tables = config.as_tables()
     named = {key: value for key, value in tables.items() if key == "robot"}
     try:
-        defaults = config_from_dict(named).model_dump(mode="json")
+        defaults = config_from_dict(named).as_tables()
     except BadInputError:  # some key has no default
         defaults = {}
     changed = named | _changes(tables, defaults)

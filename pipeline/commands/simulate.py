@@ -10,7 +10,7 @@ from typing import Any
 
 from pipeline.config import BaseConfig, config_from_dict, load_config
 from pipeline.config.loading import DEFAULT_PRESET
-from pipeline.config.robots import robot_name
+from pipeline.config.robots import trained_for
 from pipeline.onnx_file import (
     RANDOM_FILE,
     draws_random_numbers,
@@ -27,6 +27,7 @@ from pipeline.twin.scenario import Outcome
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 
+_END = b";"  # of every GIF
 _WHY_IGNORED = {
     "exact": "this robot's twin has no sensor noise to turn off",
     "randomise": "this robot's twin has no parameters to draw at random",
@@ -257,13 +258,9 @@ def twin_of(config: BaseConfig, manifest: dict[str, Any]) -> Twin:
     """For the bundle with this manifest, or {}. A config with no twin is bad input."""
     twin = robot_of(config).twin_for(manifest)
     if twin is None:
-        tables = config.model_dump()
-        name = tables.get("system", {}).get("source") or robot_name(tables)
+        name = trained_for(config.as_tables())
         raise BadInputError(f"this config is for {name}, which has no twin")
     return twin
-
-
-_END = b";"
 
 
 def stamped(gif: bytes) -> bytes:

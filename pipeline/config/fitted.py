@@ -18,6 +18,7 @@ class StepMapConfig(Section):
     centres: tuple[float, ...] = Field((), description="The point about which it is expanded.")
     model_sha256: str = Field("", description="A hash of the MuJoCo model that it was fitted to.")
     motion: tuple[float, ...] = Field((), description="How that twin moved in one short trial.")
+    mujoco: str = Field("", description="The version of MuJoCo in that trial.")
 
 
 class MujocoTwinGates(TwinGatesConfig):

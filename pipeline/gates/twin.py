@@ -10,7 +10,7 @@ from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, TrialSet
-from pipeline.twin.survival import Survival
+from pipeline.twin.scenario import Survival
 from robot.bundle import Bundle
 
 

@@ -1,9 +1,4 @@
-"""A robot whose model is a step map, fitted to its MuJoCo twin.
-
-JAX and MuJoCo are imported only when they are needed, so that a config loads quickly.
-"""
-
-from __future__ import annotations
+"""A robot whose model is a step map, fitted to its MuJoCo twin."""
 
 import math
 import sys
@@ -11,26 +6,28 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import mujoco
 import numpy as np
 
 from pipeline.config.fitted import FittedConfig
 from pipeline.config.schema import BaseConfig
+from pipeline.config.user_code import is_users_file, naming_users_line
 from pipeline.pages import page
 from pipeline.pages.tables import text_table
 from pipeline.robots.interface import Recalibration, Robot
 from pipeline.storage import Store
+from pipeline.systems.record import RECORD_FILE
 from pipeline.twin import Conditions
 from pipeline.twin.calibration import CALIBRATION_FILE, CalibrationRecord, cache_key
-from pipeline.twin.experiment import Trace, Trial
+from pipeline.twin.interface import Law
+from pipeline.twin.mujoco_twin import MujocoTwin
+from pipeline.twin.step_fit import StepFit, Steps, by_name, fit_steps, split_by_trial
+from pipeline.twin.trials import Trace, Trial
 from robot.errors import BadInputError
-
-if TYPE_CHECKING:
-    from pipeline.twin.interface import Law
-    from pipeline.twin.mujoco_twin import MujocoTwin
-    from pipeline.twin.step_fit import StepFit, Steps
-    from zdp_core import Region, System
+from zdp_core import Region, System
+from zdp_core.step_map import StepMap, terms_of
 
 Map = TypeVar("Map")
 
@@ -75,16 +72,14 @@ class FittedRobot(Robot):
 
     def step_map(self) -> Callable[[Any], Any]:
         """The fitted map, as a JAX function from x = (eta, z) to the next z."""
-        from zdp_core.step_map import StateMap
-
         fitted, (eta, z) = self.calibrated(None).config.map, self._names()
-        try:
-            return StateMap.from_rows(eta, z, fitted.degree, fitted.terms, fitted.centres)
-        except ValueError as error:
-            raise BadInputError(
-                f"[map] is no map of degree {fitted.degree} from {', '.join(eta + z)}. Remove its "
-                "terms and centres to fit it again"
-            ) from error
+        inputs, outputs = dict.fromkeys(eta + z, 1), dict.fromkeys(z, 1)
+        lengths = [len(z)] * len(terms_of(inputs, fitted.degree)) + [len(inputs)]
+        if [*map(len, fitted.terms), len(fitted.centres)] != lengths:
+            what = f"[map] is no map of degree {fitted.degree} from {', '.join(inputs)}"
+            raise BadInputError(f"{what}. Remove its terms and centres to fit it again")
+        rows, centres = fitted.terms, fitted.centres
+        return StepMap.from_rows(inputs, outputs, fitted.degree, rows, centres).of_array
 
     def exploration(self, twin: MujocoTwin) -> tuple[Law, Sequence[Trial]]:
         """The controller and the trials that make the steps to fit.
@@ -99,8 +94,6 @@ class FittedRobot(Robot):
 
     def steps_of(self, twin: MujocoTwin, trace: Trace) -> Steps:
         """The steps of one trial to fit: by default, those that no push or new command upset."""
-        from pipeline.twin.step_fit import Steps, by_name
-
         (eta, z), ends = self._names(), trace.steps
         before = by_name(eta, ends.reached_eta[:-1]), by_name(z, ends.z[:-1])
         calm = trace.undisturbed(_NOTICE * twin.step_s)
@@ -108,19 +101,15 @@ class FittedRobot(Robot):
 
     def fit(self, steps: Steps) -> StepFit:
         """The fit to these steps. By default it is that of `fit_steps`."""
-        from pipeline.twin.step_fit import fit_steps
-
         return fit_steps(steps, self.config.map.degree)
 
     def map_keys(self, twin: MujocoTwin, fit: StepFit) -> dict[str, Any]:
         """The keys of the config's `[map]` that hold this fit."""
-        fitted = {"terms": fit.map.rows(), "centres": fit.map.centres}
+        fitted = {"terms": fit.map.rows(), "centres": fit.map.centres, "mujoco": mujoco.__version__}
         return fitted | {"model_sha256": twin.world().sha256, "motion": _motion(twin)}
 
     def calibrated(self, run_path: Path | None) -> Self:
         """The robot with its step map. A run is held to the twin that its map was fitted to."""
-        from pipeline.systems.record import RECORD_FILE
-
         if self.config.map.terms:
             robot, remedy = self, "Run `zdp calibrate` again"
         else:
@@ -129,9 +118,7 @@ class FittedRobot(Robot):
         if run_path is None or not (changed := robot._changed_part()):
             return robot
         if robot is self or (run_path / RECORD_FILE).exists():
-            raise BadInputError(
-                f"the {changed} has changed since the step map was fitted. {remedy}."
-            )
+            raise BadInputError(f"the {changed} has changed since the map was fitted. {remedy}.")
         # Nothing was trained on this map, since the system did not pass its checks.
         found = self._calibration()
         Store(run_path).write(CALIBRATION_FILE, found.as_bytes())
@@ -155,8 +142,6 @@ class FittedRobot(Robot):
         return self.config.map.model_dump(mode="json")
 
     def model_error(self, run_path: Path) -> Region | None:
-        from zdp_core import Region
-
         if (found := self._record.of_run(run_path)) is None:
             return None
         errors = [found.held_out_error.get(name, 0.0) for name in self._names()[1]]
@@ -178,16 +163,16 @@ class FittedRobot(Robot):
 
     def _changed_part(self) -> str | None:
         """The part of the twin that differs from what `[map]` records, if it records any."""
-        from pipeline.config.user_code import naming_users_line
-
-        if not getattr(self.config.map, "model_sha256", ""):
+        then = self.config.map
+        if not getattr(then, "model_sha256", ""):
             return None
         with naming_users_line("the twin fails"):
-            twin, then = self.twin(), self.config.map.motion
-            if twin.world().sha256 != self.config.map.model_sha256:
+            twin = self.twin()
+            if twin.world().sha256 != then.model_sha256:
                 return "MuJoCo model"
-            now = _motion(twin)
-        same = len(now) == len(then) and np.allclose(now, then, 0, _SAME_MOTION)
+            # Another MuJoCo may move the same robot differently.
+            now = _motion(twin) if then.mujoco == mujoco.__version__ else then.motion
+        same = len(now) == len(then.motion) and np.allclose(now, then.motion, 0, _SAME_MOTION)
         return None if same else "tracking controller"
 
     def _names(self) -> tuple[list[str], list[str]]:
@@ -199,16 +184,12 @@ class FittedRobot(Robot):
         """A sentence, and then the header and the rows of a table."""
         twin = self.twin()
         units = {each.name: each.unit for each in twin.system_class.unactuated}
-        rows = [
-            [n, f"{e:.3g} {units.get(n, twin.command_unit)}"]
-            for n, e in found.held_out_error.items()
-        ]
+        errors = found.held_out_error.items()
+        rows = [[name, f"{e:.3g} {units.get(name, twin.command_unit)}"] for name, e in errors]
         summary = f"The step map was fitted to {found.steps} steps of the twin."
         return [summary, ["Output", "rms error on held-out steps"], *rows]
 
     def _calibration(self) -> MapCalibration[Any]:
-        from pipeline.config.user_code import naming_users_line
-
         with naming_users_line("fitting the step map fails"):
             twin = self.twin()
             law, trials = self.exploration(twin)
@@ -220,8 +201,6 @@ class FittedRobot(Robot):
             return self._record.cached(key, lambda: self._fitted(twin, law, trials))
 
     def _fitted(self, twin: MujocoTwin, law: Law, trials: Sequence[Trial]) -> MapCalibration[Any]:
-        from pipeline.twin.step_fit import Steps, split_by_trial
-
         traces = twin.run(law, trials, Conditions())
         each = [self.steps_of(twin, trace) for trace in traces]
         steps, (seen, unseen) = Steps.join(each), split_by_trial(each)
@@ -254,8 +233,6 @@ def _motion(twin: MujocoTwin) -> list[float]:
 
 def _source_files() -> list[Path]:
     """All of the user's code that is imported, and zdp's robots and mathematics."""
-    from pipeline.config.user_code import is_users_file
-
     files = [getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()]]
     # Most are libraries, which this tells more quickly.
     users = [Path(f) for f in files if f and "site-packages" not in f and is_users_file(f)]

@@ -3,16 +3,16 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import mujoco
 import numpy as np
 
-from pipeline.twin.experiment import PUSH_S, Fall, StepEnds, Trace, Trial
 from pipeline.twin.interface import Law
 from pipeline.twin.physics import Plant, TwinState, unlogged, untimed
+from pipeline.twin.trials import PUSH_S, Fall, StepEnds, Trace, Trial
 from pipeline.twin.viewer import Show
 from robot.errors import BadInputError
 
@@ -54,75 +54,68 @@ class Controller(ABC):
         return eta
 
 
-@dataclass(frozen=True)
-class Loop:
-    """All that closes the loop around a `Plant`.
+@untimed()
+@unlogged()
+def run_batch(
+    plant: Plant,
+    controller: Controller,
+    law: Law,
+    sizes: tuple[int, int],
+    fallen: Callable[[Plant], Mapping[str, np.ndarray]],
+    noise: Noise,
+    show: Show | None,
+) -> list[Trace]:
+    """One trace for each of the plant's trials. `sizes` are the lengths of z and of eta.
 
-    Attributes:
-        sizes: The lengths of z and of eta.
-        fallen: By the cause in words, who has fallen.
+    Falls are looked for whenever a pose is recorded.
     """
+    trials, tick_s, model = plant.trials, plant.tick_s, plant.world.model
+    count, record, every = len(trials), _Record(plant, sizes), max(round(_RECORD_S / tick_s), 1)
+    z, eta, dither = (np.zeros((count, size)) for size in (*sizes, sizes[1]))
+    dithering = [np.random.default_rng([trial.seed, 9]) for trial in trials]
+    last_tick = np.array([round(trial.duration_s / tick_s) for trial in trials])
+    running, faults = np.arange(count), record.faults
+    ticks = zip(_orders(trials, tick_s), _errors(model, noise, trials), strict=True)
 
-    controller: Controller
-    law: Law
-    sizes: tuple[int, int]
-    fallen: Callable[[Plant], Mapping[str, np.ndarray]]
-    noise: Noise
-    tick_s: float
+    for tick, ((command, forces_n), errors) in enumerate(ticks):
+        qpos, qvel = plant.qpos + errors[:, : model.nq], plant.qvel + errors[:, model.nq :]
+        state = TwinState(tick * tick_s, qpos, qvel, plant.sensordata.copy(), command, model)
+        ended = _checked(controller.sense(state), (count,), "the controller's sense")
+        for i in running[ended[running].astype(bool)].tolist():
+            record.step(i, state.time_s, z[i], eta[i], controller.reached(state, eta)[i])
+            dither[i] = dithering[i].normal(0.0, trials[i].dither or 0.0)
 
-    @untimed()
-    @unlogged()
-    def run(self, plant: Plant, trials: Sequence[Trial], show: Show | None = None) -> list[Trace]:
-        """One trace for each trial. Falls are looked for whenever a pose is recorded."""
-        count, controller, model = len(trials), self.controller, plant.world.model
-        record, every = _Record(plant, trials, self.sizes), max(round(_RECORD_S / self.tick_s), 1)
-        z, eta = (np.zeros((count, size)) for size in self.sizes)
-        dither = _Dither(trials, self.sizes[1])
-        last_tick = np.array([round(trial.duration_s / self.tick_s) for trial in trials])
-        running, faults = np.arange(count), dict[int, str]()
-        ticks = zip(_orders(trials, self.tick_s), _errors(model, self.noise, trials), strict=True)
+        z = _checked(controller.policy_input(state), z.shape, "the controller's policy_input")
+        z = z.astype(np.float32)
+        asked = _checked(law(z[running]), (len(running), sizes[1]), "the policy")
+        eta[running] = asked + dither[running]
+        _zero_faulty(eta, faults, "the policy's output was not finite")
+        ctrl = controller.control(state, eta.copy())
+        ctrl = _checked(ctrl, (count, model.nu), "the controller's control").astype(float)
+        _zero_faulty(ctrl, faults, "the tracking controller's output was not finite")
 
-        for tick, ((command, forces_n), errors) in enumerate(ticks):
-            qpos, qvel = plant.qpos + errors[:, : model.nq], plant.qvel + errors[:, model.nq :]
-            state = TwinState(
-                tick * self.tick_s, qpos, qvel, plant.sensordata.copy(), command, model
-            )
-            ended = _checked(controller.sense(state), (count,), "the controller's sense")
-            for robot in running[ended[running].astype(bool)].tolist():
-                reached = controller.reached(state, eta)[robot]
-                record.step(robot, state.time_s, z[robot], eta[robot], reached)
-                dither.draw(robot)
-
-            z = _checked(controller.policy_input(state), z.shape, "the controller's policy_input")
-            z = z.astype(np.float32)
-            asked = _checked(self.law(z[running]), (len(running), eta.shape[1]), "the policy")
-            eta[running] = asked + dither.offsets[running]
-            _zero_faulty(eta, faults, "the policy's output was not finite")
-            ctrl = controller.control(state, eta.copy())
-            ctrl = _checked(ctrl, (count, model.nu), "the controller's control").astype(float)
-            _zero_faulty(ctrl, faults, "the tracking controller's output was not finite")
-
-            if tick % every == 0:
-                causes = {"the simulation blew up": plant.blown_up, **self.fallen(plant)}
-                for cause, who in causes.items():
-                    faults = dict.fromkeys(np.flatnonzero(who).tolist(), cause) | faults
-                over = (tick >= last_tick) | bool(show and record.closed(show, state.time_s))
-                if not len(running := record.pose(state.time_s, running, faults, over)):
-                    break
-            plant.advance(running, ctrl, forces_n)
-        return [record.traces[robot] for robot in range(count)]
+        if tick % every == 0:
+            for cause, who in {"the simulation blew up": plant.blown_up, **fallen(plant)}.items():
+                for i in np.flatnonzero(who).tolist():
+                    faults.setdefault(i, cause)
+            over = (tick >= last_tick) | bool(show and record.closed(show, state.time_s))
+            if not len(running := record.pose(state.time_s, running, over)):
+                break
+        plant.advance(running, ctrl, forces_n)
+    return [record.traces[i] for i in range(count)]
 
 
 class _Record:
-    """Gathers poses and steps, and makes each trial's trace when it ends."""
+    """Gathers poses, steps and the causes of falls, and makes each trial's trace when it ends."""
 
-    def __init__(self, plant: Plant, trials: Sequence[Trial], sizes: tuple[int, int]) -> None:
-        self._plant, self._trials, self._shown = plant, trials, plant.world.at_start()
+    def __init__(self, plant: Plant, sizes: tuple[int, int]) -> None:
+        self._plant, self._shown, trials = plant, plant.world.at_start(), plant.trials
         self._no_steps = [np.zeros(0), *(np.zeros((0, size)) for size in (3, *sizes, sizes[1]))]
         self._times_s: list[float] = []
         self._poses: list[np.ndarray] = []
         self._steps: list[list[tuple[Any, ...]]] = [[] for _ in trials]
         self._start_m = [self._torso_m(robot) for robot in range(len(trials))]
+        self.faults: dict[int, str] = {}
         self.traces: dict[int, Trace] = {}
 
     def step(self, robot: int, time_s: float, *rows: np.ndarray) -> None:
@@ -130,16 +123,15 @@ class _Record:
         centre_m = self._plant.posed(robot).subtree_com[world.model.body_rootid[world.torso]]
         self._steps[robot].append((time_s, *(np.array(row, float) for row in (centre_m, *rows))))
 
-    def pose(
-        self, time_s: float, running: np.ndarray, faults: dict[int, str], over: np.ndarray
-    ) -> np.ndarray:
+    def pose(self, time_s: float, running: np.ndarray, over: np.ndarray) -> np.ndarray:
         """Returns the robots that run on."""
         self._times_s.append(time_s)
         self._poses.append(self._plant.qpos.copy())
         for robot in running.tolist():
-            trial, steps = self._trials[robot], self._steps[robot]
-            if robot in faults or over[robot] or len(steps) >= (trial.steps or math.inf):
-                fall = Fall(time_s, len(steps) + 1, faults[robot]) if robot in faults else None
+            trial, steps = self._plant.trials[robot], self._steps[robot]
+            cause = self.faults.get(robot)
+            if cause or over[robot] or len(steps) >= (trial.steps or math.inf):
+                fall = Fall(time_s, len(steps) + 1, cause) if cause else None
                 motion = np.array(self._times_s), np.array([each[robot] for each in self._poses])
                 ends = map(np.array, zip(*steps, strict=True)) if steps else self._no_steps
                 distance_m = self._torso_m(robot) - self._start_m[robot]
@@ -156,33 +148,19 @@ class _Record:
         return float(self._plant.posed(robot).xpos[self._plant.world.torso, 0])
 
 
-class _Dither:
-    """Each robot's offset on eta, which is drawn anew for each step."""
-
-    def __init__(self, trials: Sequence[Trial], size: int) -> None:
-        self._trials, self.offsets = trials, np.zeros((len(trials), size))
-        self._generators = [np.random.default_rng([trial.seed, 9]) for trial in trials]
-
-    def draw(self, robot: int) -> None:
-        if deviations := self._trials[robot].dither:
-            self.offsets[robot] = self._generators[robot].normal(0.0, deviations)
-
-
 def _orders(trials: Sequence[Trial], tick_s: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each tick, each robot's command and the force on its torso."""
     commands = np.array([trial.commands[0][1] for trial in trials], float)
     forces_n, push_ticks = np.zeros((len(trials), 3)), max(round(PUSH_S / tick_s), 1)
-    new_commands: dict[int, list[tuple[int, Any]]] = {}
-    more_force: dict[int, list[tuple[int, np.ndarray]]] = {}
+    new_commands, more_force = defaultdict(list), defaultdict(list)
     for robot, trial in enumerate(trials):
         for time_s, command in trial.commands:
-            new_commands.setdefault(round(time_s / tick_s), []).append((robot, command))
+            new_commands[round(time_s / tick_s)].append((robot, command))
         for time_s, impulse in trial.pushes:
-            force = np.array(impulse if np.ndim(impulse) else (impulse, 0, 0)) / (
-                push_ticks * tick_s
-            )
-            for after, change in ((0, force), (push_ticks, -force)):
-                more_force.setdefault(round(time_s / tick_s) + after, []).append((robot, change))
+            vector = np.array(impulse if np.ndim(impulse) else (impulse, 0, 0))
+            start, force = round(time_s / tick_s), vector / (push_ticks * tick_s)
+            more_force[start].append((robot, force))
+            more_force[start + push_ticks].append((robot, -force))
     for tick in itertools.count():
         for robot, command in new_commands.get(tick, ()):
             commands[robot] = command
@@ -196,10 +174,8 @@ def _errors(model: mujoco.MjModel, noise: Noise, trials: Sequence[Trial]) -> Ite
     joints = {model.joint(i).name: model.joint(i) for i in range(model.njnt)}
     joints = {name: joint for name, joint in joints.items() if len(joint.qpos0) == 1}
     if unknown := [name for name in noise if name not in joints]:
-        raise BadInputError(
-            f"there is noise for {unknown[0]!r}, but the model's hinge and slide joints are "
-            f"{', '.join(filter(None, joints))}"
-        )
+        known = f"the model's hinge and slide joints are {', '.join(filter(None, joints))}"
+        raise BadInputError(f"there is noise for {unknown[0]!r}, but {known}")
     places = [joints[name].qposadr[0] for name in noise]
     places += [model.nq + joints[name].dofadr[0] for name in noise]
     sizes = np.ravel([*noise.values()], order="F")
@@ -214,16 +190,12 @@ def _errors(model: mujoco.MjModel, noise: Noise, trials: Sequence[Trial]) -> Ite
 def _checked(values: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
     values = np.asarray(values)
     if values.shape != shape:
-        raise BadInputError(
-            f"{source} must return an array of shape {shape}, with a row for each robot, "
-            f"and gave {values.shape}"
-        )
+        raise BadInputError(f"{source} must return an array of shape {shape}, not {values.shape}")
     return values
 
 
 def _zero_faulty(values: np.ndarray, faults: dict[int, str], cause: str) -> None:
     """A row that is not finite ends its trial, and must not reach the controller or MuJoCo."""
-    if not np.isfinite(values).all():
-        for robot in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
-            faults.setdefault(robot, cause)
-            values[robot] = 0.0
+    for robot in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
+        faults.setdefault(robot, cause)
+        values[robot] = 0.0

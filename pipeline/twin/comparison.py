@@ -8,14 +8,11 @@ from typing import Any
 
 from pipeline.pages.tables import literal, markdown_table
 from pipeline.twin.interface import Law, Twin
-from pipeline.twin.scenario import Conditions, Scenario, Verdict
-from pipeline.twin.survival import Figures
+from pipeline.twin.scenario import Conditions, Figures, Scenario, Verdict
+from pipeline.twin.search import RunTasks
 
 # Neither a search nor the gates draw their drops from this seed.
 TEST_SEED = 2024
-
-RunTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""Applies a function to each argument, anywhere, and returns the results in order."""
 
 Laws = Mapping[str, Callable[[], Law]]
 """By name, functions that make laws. A compiled solver is made only where it is run."""

@@ -10,9 +10,8 @@ import numpy as np
 from pipeline.config.gates import GatesConfig
 from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages import page
-from pipeline.twin.scenario import Conditions, Outcome, Scenario, Verdict
-from pipeline.twin.search import Effort, Found
-from pipeline.twin.survival import Figures, survival
+from pipeline.twin.scenario import Conditions, Figures, Outcome, Scenario, Verdict, survival
+from pipeline.twin.search import Effort, Found, RunTasks, Say
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 
@@ -42,6 +41,17 @@ def push_gate(
     """
     trials = pushed(limits.pushes, seed, limits.push_n_s) if limits.pushes else []
     return {"twin_pushes": TrialSet(trials, limits.min_push_survival, "pushes")} if trials else {}
+
+
+def check_fits(
+    system: str, sizes: tuple[int, int], name: str, policy: OnnxPolicy, manifest: dict[str, Any]
+) -> None:
+    """`Twin.check_policy` for the system of this name, whose z and eta have these sizes."""
+    if manifest.get("system", system) != system:
+        raise BadInputError(f"the twin is a {system}, and {name} is for {manifest['system']}")
+    if (policy.input_size, policy.output_size) != sizes:
+        has = f"{name} maps {policy.input_size} numbers to {policy.output_size}"
+        raise BadInputError(f"{has}, and a {system}'s policy maps {sizes[0]} to {sizes[1]}")
 
 
 @dataclass(frozen=True)
@@ -122,7 +132,7 @@ class Twin(ABC):
         return []
 
     def gates(self, outcomes: Sequence[Any]) -> list[Gate]:
-        """This robot's own gates, from the outcomes of `gate_trials`. Begin names with `twin_`."""
+        """This robot's own gates, from the outcomes of `gate_trials`."""
         return []
 
     def undisturbed_states(self, outcome: Any) -> np.ndarray | None:
@@ -152,13 +162,7 @@ class Twin(ABC):
         """The names of the baselines whose gains `search` can tune."""
         return []
 
-    def search(
-        self,
-        families: list[str],
-        effort: Effort,
-        run: Callable[..., list[Any]],
-        say: Callable[[str], None],
-    ) -> Found:
+    def search(self, families: list[str], effort: Effort, run: RunTasks, say: Say) -> Found:
         """Tune their gains, for `zdp twin search`. `run` maps a function over a list."""
         raise BadInputError("this robot's twin has no baselines with gains to search")
 

@@ -17,22 +17,14 @@ from pipeline.config.gates import GatesConfig
 from pipeline.config.user_code import naming_users_line
 from pipeline.gates.verdict import Advice, Gate
 from pipeline.pages.page import Html
-from pipeline.twin.batch import Controller, Loop, Noise
-from pipeline.twin.experiment import PUSH_S, Ground, Trace, Trial
-from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, Twin, push_gate
+from pipeline.twin import search as tuning
+from pipeline.twin.batch import Controller, Noise, run_batch
+from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, Twin, check_fits, push_gate
 from pipeline.twin.physics import Plant, unlogged
 from pipeline.twin.scenario import Conditions, Scenario, Verdict
-from pipeline.twin.search import (
-    FINAL_SEED,
-    SCREENING_SEED,
-    Effort,
-    Family,
-    Found,
-    Scored,
-    parse_gains,
-    tune,
-)
+from pipeline.twin.search import Effort, Family, Found, RunTasks, Say, Scored
 from pipeline.twin.standard_trials import StandardFigures, StandardTrials
+from pipeline.twin.trials import PUSH_S, Ground, Trace, Trial
 from pipeline.twin.viewer import check_display, viewer
 from pipeline.twin.world import World, read_mjcf
 from robot.errors import BadInputError
@@ -131,10 +123,8 @@ class MujocoTwin(Twin):
                 with unlogged():
                     self._worlds[ground] = World.of(self.spec(), ground, self.torso)
             except ValueError as error:
-                name, cause = (
-                    getattr(self, "model_file", "of the twin"),
-                    " ".join(str(error).split()),
-                )
+                name = getattr(self, "model_file", "of the twin")
+                cause = " ".join(str(error).split())
                 raise BadInputError(f"the model {name} cannot be used: {cause}") from error
         return self._worlds[ground]
 
@@ -145,19 +135,16 @@ class MujocoTwin(Twin):
     def run(self, law: Law, trials: Sequence[Trial], conditions: Conditions) -> list[Trace]:
         if conditions.view:
             check_display()
-        sizes = len(self.system_class.unactuated), len(self.system_class.actuated)
         noise, traces = {} if conditions.exact else self.noise, dict[int, Trace]()
         for ground in dict.fromkeys(trial.ground for trial in trials):
             batch = {i: trial for i, trial in enumerate(trials) if trial.ground == ground}
-            world, spread = self.world(ground), self.spread * conditions.randomise
-            models = [world.randomised(spread, trial.seed) for trial in batch.values()]
-            plant = Plant(world, models, [*batch.values()], self.tick_s)
+            spread = self.spread if conditions.randomise else 0.0
+            plant = Plant(self.world(ground), [*batch.values()], self.tick_s, spread)
             window = viewer() if conditions.view else nullcontext()
             with naming_users_line("the twin fails"), window as show:
-                loop = Loop(
-                    self.controller(len(batch)), law, sizes, self.fallen, noise, self.tick_s
-                )
-                traces |= dict(zip(batch, loop.run(plant, [*batch.values()], show), strict=True))
+                controller = self.controller(len(batch))
+                found = run_batch(plant, controller, law, self._sizes, self.fallen, noise, show)
+            traces |= dict(zip(batch, found, strict=True))
         return [traces[i] for i in range(len(trials))]
 
     def play(self, law: Law, scenario: Scenario, conditions: Conditions) -> tuple[Trace, Verdict]:
@@ -207,23 +194,16 @@ class MujocoTwin(Twin):
 
     def baseline(self, name: str) -> Callable[[], Law] | None:
         tunable = {family: self.hand_designed[family] for family in self.families()}
-        found = self.hand_designed.get(name) or parse_gains(name, tunable)
+        found = self.hand_designed.get(name) or tuning.parse_gains(name, tunable)
         return None if found is None else partial(self.law_of, found)
 
-    def search(
-        self,
-        families: list[str],
-        effort: Effort,
-        run: Callable[..., list[Any]],
-        say: Callable[[str], None],
-    ) -> Found:
+    def search(self, families: list[str], effort: Effort, run: RunTasks, say: Say) -> Found:
         if not families:
             return super().search(families, effort, run, say)
-        starts = {name: self.hand_designed[name] for name in families}
-        kinds = {name: Family(start, _spreads(start)) for name, start in starts.items()}
-        screen = partial(self.portable([])._score, effort.screening_drops, SCREENING_SEED)
-        final = partial(self._score, effort.final_drops, FINAL_SEED)
-        return tune(kinds, screen, final, effort, run, say)
+        kinds = {name: _family(self.hand_designed[name]) for name in families}
+        screen = partial(self.portable([])._score, effort.screening_drops, tuning.SCREENING_SEED)
+        final = partial(self._score, effort.final_drops, tuning.FINAL_SEED)
+        return tuning.tune(kinds, screen, final, effort, run, say)
 
     def _score(self, count: int, seed: int, baseline: Any) -> Scored:
         run = partial(self.run, self.law_of(baseline), conditions=Conditions())
@@ -238,19 +218,7 @@ class MujocoTwin(Twin):
         return f"{noise}A largest push is the mean over both sides and the moments of a step."
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
-        system = self.system_class
-        if manifest.get("system", system.name) != system.name:
-            raise BadInputError(
-                f"the twin is a {system.name}, and {name} is for {manifest['system']}"
-            )
-        if (policy.input_size, policy.output_size) != (
-            len(system.unactuated),
-            len(system.actuated),
-        ):
-            raise BadInputError(
-                f"{name} maps {policy.input_size} numbers to {policy.output_size}, and a "
-                f"{system.name}'s policy maps {len(system.unactuated)} to {len(system.actuated)}"
-            )
+        check_fits(self.system_class.name, self._sizes, name, policy, manifest)
 
     def portable(self, trials: Sequence[Trial]) -> Self:
         for ground in {Ground(), *(trial.ground for trial in trials)}:
@@ -262,7 +230,7 @@ class MujocoTwin(Twin):
         return self
 
     def animation(self, outcome: Trace, title: str) -> bytes:
-        from pipeline.twin.film import animate
+        from pipeline.twin.drawing import animate
 
         return animate(self.world(outcome.trial.ground), outcome, title, self.command_unit)
 
@@ -274,16 +242,20 @@ class MujocoTwin(Twin):
         return Showcase(traces, {name: verdict for name, (_, verdict) in played.items()}, points)
 
     def report_section(self, runs: Sequence[Shown]) -> list[Html]:
-        from pipeline.twin.film import tracking_figure
+        from pipeline.twin.drawing import tracking_figure
 
         figure = tracking_figure(runs, self.tracked, self.command_name, self.command_unit)
         return [*super().report_section(runs), figure]
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return len(self.system_class.unactuated), len(self.system_class.actuated)
 
     def _shown(self) -> dict[str, Scenario]:
         """All scenarios but the long one."""
         return {name: s for name, s in self.scenarios(Conditions()).items() if s.hops is None}
 
 
-def _spreads(baseline: Any) -> tuple[float, ...]:
-    """A field may set its own, as `field(metadata={"spread": 0.02})`."""
-    return tuple(each.metadata.get("spread", _GAIN_SPREAD) for each in fields(baseline))
+def _family(baseline: Any) -> Family:
+    """A field may set its own spread, as `field(metadata={"spread": 0.02})`."""
+    return Family(baseline, tuple(f.metadata.get("spread", _GAIN_SPREAD) for f in fields(baseline)))

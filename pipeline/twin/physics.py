@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 from mujoco import rollout
 
-from pipeline.twin.experiment import Trial
+from pipeline.twin.trials import Trial
 from pipeline.twin.world import World
 from robot.errors import BadInputError
 
@@ -81,10 +81,9 @@ class Plant:
         blown_up: Whose simulation has diverged. Such a robot keeps its last sound state.
     """
 
-    def __init__(
-        self, world: World, models: Sequence[mujoco.MjModel], trials: Sequence[Trial], tick_s: float
-    ) -> None:
-        self.world, self._models, self._tick_s = world, models, tick_s
+    def __init__(self, world: World, trials: Sequence[Trial], tick_s: float, spread: float) -> None:
+        self.world, self.trials, self.tick_s = world, trials, tick_s
+        self._models = models = [world.randomised(spread, trial.seed) for trial in trials]
         model, count = world.model, len(trials)
         self._substeps = round(tick_s / model.opt.timestep)
         if not np.isclose(self._substeps * model.opt.timestep, tick_s, rtol=1e-9, atol=0):
@@ -129,7 +128,7 @@ class Plant:
             sensordata=readings,
         )
         # MuJoCo answers a state that blows up by setting its clock to 0, or by stopping it.
-        sound = states[:, -1, 0] > before[:, 0] + self._tick_s - model.opt.timestep / 2
+        sound = states[:, -1, 0] > before[:, 0] + self.tick_s - model.opt.timestep / 2
         if not sound.all():
             self.blown_up[robots[~sound]] = True
             robots, states, readings = robots[sound], states[sound], readings[sound]

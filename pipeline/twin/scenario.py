@@ -1,9 +1,10 @@
-"""An experiment on a twin, the conditions that it runs under, and its result."""
+"""Experiments on any twin: the conditions that they run under, and how their results are told."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass
+from statistics import NormalDist
+from typing import Any, ClassVar, Protocol, Self
 
 from robot.errors import BadInputError
 
@@ -73,3 +74,56 @@ class Conditions:
         """The flags other than the seed that differ from their defaults, such as "push"."""
         given = {name for name, value in vars(self).items() if value != getattr(Conditions, name)}
         return {name.removesuffix("_n_s") for name in given - {"seed"}}
+
+
+@dataclass(frozen=True)
+class Survival:
+    """How many of some trials ended upright."""
+
+    survived: int
+    total: int
+
+    @property
+    def share(self) -> float:
+        return self.survived / self.total
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Wilson's 95 % interval for the share. SciPy's takes most of a second to import."""
+        z, fell = NormalDist().inv_cdf(0.975), self.total - self.survived
+        spread = z * math.sqrt(self.survived * fell / self.total + z * z / 4)
+        low, high = (
+            (self.survived + z * z / 2 + s) / (self.total + z * z) for s in (-spread, spread)
+        )
+        return low if self.survived else 0.0, high if fell else 1.0
+
+    def as_json(self) -> dict[str, Any]:
+        return {**asdict(self), "share": self.share, "interval_95": self.interval}
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        return f"{100 * self.share:.1f} % ({100 * low:.1f} to {100 * high:.1f})"
+
+
+def survival(outcomes: Iterable[Outcome]) -> Survival:
+    upright = [bool(outcome.upright) for outcome in outcomes]
+    return Survival(sum(upright), len(upright))
+
+
+@dataclass(frozen=True)
+class Figures:
+    """One controller's row in a comparison. A robot's subclass adds columns."""
+
+    compared_in: ClassVar[str] = "survival"
+    survival: Survival
+
+    def cells(self) -> dict[str, str]:
+        """By the column's heading."""
+        return {"Survives": str(self.survival)}
+
+    def as_json(self) -> dict[str, Any]:
+        return {"survival": self.survival.as_json()}
+
+    def matches(self, other: Self) -> bool:
+        """Whether this controller is at least as good as the other."""
+        return self.survival.share >= other.survival.share

@@ -18,6 +18,11 @@ from robot.errors import BadInputError
 SCREENING_SEED, FINAL_SEED = 1000, 1001
 _GENERATION = 8
 
+RunTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Applies a function to each argument, anywhere, and returns the results in order."""
+
+Say = Callable[[str], None]
+
 
 class Scored(Protocol):
     """How one baseline did on some trials."""
@@ -110,8 +115,8 @@ def tune(
     screen: Callable[[Any], Scored],
     final: Callable[[Any], Scored],
     effort: Effort,
-    run: Callable[..., list[Any]],
-    say: Callable[[str], None],
+    run: RunTasks,
+    say: Say,
     rank: Callable[[Any], Any] = lambda score: score.loss,
 ) -> Found:
     """Evolve each family under `screen`, and then score its finalists afresh by `final`.

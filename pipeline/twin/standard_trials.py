@@ -1,5 +1,6 @@
 """The trials and scenarios that every MuJoCo twin has, and its metrics on them."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pipeline.twin.experiment import Ground, Trace, Trial
-from pipeline.twin.scenario import Conditions, Scenario
-from pipeline.twin.survival import Figures, Survival, survival
+from pipeline.twin.scenario import Conditions, Figures, Scenario, Survival, survival
+from pipeline.twin.trials import Ground, Trace, Trial
 
 Run = Callable[[Sequence[Trial]], Sequence[Trace]]
 
@@ -84,7 +84,7 @@ class StandardTrials:
         """Let go from up to 2 cm, at up to 0.5 m/s either way, with any command."""
         draws = np.random.default_rng([seed, 4]).random((count, 3)).tolist()
         return [
-            Trial(self.settling_s + 1, self._hold(a), (), b - 0.5, 0.02 * c, seed=seed + i)
+            Trial(self.settling_s + 1, ((0.0, self._at(a)),), (), b - 0.5, 0.02 * c, seed=seed + i)
             for i, (a, b, c) in enumerate(draws)
         ]
 
@@ -96,14 +96,10 @@ class StandardTrials:
 
     def pushes(self, count: int, seed: int, largest_n_s: float) -> list[Trial]:
         """At any command and any moment of a step, of half the largest or more, from both sides."""
-        largest_n_s = largest_n_s or self.push_n_s
-        draws = np.random.default_rng([seed, 5]).random((count, 3)).tolist()
-        return [
-            self.pushed(
-                self._at(a), b * self.step_s, (-1) ** i * largest_n_s * (1 + c) / 2, seed + i
-            )
-            for i, (a, b, c) in enumerate(draws)
-        ]
+        a, b, c = np.random.default_rng([seed, 5]).random((count, 3)).T
+        impulses = np.resize([1, -1], count) * (largest_n_s or self.push_n_s) * (1 + c) / 2
+        cases = np.column_stack([self._at(a), b * self.step_s, impulses]).tolist()
+        return [self.pushed(at, after, n_s, seed + i) for i, (at, after, n_s) in enumerate(cases)]
 
     def changes(self, moments: int, phase: float = 0.0, seed: int = 0) -> list[Trial]:
         """Eight changes of command, each at this many moments that are spread over a step."""
@@ -147,17 +143,14 @@ class StandardTrials:
 
     def largest_push_n_s(self, run: Run, command: float, moments: int) -> tuple[float, float]:
         """The largest push below the first that fells the robot: its mean, and its least."""
-        cases = [
-            (delay_s, sign) for delay_s in self._delays_s(moments).tolist() for sign in (1, -1)
-        ]
+        cases = list(itertools.product(self._delays_s(moments).tolist(), (1, -1)))
         largest, standing = np.zeros(len(cases)), list(range(len(cases)))
+        pushed = partial(self.pushed, command)
         ladder = self.push_n_s * 2 / 15 * np.arange(1, _PUSH_SIZES + 1)
         for sizes in ladder.reshape(-1, _SIZES_AT_ONCE):
             if not standing:
                 break
-            trials = [
-                self.pushed(command, cases[i][0], cases[i][1] * n) for i in standing for n in sizes
-            ]
+            trials = [pushed(cases[i][0], cases[i][1] * n) for i in standing for n in sizes]
             upright = np.reshape([each.upright for each in run(trials)], (len(standing), -1))
             survived = np.logical_and.accumulate(upright, axis=1)
             largest[standing] = np.maximum(largest[standing], (survived * sizes).max(axis=1))
@@ -171,22 +164,19 @@ class StandardTrials:
 
     def score(self, law: Any, run: Run, count: int, seed: int) -> Score:
         """On `count` hard pushes at the command 0, as many at the highest, and the `changes`."""
-        rng, hard_n_s = np.random.default_rng([seed, 8]), (self.push_n_s * 5 / 3, self.push_n_s * 4)
-        pushed = [
-            self.pushed(
-                at, rng.uniform(0, self.step_s), (-1) ** i * rng.uniform(*hard_n_s), seed + i
-            )
-            for at in (0.0, self.high)
-            for i in range(count)
-        ]
+        rng, usual = np.random.default_rng([seed, 8]), self.push_n_s
+        pushed = []
+        for command, i in itertools.product((0.0, self.high), range(count)):
+            delay_s, size = rng.uniform(0, self.step_s), rng.uniform(usual * 5 / 3, usual * 4)
+            pushed.append(self.pushed(command, delay_s, (-1) ** i * size, seed + i))
         traces = run(pushed + self.changes(1 + count // 8, rng.random(), seed))
         times_s = [min(self.reaching_s(t), _NEVER * self.settling_s) for t in traces[len(pushed) :]]
         stood, time_s = survival(traces[: len(pushed)]), float(np.mean(times_s))
         return Score(law, stood, time_s, time_s + _FALLING * self.settling_s * (1 - stood.share))
 
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
-        steps = conditions.hops
         push_n_s = self.push_n_s if conditions.push_n_s is None else conditions.push_n_s
+        endure = partial(self._endurance, conditions.hops, push_n_s)
 
         def cross(ground: Ground, seed: int) -> Trial:
             return Trial(_CROSSING_S, ((0.0, self.crossing[0]),), ground=ground, seed=seed)
@@ -196,16 +186,11 @@ class StandardTrials:
             "pushes": Scenario(self._four_pushes, self._recovers),
             "slope": Scenario(partial(cross, Ground(_SLOPE_RAD)), self._crosses),
             "rough": Scenario(lambda s: cross(Ground(0.0, _ROUGHNESS_M, s), s), self._crosses),
-            "endurance": Scenario(
-                partial(self._endurance, steps, push_n_s), partial(_endures, push_n_s), steps
-            ),
+            "endurance": Scenario(endure, partial(_endures, push_n_s), conditions.hops),
         }
 
-    def _at(self, fraction: float) -> float:
+    def _at(self, fraction: Any) -> Any:
         return self.low + fraction * (self.high - self.low)
-
-    def _hold(self, fraction: float) -> tuple[tuple[float, float]]:
-        return ((0.0, self._at(fraction)),)
 
     def _delays_s(self, moments: int, phase: float = 0.0) -> np.ndarray:
         return self.step_s * (phase + np.arange(moments)) / moments
@@ -247,7 +232,7 @@ class StandardTrials:
         draws = np.random.default_rng([seed, 7]).random((math.ceil(duration_s / gap_s), 5))
         command_times_s, push_times_s = np.cumsum(gap_s + gap_s * draws[:, :2], axis=0).T
         impulses = push_n_s * (1 + draws[:, 3]) / 2 * np.sign(draws[:, 4] - 0.5)
-        commands = (0.0, 0.0), *_events(command_times_s, [*map(self._at, draws[:, 2])])
+        commands = (0.0, 0.0), *_events(command_times_s, self._at(draws[:, 2]))
         return Trial(duration_s, commands, _events(push_times_s, impulses), steps=steps, seed=seed)
 
 
@@ -256,7 +241,5 @@ def _endures(push_n_s: float, trace: Trace) -> tuple[bool, str]:
     return made == trace.trial.steps, f"{made} steps, pushed by up to {push_n_s:g} N s"
 
 
-def _events(
-    times_s: np.ndarray, values: "np.ndarray | list[float]"
-) -> tuple[tuple[float, float], ...]:
-    return tuple(zip(times_s.tolist(), map(float, values), strict=True))
+def _events(times_s: np.ndarray, values: np.ndarray) -> tuple[tuple[float, float], ...]:
+    return tuple(zip(times_s.tolist(), values.tolist(), strict=True))

@@ -61,9 +61,8 @@ def split_by_trial(trials: Sequence[Steps]) -> tuple[Steps, Steps]:
 
     Whole trials are held out, since neighbouring steps of one trial are much alike.
     """
-    return Steps.join([each for i, each in enumerate(trials) if i % 4 != 3]), Steps.join(
-        trials[3::4]
-    )
+    seen = [each for i, each in enumerate(trials) if i % 4 != 3]
+    return Steps.join(seen), Steps.join(trials[3::4])
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import mujoco
 import numpy as np
+from scipy.spatial import ConvexHull
 
-from pipeline.twin.experiment import Ground
+from pipeline.twin.trials import Ground
 from robot.text import read_text
 
 TERRAIN = "zdp terrain"
@@ -19,6 +20,9 @@ TERRAIN = "zdp terrain"
 _GEOM = mujoco.mjtGeom
 _PAIR = ("friction", "solref", "solimp", "condim", "margin")
 _CONTACT = (*_PAIR, "contype", "conaffinity", "priority")
+_PARAMETERS = """body_pos body_quat body_mass body_inertia body_ipos jnt_type jnt_pos jnt_axis
+jnt_range jnt_stiffness dof_damping dof_armature dof_frictionloss geom_type geom_size geom_pos
+geom_friction geom_solref actuator_gear actuator_ctrlrange actuator_forcerange qpos0 key_qpos"""
 _DEPTH_M, _HALF_WIDTH_M = 0.5, 100.0
 _AROUND = np.exp(2j * np.pi * np.arange(16) / 16)
 _RING = np.column_stack([_AROUND.real, _AROUND.imag, np.zeros(16)])
@@ -44,14 +48,12 @@ class World:
     Attributes:
         torso: The body that is pushed and followed.
         floor_m: The height of the level ground.
-        sha256: A hash of what the model says, whatever the layout and comments of its file.
     """
 
     model: mujoco.MjModel
     ground: Ground
     torso: int
     floor_m: float
-    sha256: str
 
     @classmethod
     def of(cls, spec: mujoco.MjSpec, ground: Ground, torso: str | None) -> "World":
@@ -60,7 +62,6 @@ class World:
         Raises ValueError for a model that cannot serve.
         """
         floor_m, model = _add_ground(spec, ground), spec.compile()
-        content = spec.to_xml().encode() + model.mesh_vert.tobytes() + model.hfield_data.tobytes()
         bodies = {model.body(i).name: i for i in range(1, model.nbody)}
         if not bodies or not model.nu:
             raise ValueError(f"it has no {'actuator' if bodies else 'body'}")
@@ -71,7 +72,7 @@ class World:
             raise ValueError(f"it has no body {torso!r} to be its torso. It has {names}")
         moving = model.body_mass * (model.body_weldid > 0)
         place = int(moving.argmax()) if torso is None else bodies[torso]
-        world = cls(model, ground, place, floor_m, hashlib.sha256(content).hexdigest())
+        world = cls(model, ground, place, floor_m)
         if not np.allclose(np.linalg.norm(world.translation[::2], axis=1), 1):
             raise ValueError(
                 f"the {world.torso_name} cannot move along both x and z. Give the robot a free "
@@ -82,6 +83,14 @@ class World:
     @property
     def torso_name(self) -> str:
         return self.model.body(self.torso).name or "torso"
+
+    @property
+    def sha256(self) -> str:
+        """A hash of the physical parameters. They are rounded, so every MuJoCo agrees."""
+        options = self.model.opt.timestep, self.model.opt.gravity
+        arrays = (*options, *(getattr(self.model, name) for name in _PARAMETERS.split()))
+        numbers = np.concatenate([np.ravel(each) for each in arrays]).round(6) + 0.0
+        return hashlib.sha256(numbers.tobytes()).hexdigest()
 
     @property
     def mass_kg(self) -> float:
@@ -106,11 +115,7 @@ class World:
 
     def height_m(self, x_m: np.ndarray) -> np.ndarray:
         """Of the ground, at these places along x."""
-        return self.floor_m + np.interp(x_m, *self._profile)
-
-    @cached_property
-    def _profile(self) -> np.ndarray:
-        return self.ground.pieces().reshape(-1, 2).T
+        return self.floor_m + np.interp(x_m, *self.ground.pieces().reshape(-1, 2).T)
 
     def randomised(self, spread: float, seed: int) -> mujoco.MjModel:
         """The model with its friction and each body's mass changed by up to this fraction."""
@@ -134,8 +139,6 @@ class World:
         model = self.model
         kind, size = _GEOM(model.geom_type[geom]), model.geom_size[geom]
         if kind == _GEOM.mjGEOM_MESH:
-            from scipy.spatial import ConvexHull
-
             mesh = model.geom_dataid[geom]
             vertices = model.mesh_vert[model.mesh_vertadr[mesh] :][: model.mesh_vertnum[mesh]]
             return vertices[ConvexHull(vertices, qhull_options="QJ").vertices]
@@ -156,9 +159,7 @@ def _add_ground(spec: mujoco.MjSpec, ground: Ground) -> float:
     if not planes and (model.geom_contype | model.geom_conaffinity)[fixed].any():
         raise ValueError("its floor must be a geom of type plane, or be left out")
     floor_m = float(data.geom_xpos[planes[0].id, 2]) if planes else 0.0
-    floor = (
-        planes[0] if planes else spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=(0, 0, 1))
-    )
+    floor, *_ = planes or [spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=(0, 0, 1))]
     if ground.slope_rad or ground.roughness_m:
         for index, (start, end) in enumerate(ground.pieces()):
             (run, rise), (x, z) = end - start, (start + end) / 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.gates.proof.certificate import ENDINGS, MALFORMED, Certificate
-from pipeline.twin.survival import Survival
+from pipeline.twin.scenario import Survival
 from zdp_core import Region
 from zdp_core.proof.claim import Claim, claim_from_json
 from zdp_core.proof.lyapunov import POWERS, Lyapunov

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pipeline.gates.proof.certificate import ENDINGS
-from pipeline.twin.survival import Survival
+from pipeline.twin.scenario import Survival
 from robot.errors import BadInputError
 from zdp_core import Region
 from zdp_core.proof.claim import Claim

@@ -20,11 +20,10 @@ from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
-from pipeline.twin.interface import Law, Showcase, Shown, TrialSet
+from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, check_fits
 from pipeline.twin.search import Effort, Found
 from pipeline.twin.viewer import check_display, viewer
 from robot.controller import ControllerSettings
-from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 
 
@@ -94,13 +93,7 @@ class ArcherTwin(Twin):
         return baselines.search(self.config.twin, self.settings, families, effort, run, say)
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
-        if manifest.get("system", HOPPER) != HOPPER:
-            raise BadInputError(f"the twin is a hopper, and {name} is for {manifest['system']}")
-        if (policy.input_size, policy.output_size) != (4, 2):
-            raise BadInputError(
-                f"{name} maps {policy.input_size} numbers to {policy.output_size}, "
-                "and a hopper's policy maps 4 to 2"
-            )
+        check_fits(HOPPER, (4, 2), name, policy, manifest)
 
     def as_gated(self, manifest: dict[str, Any]) -> Self:
         return replace(self, settings=ControllerSettings.from_dict(manifest["controller"]))

@@ -20,8 +20,8 @@ from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.comparison import RunTasks
+from pipeline.twin.scenario import Survival, survival
 from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, tune
-from pipeline.twin.survival import Survival, survival
 from robot.controller import ControllerSettings, Law
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.archer.config import ArcherConfig, ArcherTwinGates
 from pipeline.robots.archer.twin import Outcome, Trial, metrics
 from pipeline.twin.interface import TrialSet, push_gate
-from pipeline.twin.survival import survival
+from pipeline.twin.scenario import survival
 
 _FULL_HEIGHT_AFTER_S = 4.0
 _SLOWER = 0.85

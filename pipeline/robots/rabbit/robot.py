@@ -1,22 +1,22 @@
-"""RABBIT's model, and how it is fitted. Each method imports its part, so a config loads quickly."""
-
-from __future__ import annotations
+"""RABBIT's model, and how it is fitted."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pipeline.robots.fitted import FittedRobot
+from pipeline.robots.rabbit.baselines import Clipped
 from pipeline.robots.rabbit.config import FASTEST_M_S, MAP_DEGREE, RabbitConfig
-
-if TYPE_CHECKING:
-    from pipeline.robots.rabbit.controller import Settings
-    from pipeline.twin.experiment import Trace, Trial
-    from pipeline.twin.interface import Law
-    from pipeline.twin.mujoco_twin import MujocoTwin
-    from pipeline.twin.step_fit import StepFit, Steps
-    from zdp_core import System
+from pipeline.robots.rabbit.controller import Settings
+from pipeline.robots.rabbit.twin import RabbitTwin
+from pipeline.twin.interface import Law
+from pipeline.twin.mujoco_twin import MujocoTwin
+from pipeline.twin.step_fit import StepFit, Steps, by_name, fit_steps
+from pipeline.twin.trials import Trace, Trial
+from zdp_core import Region, System
+from zdp_core.biped import INPUTS, OUTPUTS, Biped, gait_of
+from zdp_core.step_map import StepMap
 
 # The model lands where it was asked to, on time. Other steps are not its to predict.
 _TRACKED_M, _ON_TIME_SHARE, _NOTICE_SHARE = 0.02, 0.1, 0.6
@@ -30,10 +30,6 @@ class Rabbit(FittedRobot):
     config: RabbitConfig
 
     def system(self) -> System:
-        from zdp_core import Region
-        from zdp_core.biped import INPUTS, OUTPUTS, Biped
-        from zdp_core.step_map import StepMap
-
         config = self.calibrated(None).config
         fitted, plan, step_s = config.map, config.plan, config.gait.step_s
         return Biped(
@@ -50,13 +46,9 @@ class Rabbit(FittedRobot):
 
     @property
     def controller(self) -> Settings:
-        from pipeline.robots.rabbit.controller import Settings
-
         return Settings.of(self.config)
 
     def twin(self) -> MujocoTwin:
-        from pipeline.robots.rabbit.twin import RabbitTwin
-
         return RabbitTwin(self.config, self.controller)
 
     def twin_for(self, manifest: dict[str, Any]) -> MujocoTwin:
@@ -68,16 +60,11 @@ class Rabbit(FittedRobot):
 
     def exploration(self, twin: MujocoTwin) -> tuple[Law, Sequence[Trial]]:
         """The command is no input of the map, so changing it varies the foothold with no dither."""
-        from pipeline.robots.rabbit.baselines import Clipped
-
         trials = twin.standard.exploring(self.config.map.trials, dither=())
         return twin.law_of(Clipped(*_EXPLORING_GAINS)), trials
 
     def steps_of(self, twin: MujocoTwin, trace: Trace) -> Steps:
         """The steps that began and ended where they were asked to, and that no push disturbed."""
-        from pipeline.twin.step_fit import Steps, by_name
-        from zdp_core.biped import INPUTS, OUTPUTS
-
         ends, (foothold, *z) = trace.steps, INPUTS
         tracked = np.abs(ends.eta - ends.reached_eta)[:, 0] < _TRACKED_M
         on_time = np.abs(np.diff(ends.time_s) / twin.step_s - 1) < _ON_TIME_SHARE
@@ -92,25 +79,19 @@ class Rabbit(FittedRobot):
 
         A foot that skids makes a step that no smooth map follows, and would pull the gaits off.
         """
-        from pipeline.twin.step_fit import fit_steps
-
         fit = fit_steps(steps, MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
         # A step that ends as it began belongs to a gait. Those decide the speed, and count more.
         change = np.abs([steps.after[name] - value for name, value in steps.z.items()])
         counts = np.where(change.sum(axis=(0, 1)) < _STEADY, _STEADY_WEIGHT, 1)
         for _ in range(_REFITS):
-            miss = np.abs(fit.map({**steps.eta, **steps.z})["velocity"] - steps.after["velocity"])[
-                0
-            ]
-            kept = np.repeat(
-                np.arange(steps.size), counts * (miss <= np.quantile(miss, _KEPT_SHARE))
-            )
+            predicted = fit.map({**steps.eta, **steps.z})
+            miss = np.abs(predicted["velocity"] - steps.after["velocity"])[0]
+            explained = miss <= np.quantile(miss, _KEPT_SHARE)
+            kept = np.repeat(np.arange(steps.size), counts * explained)
             fit = fit_steps(steps.picked(kept), MAP_DEGREE, _RIDGE_STEPS, keep_offset=True)
         return fit
 
     def map_keys(self, twin: MujocoTwin, fit: StepFit) -> dict[str, Any]:
-        from zdp_core.biped import gait_of
-
         keys = {"terms": fit.map.rows(), "centres": fit.map.centres, "trim": gait_of(fit.map, 0.0)}
         return {key: np.array(values).round(6).tolist() for key, values in keys.items()}
 

@@ -14,12 +14,12 @@ from pipeline.robots.rabbit import model
 from pipeline.robots.rabbit.baselines import HAND_DESIGNED, Placement
 from pipeline.robots.rabbit.config import FASTEST_M_S, SLOWEST_M_S, RabbitConfig
 from pipeline.robots.rabbit.controller import TICK_S, Settings, Walker
-from pipeline.twin.experiment import Trace, Trial
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.mujoco_twin import MujocoTwin
 from pipeline.twin.physics import Plant
 from pipeline.twin.scenario import Conditions
 from pipeline.twin.standard_trials import StandardFigures
+from pipeline.twin.trials import Trace, Trial
 from zdp_core.biped import Biped
 
 _LOWEST_HIP_M, _LOWEST_KNEE_M, _MOST_PITCH_RAD = 0.35, 0.02, 1.0

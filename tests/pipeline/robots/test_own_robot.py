@@ -1,6 +1,7 @@
 """A robot from a file of the user's, with its own tables, twin, scenario and gate."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -36,7 +37,7 @@ def test_its_scenario_is_simulated_and_compared(lab):
     result = json.loads(zdp("simulate", "shove", "--law", "run", "--json", cwd=lab).stdout)
     assert result["passed"] and result["steps"] == 30
     table = zdp("twin", "compare", "run", "--drops", 10, cwd=lab).stdout
-    assert "| run | 100.0 %" in table and "| shove | ends" in table
+    assert re.search(r"\| run +\| 100.0 %", table) and re.search(r"\| shove +\| ends", table)
 
 
 @pytest.mark.long

@@ -218,7 +218,7 @@ def test_a_twin_that_cannot_work_says_why(changes, message):
     [
         ({"sense": lambda _, state: state.sensor("foot")}, "no sensor 'foot'. It has velocity"),
         ({"sense": lambda _, state: None}, r"sense must return an array of shape \(1,\)"),
-        ({"policy_input": lambda _, state: state.sensor("velocity")}, r"\(1, 2\).* gave \(1, 3\)"),
+        ({"policy_input": lambda _, state: state.sensor("velocity")}, r"\(1, 2\), not \(1, 3\)"),
         ({"control": lambda _, state, eta: 1 / 0}, r"test_mujoco_twin.py, line \d+: ZeroDivision"),
     ],
 )

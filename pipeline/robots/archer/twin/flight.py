@@ -12,8 +12,8 @@ from pipeline.robots.archer.twin.model import build_model, randomised
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import Hops, Trace, hops_of, stances_of
 from pipeline.robots.archer.twin.trial import Trial
-from pipeline.twin.experiment import Fall
 from pipeline.twin.physics import untimed
+from pipeline.twin.trials import Fall
 from robot.controller import ControllerSettings, Law, lookahead_s
 from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import FLOATS

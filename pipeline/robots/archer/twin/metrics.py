@@ -13,7 +13,7 @@ from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.model import build_model
 from pipeline.robots.archer.twin.trial import DROP_HEIGHT_M, Ground, Push, Trial
 from pipeline.twin.comparison import TEST_SEED
-from pipeline.twin.survival import Figures, Survival, survival
+from pipeline.twin.scenario import Figures, Survival, survival
 from robot import archer
 from robot.controller import ControllerSettings, Law
 

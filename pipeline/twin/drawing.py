@@ -11,8 +11,8 @@ from scipy.spatial import ConvexHull
 
 from pipeline.pages import drawing, gif
 from pipeline.pages.page import Html
-from pipeline.twin.experiment import PUSH_S, Trace
 from pipeline.twin.interface import Shown
+from pipeline.twin.trials import PUSH_S, Trace
 from pipeline.twin.world import TERRAIN, World
 
 # As in MuJoCo's viewer, geoms of higher groups are hidden.
@@ -30,17 +30,15 @@ def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
         turns = data.geom_xmat.reshape(-1, 3, 3)
         return [(data.geom_xpos[g] + world.outlines[g] @ turns[g].T)[:, ::2] for g in geoms]
 
-    own = [
-        s for g, s in zip(geoms, shapes(), strict=True) if model.body_weldid[model.geom_bodyid[g]]
-    ]
-    tall_m = max([data.xpos[world.torso, 2], *(s[:, 1].max() for s in own)]) - world.floor_m
+    moves = model.body_weldid[model.geom_bodyid[geoms]] > 0
+    tops_m = np.array([shape[:, 1].max() for shape in shapes()])
+    tall_m = tops_m[moves].max(initial=data.xpos[world.torso, 2]) - world.floor_m
     marks_m = float(f"{tall_m / 3:.0e}")
 
     figure = Figure(figsize=(6.0, 3.2), dpi=90, layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=10, wrap=True)
-    axes = figure.subplots()
+    axes = figure.add_subplot(aspect="equal")
     axes.set(xlim=tall_m * np.array([-1.6, 1.6]), ylim=tall_m * np.array([-0.25, 1.3]))
-    axes.set(aspect="equal")
     axes.set_axis_off()
     ground = world.ground.pieces().reshape(-1, 2) + np.array([0.0, world.floor_m])
     floor = axes.plot([], [], color=gif.GROUND, linewidth=3)[0]
@@ -66,9 +64,8 @@ def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
         bodies.set_facecolor([colours[i] for i in far_first])
         push.set_data([], [])
         for at_s, impulse in trace.trial.pushes:
-            if at_s <= time_s < at_s + PUSH_S + _PUSH_SHOWN_S and (
-                side := np.sign(np.ravel(impulse)[0])
-            ):
+            side = np.sign(np.ravel(impulse)[0])
+            if side and at_s <= time_s < at_s + PUSH_S + _PUSH_SHOWN_S:
                 push.set_data(-side * tall_m * np.array([0.5, 0.15]), [z - camera[1]] * 2)
                 push.set_marker(">" if side > 0 else "<")
         asked = [command for at_s, command in trace.trial.commands if at_s <= time_s][-1]
