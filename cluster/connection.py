@@ -111,7 +111,13 @@ def _make(stack: ExitStack, address: str | None) -> Connection:
     # One process may join several clusters in turn, each with its own token.
     ray_internals.forget_token()
     stack.callback(ray_internals.forget_token)
-    return _start_local(stack) if address == "local" else _join_remote(stack, address)
+    is_local = address == "local"
+    connection = Connection(_start_local(stack) if is_local else lambda: _join(address))
+    stack.callback(connection._finish)
+    if not is_local:
+        # Joining is quick, and a wrong token should not come to light only after the pretraining.
+        connection.wait()
+    return connection
 
 
 def _pass_on_warning(lines: list[str]) -> None:
@@ -120,36 +126,22 @@ def _pass_on_warning(lines: list[str]) -> None:
         print(f"ray: {' '.join(line.split())}", file=sys.stderr, flush=True)
 
 
-def _set_variables(stack: ExitStack, **values: str) -> None:
-    """Change the environment until the stack unwinds."""
-    for name, value in values.items():
+def _start_local(stack: ExitStack) -> Callable[[], None]:
+    """Start a private node, and return the function that joins it once it is up."""
+    # The token lives in memory only, and keeps the machine's other users out.
+    token = secrets.token_hex(32)
+    for name, value in {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}.items():
         if name in os.environ:
             stack.callback(os.environ.__setitem__, name, os.environ[name])
         else:
             stack.callback(os.environ.pop, name, None)
         os.environ[name] = value
-
-
-def _start_local(stack: ExitStack) -> Connection:
-    # The token lives in memory only, and keeps the machine's other users out.
-    token = secrets.token_hex(32)
-    _set_variables(stack, RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=token)
     ray_internals.keep_driver_on_loopback(stack)
     node = LocalNode(token)
     stack.callback(node.stop)
     # The node has a home of its own, but a user's system may read files from the real one.
     home = {"env_vars": {"HOME": str(Path.home())}}
-    connection = Connection(lambda: _join(node.address(), runtime_env=home))
-    stack.callback(connection._finish)
-    return connection
-
-
-def _join_remote(stack: ExitStack, address: str) -> Connection:
-    connection = Connection(lambda: _join(address))
-    stack.callback(connection._finish)
-    # Joining is quick, and a wrong token should not come to light only after the pretraining.
-    connection.wait()
-    return connection
+    return lambda: _join(node.address(), runtime_env=home)
 
 
 def _join(address: str, **options: Any) -> None:

@@ -66,20 +66,16 @@ class Handle:
         return cls(name, [shape], spawn)
 
     def start(self) -> None:
-        self._actor = self._spawn(self.bad_nodes)
-        self.placed = self._actor.placed.remote()
+        self.actor = self._spawn(self.bad_nodes)
+        self.placed = self.actor.placed.remote()
         self.unplaced: Sequence[Shape] = self.shapes
         self.answer: ray.ObjectRef | None = None
         self.call: Call | None = None
         self.workers = 0  # none until the task is compiled
         self.shards_per_s = 0.0  # zero until it has been timed
 
-    def prepare(self, preparation: Callable[[], None]) -> None:
-        # What fails here fails again in `load`, whose answer is awaited.
-        self._actor.prepare.remote(preparation)
-
     def load(self, pickled_task: ray.ObjectRef, batch: Batch) -> None:
-        self.answer = self._actor.load.remote(pickled_task, batch)
+        self.answer = self.actor.load.remote(pickled_task, batch)
 
     def ask(self, weights: Any, step: int, shards: range, round: int, patience_s: float) -> None:
         now = time.monotonic()
@@ -91,10 +87,7 @@ class Handle:
             # The limit doubles after each failure, so that a shard that is only slow can finish.
             hung_at=now + (patience_s + _HANG_FACTOR * expected_s) * 2**self.failures_in_a_row,
         )
-        self.answer = self._actor.sum_shards.remote(weights, step, shards)
-
-    def kill(self) -> None:
-        ray.kill(self._actor)
+        self.answer = self.actor.sum_shards.remote(weights, step, shards)
 
 
 @dataclass(frozen=True)
@@ -142,7 +135,8 @@ class Dispatcher:
 
     def add(self, handle: Handle) -> None:
         self.handles.append(handle)
-        handle.prepare(self._settings.preparation)
+        # What fails here fails again in `load`, whose answer is awaited.
+        handle.actor.prepare.remote(self._settings.preparation)
         if self._task is not None:
             handle.load(self._task, self._batch)
 
@@ -231,13 +225,13 @@ class Dispatcher:
                 handle.bad_nodes.add(node_id)
                 self._replace(handle, message, _GPU_ADVICE)
             case NoWorkerLeftError() as cause:  # a relay, which has tried each of its workers
-                self._remove(handle)
+                self.remove(handle)
                 self._go_on_without(f"{handle.name} has no worker left: {cause.loss}", cause.advice)
             case _:  # the task's own exception: another worker would raise it too
                 raise ClusterError(f"{handle.name} failed: {cause_of(error)}") from error
 
     def _replace(self, handle: Handle, cause: str, advice: str = _MEMORY_ADVICE) -> None:
-        self._remove(handle)
+        self.remove(handle)
         handle.failures_in_a_row += 1
         if handle.failures_in_a_row < _FAILURES_IN_A_ROW:
             self._note(f"lost {handle.name} ({cause}); its shards are redone and it is replaced")
@@ -247,8 +241,8 @@ class Dispatcher:
             loss = f"lost {handle.name} {_FAILURES_IN_A_ROW} times in a row ({cause})"
             self._go_on_without(loss, advice)
 
-    def _remove(self, handle: Handle) -> None:
-        handle.kill()
+    def remove(self, handle: Handle) -> None:
+        ray.kill(handle.actor)
         self.handles.remove(handle)
 
     def _go_on_without(self, loss: str, advice: str) -> None:

@@ -116,7 +116,7 @@ class GradientPool:
 
         def dismiss() -> None:
             while self._dispatcher.handles:
-                self._dispatcher.handles.pop().kill()
+                self._dispatcher.remove(self._dispatcher.handles[-1])
 
         self.stage = Stage.STARTED
         # In turn, after any start that is still under way.
@@ -203,9 +203,8 @@ class Relay:
         notes = tuple(self._notes)
         self._notes.clear()
         shards_per_s = sum(handle.shards_per_s for handle in self._dispatcher.handles)
-        return Reply(
-            shards_per_s, subtrees, self._dispatcher.workers, notes, self._dispatcher.unplaced()
-        )
+        workers, unplaced = self._dispatcher.workers, self._dispatcher.unplaced()
+        return Reply(shards_per_s, subtrees, workers, notes, unplaced)
 
 
 def _relay_for(workers: dict[str, Shape], settings: PoolSettings) -> Handle:

@@ -67,7 +67,9 @@ class GradientWorker:
             self._sum_samples = ray.cloudpickle.loads(pickled_task).compile()
         self._batch = batch
         self._shard_s: deque[float] = deque(maxlen=9)
-        _return_freed_memory()
+        # glibc keeps what the compiler has freed, hundreds of megabytes a worker, until asked.
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
         return Reply(shards_per_s=0.0, notes=(f"{self._name} runs on {device}",))
 
     def sum_shards(self, weights: np.ndarray, step: int, shards: range) -> Reply:
@@ -86,12 +88,6 @@ class GradientWorker:
         }
         self._shard_s.append((time.perf_counter() - started) / len(shards))
         return Reply(1 / statistics.median_low(self._shard_s), subtrees)
-
-
-def _return_freed_memory() -> None:
-    """glibc keeps what the compiler has freed, hundreds of megabytes a worker, until asked."""
-    with suppress(AttributeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def collect_garbage_rarely() -> None:

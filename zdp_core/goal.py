@@ -46,9 +46,12 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
     return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, guess)[size:n]
 
 
+def goals_of(system: System, z: Float[Array, "batch b"]) -> Float[Array, "batch b"]:
+    return jax.vmap(functools.partial(goal_of, system))(z)
+
+
 @functools.partial(jax.jit, static_argnames="system")
 def from_goal(system: System, x: Float[Array, "batch n"]) -> Float[Array, "batch z"]:
     """z, less its goal, as fractions of the region."""
     z = jax.vmap(system.split)(x)[1]
-    miss = z - jax.vmap(functools.partial(goal_of, system))(z)
-    return miss / jnp.asarray(system.region.half_widths, z.dtype)
+    return (z - goals_of(system, z)) / jnp.asarray(system.region.half_widths, z.dtype)

@@ -219,7 +219,9 @@ def sample_stability(
     ratios = (_SIGMAS[:, None] * next_v_e + next_v_z) / (_SIGMAS[:, None] * v_e + v_z)
 
     tested = np.arange(count) % 2 == 1
-    chosen = _choose_sigma((ratios[:, ~tested] < 1).sum(axis=1))
+    decreasing = (ratios[:, ~tested] < 1).sum(axis=1)
+    # The third smallest of the sigmas for which V decreases most often: a margin of about 3.
+    chosen = np.flatnonzero(decreasing == decreasing.max())[:3][-1]
     contraction = _or_infinite(np.sqrt(next_v_e / v_e))
     composite = np.where(np.isnan(v_z), np.nan, _or_infinite(ratios[chosen]))
     return SampledStability(
@@ -232,12 +234,6 @@ def _error_lyapunov(system: System, error: Float[np.ndarray, "batch eta"]) -> np
     weight = np.diag(system.output_region.half_widths**-2.0)
     matrix = scipy.linalg.solve_discrete_lyapunov(system.lqr.error_decay.T, weight)
     return np.einsum("bi,ij,bj->b", error, matrix, error)
-
-
-def _choose_sigma(decreasing: np.ndarray) -> int:
-    """The third smallest of the sigmas for which V falls most often: a margin of about 3."""
-    best = np.flatnonzero(decreasing == decreasing.max())
-    return int(best[:3][-1])
 
 
 def _or_infinite(values: np.ndarray) -> np.ndarray:

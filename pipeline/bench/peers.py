@@ -87,9 +87,8 @@ def measure_peers(
             "note": run.note,
         }
         if run.model_s is not None:
-            found["times_slower_but_for_model"] = (
-                our_solves_per_s * (run.cpu_s - run.model_s) / count
-            )
+            own_s = run.cpu_s - run.model_s
+            found["times_slower_but_for_model"] = our_solves_per_s * own_s / count
         return found
 
     runs = (

@@ -1,7 +1,5 @@
 """The hop map as a fitted polynomial, with a measured error and a stated domain."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -12,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
 from zdp_core.polynomial import Polynomial
 from zdp_core.step_map import Quantities, StepMap, fit_map
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled
 
 INPUTS = {"leg": 2, "velocity": 2}
 OUTPUTS = dict(zip(Hop._fields, (2, 2, 2, 2, 1), strict=True))
@@ -20,7 +18,8 @@ _SAMPLES = 2048
 _GRID = (16, 8, 16)
 _MARGIN = 1.25
 """The errors measured on the grid are multiplied by this, to cover the points in between."""
-_STANCE_STEPS = 24
+_STEPS = 24
+"""Runge-Kutta steps in a stance."""
 
 
 @dataclass(frozen=True)
@@ -101,13 +100,6 @@ def _dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return a[0] * b[0] + a[1] * b[1]
 
 
-@functools.lru_cache(maxsize=1)
-def _integrator(model: HopModel) -> Callable[[np.ndarray, np.ndarray], Hop]:
-    """One compilation serves each degree that is tried."""
-    integrate = functools.partial(integrate_hop, model, steps=_STANCE_STEPS)
-    return jax.jit(integrate, compiler_options=compiler_options())
-
-
 def fit_table(
     model: HopModel, degree: int, lean: float, speed_m_s: float, lean_spread: float
 ) -> HopTable:
@@ -124,7 +116,7 @@ def fit_table(
     def integrate(leg: np.ndarray, velocity: np.ndarray) -> Hop:
         with jax.core.eval_context(), jax.enable_x64(True):
             whole_leg = np.vstack([leg, np.sqrt(1 - _dot(leg, leg))])
-            return jax.device_get(_integrator(model)(whole_leg, velocity))
+            return jax.device_get(compiled(integrate_hop, 0, 3)(model, whole_leg, velocity, _STEPS))
 
     # Two tiny hops, one leaning and one moving, give the lean per speed that stops the hopper.
     probes = np.zeros((2, 2, _SAMPLES))

@@ -6,21 +6,19 @@ No quadratic serves: far from its goal a robot cruises, so V has to grow like th
 fall while the robot brakes from a speed at which it still moves away.
 """
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 from jaxtyping import Float
 
-from zdp_core.goal import goal_of
+from zdp_core.goal import goals_of
 from zdp_core.polynomial import Powers, powers_up_to
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.region import Region
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled
 
 POWERS = (1, 2, 4)
 _GOAL_DEGREE, _GOAL_SAMPLES = 5, 256
@@ -178,10 +176,8 @@ def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
     z = np.zeros((_GOAL_SAMPLES, system.region.size), np.float32)
     fractions = np.cos(np.pi * np.random.default_rng(0).random((len(z), len(commands))))
     z[:, commands] = fractions * system.region.half_widths[commands]
-    solve = jax.jit(
-        jax.vmap(functools.partial(goal_of, system)), compiler_options=compiler_options()
-    )
-    goals = np.pad(np.asarray(solve(z), float), [(0, 0), (0, step.region.size - z.shape[1])])
+    goals = np.asarray(compiled(goals_of, 0)(system, z), float)
+    goals = np.pad(goals, [(0, 0), (0, step.region.size - z.shape[1])])
     powers = powers_up_to(_GOAL_DEGREE, len(commands))[1:]
     table = np.prod(z[:, None, commands].astype(float) ** np.array(powers), axis=-1)
     found = np.isfinite(goals).all(axis=1)
