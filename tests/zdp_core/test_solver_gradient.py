@@ -207,7 +207,9 @@ def by_gauss_newton(f):
     """The plans, and each sample's loss and gradient where x_1 follows x_0 with that gain."""
     x0 = f.start(f.weights)
     plan = plans(f.case, x0)
-    slopes = next_state_by_first(f.system, plan, active(f.system, plan, 1e-6))
+    solved, slopes = plan.status == Status.SOLVED, np.zeros((COUNT, 6, 6))
+    optimal = jax.tree.map(lambda a: a[solved], plan)
+    slopes[solved] = next_state_by_first(f.system, optimal, active(f.system, optimal, 1e-6))
 
     def losses(flat):
         moved = f.apply(flat, f.z) + f.error - x0[:, :2]
