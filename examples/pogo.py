@@ -33,7 +33,7 @@ class Hop(zdp.System):
         return jnp.array([-MOST_RAD]), jnp.array([MOST_RAD])
 
     def cost(self, x: Array, u: Array) -> Array:
-        return x[1] ** 2 + x[2] ** 2 + 20 * u[0] ** 2
+        return x[1] ** 2 + 0.5 * x[2] ** 2 + 20 * u[0] ** 2
 
 
 class Hopping(zdp.Controller):
@@ -62,6 +62,9 @@ class Hopping(zdp.Controller):
         swing_nm = 60 * (eta[:, 0] - pitch - hip) - 4 * (pitch_rate + hip_rate)
         hip_nm = np.where(self.in_stance, 40 * pitch + 8 * pitch_rate, swing_nm)
         return np.column_stack([hip_nm, THRUST_N * (self.in_stance & (leg_rate < 0))])
+
+    def reached(self, state: zdp.TwinState, eta: np.ndarray) -> np.ndarray:
+        return state.qpos[:, 2:3] + state.qpos[:, 3:4]  # the leg's angle as it lands
 
 
 @dataclass(frozen=True)

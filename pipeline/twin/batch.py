@@ -50,7 +50,10 @@ class Controller(ABC):
         """MuJoCo's `ctrl`, [robots, actuators], that reaches the policy's eta as the step ends."""
 
     def reached(self, state: TwinState, eta: np.ndarray) -> np.ndarray:
-        """What was achieved of `eta`, for the robots whose step has just ended. By default, all."""
+        """The measured eta of the robots whose step has just ended. By default, the one asked for.
+
+        The step map is fitted to it, and the report shows its distance from the policy's.
+        """
         return eta
 
 

@@ -239,7 +239,10 @@ class MujocoTwin(Twin):
         traces = {name: trace for name, (trace, _) in played.items()}
         steps = [trace.steps for trace in traces.values()]
         points = np.vstack([s.z for s in steps]), np.vstack([s.reached_eta for s in steps])
-        return Showcase(traces, {name: verdict for name, (_, verdict) in played.items()}, points)
+        # Without `Controller.reached`, these points would show a tracking error of exactly 0.
+        measured = any((s.reached_eta != s.eta).any() for s in steps)
+        verdicts = {name: verdict for name, (_, verdict) in played.items()}
+        return Showcase(traces, verdicts, points if measured else None)
 
     def report_section(self, runs: Sequence[Shown]) -> list[Html]:
         from pipeline.twin.drawing import tracking_figure

@@ -17,7 +17,7 @@ Run = Callable[[Sequence[Trial]], Sequence[Trace]]
 EXPLORING_S = 8.0
 _STEADY_S, _CROSSING_S = 2.5, 15.0
 _SLOPE_RAD, _ROUGHNESS_M = math.radians(5), 0.03
-_PUSH_SIZES, _SIZES_AT_ONCE = 40, 8
+_PUSH_SIZES, _SIZES_AT_ONCE = 160, 8
 # For a search, in settling times: the price of falling after every push, and of never settling.
 _FALLING, _NEVER = 1 / 2, 5 / 3
 
