@@ -16,9 +16,8 @@ from pydantic.fields import FieldInfo
 import zdp
 from pipeline.cli import _build_app
 from pipeline.config import BaseConfig, load_config
-from pipeline.config.dotted_keys import flattened
 from pipeline.config.messages import every_key
-from pipeline.config.section import Section
+from pipeline.config.tables import Section, flattened
 
 DOCS = Path(__file__).parent
 _GENERATED = (

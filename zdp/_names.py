@@ -2,10 +2,10 @@
 
 from pipeline.api.commands import certify as certify
 from pipeline.api.commands import evaluate as evaluate
+from pipeline.api.commands import load_policy as load_policy
 from pipeline.api.commands import promote as promote
+from pipeline.api.commands import simulate as simulate
 from pipeline.api.commands import train as train
-from pipeline.api.laws import load_policy as load_policy
-from pipeline.api.laws import simulate as simulate
 from pipeline.commands.results import Evaluation as Evaluation
 from pipeline.commands.results import GatesRefusedError as GatesRefusedError
 from pipeline.commands.results import Run as Run
@@ -14,7 +14,7 @@ from pipeline.config.fitted import FittedConfig as FittedConfig
 from pipeline.config.gates import GatesConfig as GatesConfig
 from pipeline.config.gates import TwinGatesConfig as TwinGatesConfig
 from pipeline.config.schema import RobotConfig as RobotConfig
-from pipeline.config.section import Section as Section
+from pipeline.config.tables import Section as Section
 from pipeline.gates.proof.certificate import Certificate as Certificate
 from pipeline.gates.verdict import Gate as Gate
 from pipeline.robots import Robot as Robot

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from pipeline.cli import options
+from pipeline.progress import note
 from robot.errors import BadInputError, ZdpError
 
 _LONGEST_S = 3600
@@ -58,20 +59,17 @@ def bench(
         return {name: load_config(source, changes + more) for name, more in tenfold.items()}
 
     scaled(config.solver.horizon)  # to refuse early. A derived horizon is known only once measured.
-    options.say("Measuring a training step on one core")
+    note("Measuring a training step on one core")
     python = (peer_python or sys.executable) if peers else None
     result = on_one_core(measure, config, seconds, python)
     for name, larger in scaled(result["step"]["horizon"]).items():
-        options.say(f"Measuring at 10 times the {name}")
+        note(f"Measuring at 10 times the {name}")
         result.setdefault("scaling", {})[name] = on_one_core(measure, larger, seconds, None)["step"]
     try:
         if cold_start:
-            options.say("Training from a cold start")
+            note("Training from a cold start")
             result["cold_start"] = measure_cold_start(source, changes)
     finally:
-        if as_json:
-            options.print_json({"format_version": 1} | result)
-        else:
-            print(as_text(result))
+        options.show(as_json, {"format_version": 1} | result, as_text(result))
     if failed := failed_peers(result):
         raise ZdpError(f"{' and '.join(failed)} failed. --no-peers leaves the other solvers out")

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from pipeline.cli import options
+from pipeline.progress import note
 
 
 def calibrate(
@@ -28,10 +29,8 @@ def calibrate(
     options.keep_gpus_for_workers()
     from pipeline.commands import calibrate as command
 
-    found = command.calibrate(source, overrides or [], logs or [], output, force, options.say)
-    if as_json:
-        options.print_json(found.record | {"config": str(output), "notes": found.notes})
-        return
-    print(found.text, *found.notes, sep="\n")
-    argument = f"./{output}" if str(output).startswith("-") else str(output)
-    print(f"\nWrote {output}. Train on it with:\n  zdp train {shlex.quote(argument)}")
+    found = command.calibrate(source, overrides or [], logs or [], output, force, note)
+    argument = shlex.quote(f"./{output}" if str(output).startswith("-") else str(output))
+    lines = found.text, *found.notes, f"\nWrote {output}. Train on it with:\n  zdp train {argument}"
+    record = found.record | {"config": str(output), "notes": found.notes}
+    options.show(as_json, record, "\n".join(lines))

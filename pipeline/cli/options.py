@@ -1,8 +1,7 @@
-"""Flags that several commands share, and the two ways a command speaks."""
+"""Flags that several commands share, and how a command prints its result."""
 
 import json
 import os
-import sys
 from typing import Annotated, Any
 
 import typer
@@ -29,16 +28,6 @@ LoosenGates = Annotated[
 Reinstate = Annotated[
     bool, typer.Option("--reinstate", help="Allow weights that a rollback withdrew.")
 ]
-
-
-def say(message: str) -> None:
-    """Progress, on stderr."""
-    print(message, file=sys.stderr, flush=True)
-
-
-def print_json(result: Any) -> None:
-    """A command's result, on stdout."""
-    print(json.dumps(result, indent=2, allow_nan=False))
 
 
 def show(as_json: bool, record: Any, text: object) -> None:

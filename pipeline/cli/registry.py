@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pipeline.cli import options
+from pipeline.progress import note
 
 if TYPE_CHECKING:
     from pipeline.registry import Registry, Release
@@ -71,7 +72,7 @@ def point(
     withdrawn = [each for each in opened.withdrawals() if each.version == version]
     release = opened.point(channel, version, reinstate=reinstate, loosen_gates=loosen_gates)
     for each in withdrawn:
-        options.say(f"warning: {each}")
+        note(f"warning: {each}")
     print_pointer(channel, release, as_json)
 
 

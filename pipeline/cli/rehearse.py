@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from pipeline.cli import options
+from pipeline.progress import note
 from robot.errors import BadInputError
 
 
@@ -66,24 +67,22 @@ def rehearse(
     resolved = archers(load_config(config, overrides or ()), config)
     if not settings.exists():
         _write_settings(settings)
-    standin = StandIn(load_settings(settings), resolved.twin, Trial(seed=seed), options.say, off)
+    standin = StandIn(load_settings(settings), resolved.twin, Trial(seed=seed), note, off)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     run = ["python", "-m", "robot", "run", str(settings), *["--lockstep"] * lockstep]
-    options.say(f"The twin is held, ready. In another terminal: {shlex.join(run)}")
+    note(f"The twin is held, ready. In another terminal: {shlex.join(run)}")
     with closing(standin):
         standin.serve(lockstep, lambda: stop.is_set() or standin.time_s >= seconds, spin)
     summary = standin.summary()
-    if as_json:
-        options.print_json(summary)
-    else:
-        x_m, y_m, _ = summary["position_m"]
-        print(
-            f"{standin.time_s:.1f} s; falls: {len(standin.falls_s)}; at ({x_m:.2f}, {y_m:.2f}) m; "
-            f"largest torque {summary['largest_torque_nm']:.2f} N m; "
-            f"the board {'has halted' if summary['cut_off'] else 'is live'}"
-        )
+    x_m, y_m, _ = summary["position_m"]
+    text = (
+        f"{standin.time_s:.1f} s; falls: {len(standin.falls_s)}; at ({x_m:.2f}, {y_m:.2f}) m; "
+        f"largest torque {summary['largest_torque_nm']:.2f} N m; "
+        f"the board {'has halted' if summary['cut_off'] else 'is live'}"
+    )
+    options.show(as_json, summary, text)
 
 
 def _write_settings(path: Path) -> None:
@@ -92,4 +91,4 @@ def _write_settings(path: Path) -> None:
         path.write_bytes(example.read_bytes())
     except OSError as error:
         raise BadInputError(f"cannot write {path}: {error.strerror}") from error
-    options.say(f"Wrote {path}.")
+    note(f"Wrote {path}.")

@@ -97,19 +97,15 @@ def finish(run: "Run", as_json: bool) -> None:
     from pipeline.registry import Registry
     from pipeline.runs.changes import changes_text
 
-    if as_json:
-        options.print_json(run.as_json())
-    else:
-        if run.changes:
-            print(f"\n{changes_text(run.changes)}")
-        print(f"\n{run!r}")
-        if run.pull_command:
-            print(f"\nPull it with:\n  {run.pull_command}")
-        elif not run.gates:
-            words = ["zdp", "promote", run.location]
-            if run.registry != Registry(options.DEFAULT_REGISTRY).location:
-                words += ["--registry", run.registry]
-            if run.channel != options.DEFAULT_CHANNEL:
-                words += ["--channel", run.channel]
-            print(f"\nGate and publish it with:\n  {shlex.join(words)}")
+    parts = [changes_text(run.changes), repr(run)] if run.changes else [repr(run)]
+    if run.pull_command:
+        parts.append(f"Pull it with:\n  {run.pull_command}")
+    elif not run.gates:
+        words = ["zdp", "promote", run.location]
+        if run.registry != Registry(options.DEFAULT_REGISTRY).location:
+            words += ["--registry", run.registry]
+        if run.channel != options.DEFAULT_CHANNEL:
+            words += ["--channel", run.channel]
+        parts.append(f"Gate and publish it with:\n  {shlex.join(words)}")
+    options.show(as_json, run.as_json(), "\n" + "\n\n".join(parts))
     check_ended_well(run)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from pipeline.cli import options
+from pipeline.progress import note
 from robot.errors import BadInputError
 
 SCENARIOS = (
@@ -62,15 +63,12 @@ def simulate(
 
     conditions = Conditions(seed, exact, randomise, hops, push, view)
     result = simulation.simulate(
-        scenario, law, config, overrides or (), conditions, options.say, animation
+        scenario, law, config, overrides or (), conditions, note, animation
     )
-    if as_json:
-        options.print_json(result.as_json())
-    else:
-        print(result)
+    options.show(as_json, result.as_json(), result)
     if animation is not None:
         result.write_animation(animation)
-        options.say(f"wrote {animation}")
+        note(f"wrote {animation}")
 
 
 app = typer.Typer(
@@ -133,10 +131,7 @@ def compare(
     rest = {name: find_law(name, twin) for name in twin.other_baselines() if not laws}
     with _task_runner(processes) as run:
         records = comparison.compare(twin, made, rest, scenarios, drops, directions, run)
-    if as_json:
-        options.print_json(comparison.as_json(twin, records))
-    else:
-        print(comparison.as_markdown(twin, records))
+    options.show(as_json, comparison.as_json(twin, records), comparison.as_markdown(twin, records))
 
 
 @app.command()
@@ -170,11 +165,8 @@ def search(
         raise BadInputError(f"there is no family {family!r}; use {' or '.join(twin.families())}")
     effort = Effort(candidates, screening_drops, finalists, drops)
     with _task_runner(processes) as run:
-        found = twin.search([family] if family else [*twin.families()], effort, run, options.say)
-    if as_json:
-        options.print_json(found.records)
-    else:
-        print(found.markdown)
+        found = twin.search([family] if family else [*twin.families()], effort, run, note)
+    options.show(as_json, found.records, found.markdown)
 
 
 @contextmanager
@@ -185,7 +177,7 @@ def _task_runner(processes: int) -> Iterator[Callable[..., list[Any]]]:
 
     def run(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
         def tell(done: int) -> None:
-            options.say(f"{done} of {len(arguments)} done")
+            note(f"{done} of {len(arguments)} done")
 
         if processes > 1:
             return cluster.run_tasks(function, arguments, math.inf, processes, tell)

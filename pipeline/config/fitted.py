@@ -4,7 +4,7 @@ from pydantic import Field
 
 from pipeline.config.gates import CertificateConfig, GatesConfig, TwinGatesConfig
 from pipeline.config.schema import RobotConfig
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 
 
 class StepMapConfig(Section):

@@ -16,8 +16,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pipeline.config.dotted_keys import differences, merged, without
 from pipeline.config.robots import ROBOTS_FOLDER, robot_name
+from pipeline.config.tables import differences, merged, without
 from robot.errors import BadInputError
 from robot.text import read_toml
 

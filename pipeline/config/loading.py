@@ -9,7 +9,6 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pipeline.config.dotted_keys import flattened, merged, nested, without
 from pipeline.config.formats import (
     FORMAT_VERSION,
     PRESETS_KEY,
@@ -21,7 +20,7 @@ from pipeline.config.formats import (
 from pipeline.config.messages import every_key, explain
 from pipeline.config.robots import ROBOTS_FOLDER, robot_class, robot_name, trained_for
 from pipeline.config.schema import HOPPER, BaseConfig
-from pipeline.config.section import Section
+from pipeline.config.tables import Section, flattened, merged, nested, without
 from pipeline.progress import note
 from robot.errors import BadInputError
 from robot.text import read_toml

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 
 
 def every_key(section: type[Section], prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:

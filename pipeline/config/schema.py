@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from pipeline.config.gates import GatesConfig
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from pipeline.config.training import ClusterConfig, TrainConfig
 
 HOPPER = "hopper"

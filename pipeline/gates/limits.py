@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pipeline.config.dotted_keys import flattened
 from pipeline.config.formats import migrated
+from pipeline.config.tables import flattened
 from pipeline.gates.verdict import names_of_kind
 from robot.errors import RefusedError
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from pipeline.config.dotted_keys import without
 from pipeline.config.formats import FORMAT_VERSION as CONFIG_FORMAT_VERSION
 from pipeline.config.formats import migrated
+from pipeline.config.tables import without
 from pipeline.gates.verdict import names_of_kind
 from pipeline.registry.state import RegistryState, read_target
 from pipeline.storage import Store

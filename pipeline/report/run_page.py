@@ -7,12 +7,10 @@ from typing import Any
 
 from pipeline.pages import drawing, page
 from pipeline.report import verdict
-from pipeline.report.attraction import attraction_section
-from pipeline.report.invariance import invariance_section
 from pipeline.report.loss import loss_section
+from pipeline.report.maps import attraction_section, invariance_section, slices_section
 from pipeline.report.proof import proof_section
 from pipeline.report.run_results import NamedRun, RunResults, named
-from pipeline.report.slices import slices_section
 from pipeline.report.stability import claims_of, median_and_worst, stability_section
 from pipeline.twin.interface import Shown
 

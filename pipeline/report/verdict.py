@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from pipeline.config.dotted_keys import differences, flattened, without
+from pipeline.config.tables import differences, flattened, without
 from pipeline.gates.limits import loosened_text
 from pipeline.gates.verdict import names_of_kind
 from pipeline.pages import page

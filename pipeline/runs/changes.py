@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.config.dotted_keys import flattened
 from pipeline.config.formats import migrated
+from pipeline.config.tables import flattened
 from pipeline.pages.tables import text_table
 
 Changes = dict[str, list[dict[str, Any]]]

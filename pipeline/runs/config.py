@@ -7,8 +7,8 @@ from typing import Any
 
 import tomli_w
 
-from pipeline.config.dotted_keys import differences, without
 from pipeline.config.formats import FORMAT_VERSION, migrated, refuse_newer
+from pipeline.config.tables import differences, without
 from pipeline.progress import note
 from pipeline.storage import Store
 from robot.errors import BadInputError

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.config import BaseConfig, config_from_dict, load_config
-from pipeline.config.dotted_keys import differences, without
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
 from pipeline.config.loading import DEFAULT_PRESET, preset_names
 from pipeline.config.robots import trained_for
+from pipeline.config.tables import differences, without
 from pipeline.onnx_file import policy_identity
 from pipeline.progress import note
 from pipeline.robots import robot_of

@@ -12,7 +12,7 @@ import numpy as np
 
 from cluster.compile_cache import cache_folder
 from pipeline.config.formats import refuse_newer
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from pipeline.storage import Store
 from robot.atomic import write_file
 from robot.errors import BadInputError

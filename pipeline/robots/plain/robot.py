@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import SerializationInfo, SerializerFunctionWrapHandler, model_serializer
 
-from pipeline.config.dotted_keys import merged
 from pipeline.config.schema import BaseConfig, SystemConfig
+from pipeline.config.tables import merged
 from pipeline.robots import Robot
 from pipeline.robots.archer.config import ArcherConfig
 

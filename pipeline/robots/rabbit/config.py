@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from pipeline.config.fitted import MujocoTwinGates
 from pipeline.config.gates import CertificateConfig, GatesConfig
 from pipeline.config.schema import RobotConfig, SolverConfig
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from pipeline.config.training import TrainConfig
 
 SLOWEST_M_S, FASTEST_M_S = -0.5, 1.0

@@ -4,10 +4,9 @@ import pytest
 import tomli_w
 
 from pipeline.config import BaseConfig, Config, config_from_dict, load_config
-from pipeline.config.dotted_keys import flattened
 from pipeline.config.loading import preset_names
 from pipeline.config.messages import every_key
-from pipeline.config.section import Section
+from pipeline.config.tables import Section, flattened
 from robot.errors import BadInputError
 from zdp_core import SolverOptions
 

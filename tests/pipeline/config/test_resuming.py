@@ -8,8 +8,8 @@ import zlib
 import pytest
 
 from pipeline.config import config_from_dict, formats, load_config
-from pipeline.config.dotted_keys import merged, without
 from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
+from pipeline.config.tables import merged, without
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import read_metrics
 from pipeline.runs.planning import FREE_KEYS, default_run_dir, plan_run

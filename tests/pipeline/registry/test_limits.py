@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from pipeline.cli.registry import app
 from pipeline.config import load_config
 from pipeline.config.messages import every_key
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from pipeline.gates.limits import loosened
 from robot.errors import RefusedError
 from tests.pipeline.stored.test_stored_files import FORMAT_1

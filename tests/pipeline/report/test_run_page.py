@@ -7,7 +7,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from tests.zdp_core.test_evidence import Lever
 
 from pipeline.cli.report import report
 from pipeline.commands.promote import export
@@ -26,6 +25,7 @@ from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 from tests.pipeline.report.pages import HOSTILE, Page
 from tests.problems import problem as problem_of
+from tests.zdp_core.test_stability import Lever
 from zdp_core import Coordinate, PolicyNetwork, SolverOptions, pretrain
 
 

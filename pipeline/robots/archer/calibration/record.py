@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from pipeline.pages.tables import text_table
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.hopper import MapConfig, ModelConfig

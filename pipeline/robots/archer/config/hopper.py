@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 
 if TYPE_CHECKING:
     from zdp_core.step_map import StepMap

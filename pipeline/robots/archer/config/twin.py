@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pipeline.config.section import Section
+from pipeline.config.tables import Section
 from robot import archer
 from robot.controller_settings import ARCHER, ControllerSettings, Geometry
 

@@ -1,7 +1,18 @@
-"""Nested tables, and their keys by dotted names such as "train.steps"."""
+"""A config's tables: their base class, and their keys by dotted names such as "train.steps"."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Section(BaseModel):
+    """One table of the config, as a pydantic model. Each field of a subclass is a key.
+
+    It cannot be changed once it is made, and refuses unknown keys, NaN and infinity.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 def flattened(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,12 +1,15 @@
-"""The policy beside LQR: along each axis of the plane, and over it with the twin's touchdowns."""
+"""Maps over the plane: the policy beside LQR, its invariance error, and regions of attraction."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.patches import Patch
 
-from pipeline.pages import drawing
+from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
+from pipeline.report.loss import output_unit
+from pipeline.report.measurements import ATTRACTION_REACH
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
 from zdp_core.stability import Law, lqr_law
@@ -97,3 +100,95 @@ def _maps(runs: Sequence[NamedRun], plane: Plane, outputs: list[int]) -> Html:
             "by the η that it really had: one that matches its background landed on the manifold."
         )
     return drawing.embed(figure, "The policy over the plane", caption)
+
+
+_DECADES = 3
+
+
+def invariance_section(runs: Sequence[NamedRun]) -> list[Html]:
+    measured = [(run, run.results.on_model) for run in runs if run.results.on_model]
+    if not measured:
+        return []
+    everywhere = np.concatenate(
+        [np.append(each.invariance_map, each.invariance_held_out) for _, each in measured]
+    )
+    top = everywhere[np.isfinite(everywhere)].max(initial=0.0)
+    if top == 0:
+        return [page.paragraph("No optimal step from this manifold was found inside the region.")]
+
+    problem = measured[0][0].results.problem
+    unit, floor = output_unit(problem.system), top / 10**_DECADES
+    quantity = f"|η - ψ(z)| ({unit})"
+    figure, (*maps, spread) = drawing.panels(
+        1, len(measured) + 1, 3.3, gridspec_kw={"wspace": 0.08}
+    )
+    rows = []
+    for panel, (run, on_model) in zip(maps, measured, strict=True):
+        plane = Plane.of(run.results.problem.system)
+        cells = np.clip(on_model.invariance_map, floor, top)
+        image = plane.draw(panel, cells, 1.0, interpolation="none", norm=LogNorm(floor, top))
+        panel.set(title=run.name, facecolor="#d9d9d9")
+        counted = ~np.isnan(on_model.invariance_held_out)
+        errors = np.sort(on_model.invariance_held_out[counted])
+        below = 100 * np.arange(1, len(errors) + 1) / max(len(errors), 1)
+        spread.plot(np.clip(errors, floor, top), below, color=run.colour, label=run.name)
+        sizes = [np.sqrt(np.mean(errors**2)), errors[-1]] if len(errors) else [None, None]
+        rows.append([run.name, *(page.number(size, unit) for size in sizes), page.share(counted)])
+
+    bar = figure.colorbar(image, ax=maps, label=quantity, pad=0.02)
+    drawing.plain_log_ticks(bar.ax.yaxis)
+    spread.set(xscale="log", xlim=(floor, top), xlabel=quantity, ylabel="states below (%)")
+    spread.set_title("Held-out states")
+    drawing.plain_log_ticks(spread.xaxis)
+    if len(measured) > 1:
+        spread.legend(loc="upper left")
+    caption = (
+        "The distance from the manifold after one optimal step. States that have no plan, or "
+        "that step out of the trained region, are not counted, and are grey in the map."
+    )
+    return [
+        drawing.embed(figure, "Invariance error", caption),
+        page.table(["Held-out states", "Root mean square", "Worst", "Counted"], rows),
+    ]
+
+
+_KINDS = {
+    "neither converges": "#ffffff",
+    "the policy alone": drawing.BLUE,
+    "saturated LQR alone": drawing.LQR_COLOUR,
+    "both": "#c3cbd4",
+}
+
+
+def attraction_section(runs: Sequence[NamedRun]) -> list[Html]:
+    cases = [
+        (r, each) for r in runs if r.results.on_model for each in r.results.on_model.attraction
+    ]
+    if not cases:
+        return []
+    figure, axes = drawing.panels(len(cases) // 2, 2, 0.4 + 1.6 * len(cases))
+    colours = {"cmap": ListedColormap(list(_KINDS.values())), "vmin": -0.5, "vmax": 3.5}
+    rows = []
+    for panel, (run, attraction) in zip(axes, cases, strict=True):
+        plane = Plane.of(run.results.problem.system)
+        kinds = attraction.policy + 2 * attraction.lqr
+        plane.draw(panel, kinds, ATTRACTION_REACH, interpolation="none", **colours)
+        plane.outline(panel)
+        title = f"{run.name}, from " if len(runs) > 1 else "From "
+        title += page.printable(attraction.start)
+        panel.set_title(title)
+        shares = [
+            page.share(np.ravel(wins).tolist()) for wins in (attraction.policy, attraction.lqr)
+        ]
+        rows.append([title, *shares])
+    keys = [Patch(facecolor=c, edgecolor=drawing.GREY, label=kind) for kind, c in _KINDS.items()]
+    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+    caption = (
+        "On the model that was trained on, with inputs clipped to their bounds and any other z "
+        "at zero. Dashed: the trained region. A rollout fails if it leaves the states that the "
+        "model covers, or has not converged in twice the gates' steps."
+    )
+    return [
+        drawing.embed(figure, "Regions of attraction", caption),
+        page.table(["Starts that converge", "Policy", "Saturated LQR"], rows),
+    ]
