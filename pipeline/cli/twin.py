@@ -36,7 +36,7 @@ def simulate(
     scenario: Annotated[str, typer.Argument(help=f"One of {SCENARIOS}.")],
     law: Annotated[
         str | None,
-        typer.Option(help=f"What to run: {LAWS}. By default the twin's best baseline."),
+        typer.Option(help=f"What to run: {LAWS}. By default the twin's usual baseline."),
     ] = None,
     config: ConfigSource = None,
     overrides: options.Overrides = None,

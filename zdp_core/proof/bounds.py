@@ -146,7 +146,7 @@ def _sqrt(x: Affine, count: int) -> Linear:
 
 
 def _sine(x: Affine, count: int, quarter_turns: int) -> Linear:
-    """The _sine for 0, and the cosine for 1, by Taylor's series. No derivative exceeds 1."""
+    """The sine for 0, and the cosine for 1, by Taylor's series. No derivative exceeds 1."""
     xp = x.centre.__array_namespace__()
     sin, cos = once(lambda each: each, (xp.sin(x.centre), xp.cos(x.centre)))
     value, slope = (cos, -sin) if quarter_turns else (sin, cos)
