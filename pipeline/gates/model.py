@@ -1,8 +1,6 @@
 """The gates that run on the system's own model, from states that training never saw."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +21,7 @@ from zdp_core.stability import (
     run_closed_loop,
     spectral_radius,
 )
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled
 
 _CHUNK = 256
 
@@ -98,9 +96,8 @@ def _unit(problem: Problem) -> str:
 def _unsolved(plans: Solution, limit: float) -> Gate:
     codes, counts = np.unique(plans.status[plans.status != Status.SOLVED], return_counts=True)
     causes = [f"{n} {Status(code).name.lower()}" for code, n in zip(codes, counts, strict=True)]
-    return Gate(
-        "unsolved_share", counts.sum() / len(plans.status), "<=", limit, "", ", ".join(causes)
-    )
+    share = counts.sum() / len(plans.status)
+    return Gate("unsolved_share", share, "<=", limit, detail=", ".join(causes))
 
 
 def _invariance(problem: Problem, law: Law, plans: Solution) -> Gate:
@@ -137,18 +134,14 @@ def _cost_ratio(problem: Problem, loop: ClosedLoop, incumbent: Law, z: np.ndarra
     )
 
 
-@functools.lru_cache(maxsize=4)
-def _drawing(system: System, count: int) -> Callable[[int], jax.Array]:
-    return jax.jit(
-        lambda seed: draw(system, seed, Stream.HELD_OUT, 0, jax.numpy.arange(count))[0],
-        compiler_options=compiler_options(),
-    )
+def _draw_held_out(system: System, count: int, seed: int) -> jax.Array:
+    return draw(system, seed, Stream.HELD_OUT, 0, jnp.arange(count))[0]
 
 
 def held_out(problem: Problem) -> np.ndarray:
     """The gates' values of z."""
     gates = problem.config.seeded_gates
-    return np.asarray(_drawing(problem.system, gates.samples)(gates.seed))
+    return np.asarray(compiled(_draw_held_out, 0, 1)(problem.system, gates.samples, gates.seed))
 
 
 def plans_from(problem: Problem, states: np.ndarray) -> Solution:
@@ -156,10 +149,8 @@ def plans_from(problem: Problem, states: np.ndarray) -> Solution:
     options = dataclasses.replace(problem.solver, gradient="feedback")
     padded = np.zeros((-(-len(states) // _CHUNK) * _CHUNK, states.shape[1]), np.float32)
     padded[: len(states)] = states
-    chunks = [
-        solve(problem.system, jax.numpy.asarray(x), options)
-        for x in padded.reshape(-1, _CHUNK, padded.shape[1])
-    ]
+    starts = padded.reshape(-1, _CHUNK, padded.shape[1])
+    chunks = [solve(problem.system, jnp.asarray(x), options) for x in starts]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(states)], *chunks)
 
 

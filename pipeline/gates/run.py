@@ -10,7 +10,7 @@ from typing import Any
 from pipeline.gates.limits import loosened, loosened_text
 from pipeline.gates.model import jax_agreement, model_gates
 from pipeline.gates.proof.gate import prepared_gate, warm_ups
-from pipeline.gates.twin import flights_in, twin_gates
+from pipeline.gates.twin import states_in, twin_gates
 from pipeline.gates.verdict import Gate, names_of_kind
 from pipeline.robots.problem import Problem
 from pipeline.twin.comparison import RunTasks
@@ -52,7 +52,7 @@ def run_gates(
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
         gates += on_model.result() + on_twin
         if proof:
-            gates.append(replace(proof.result()(run_tasks, flights_in(on_twin)), kind="proof"))
+            gates.append(replace(proof.result()(run_tasks, states_in(on_twin)), kind="proof"))
     finally:
         thread.shutdown(cancel_futures=True)
     if incumbent and not loosen_gates:

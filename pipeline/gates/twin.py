@@ -27,12 +27,12 @@ class _Result(NamedTuple):
 
     upright: list[bool]
     gates: list[Gate]
-    flights: list[TrialStates]
+    visited: list[TrialStates]
 
 
 @dataclass(frozen=True)
 class _SurvivalGate(Gate):
-    flights: Sequence[TrialStates] = field(default=(), repr=False, compare=False)
+    visited: Sequence[TrialStates] = field(default=(), repr=False, compare=False)
 
 
 def _run(task: _Task) -> _Result:
@@ -40,12 +40,12 @@ def _run(task: _Task) -> _Result:
     count, own = len(task.trials), task.own_trials
     outcomes = task.twin.run_for_gates(task.law, task.trials, task.conditions, own or [])
     upright = [bool(each.upright) for each in outcomes[:count]]
-    flights = [
+    visited = [
         TrialStates(states, bool(each.upright))
         for each in outcomes
         if (states := task.twin.undisturbed_states(each)) is not None
     ]
-    return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]), flights)
+    return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]), visited)
 
 
 def _tasks(twin: Twin, config: GatesConfig, law: Law, trials: Sequence[Any]) -> list[_Task]:
@@ -81,11 +81,11 @@ def twin_gates(
     found = {name: _survival([next(in_turn) for _ in group]) for name, group in groups.items()}
 
     gates: list[Gate] = []
-    flights = [flight for result in results for flight in result.flights]
+    visited = [each for result in results for each in result.visited]
     for name, each in sets.items():
         share, least = found[name].share, each.least_share
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
-        gates.append(_SurvivalGate(name, share, ">=", least, "", interval, flights, kind="twin"))
+        gates.append(_SurvivalGate(name, share, ">=", least, "", interval, visited, kind="twin"))
     gates += [replace(gate, kind="twin") for gate in results[-1].gates]
     if incumbent:
         rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
@@ -95,9 +95,9 @@ def twin_gates(
     return gates
 
 
-def flights_in(gates: Sequence[Gate]) -> Sequence[TrialStates]:
+def states_in(gates: Sequence[Gate]) -> Sequence[TrialStates]:
     """Every trial that `twin_gates` ran with the policy, if the twin tells its states."""
-    return next((gate.flights for gate in gates if isinstance(gate, _SurvivalGate)), ())
+    return next((gate.visited for gate in gates if isinstance(gate, _SurvivalGate)), ())
 
 
 def _regression(ours: Survival, tasks: Sequence[_Task], limit: float, run: RunTasks) -> Gate:

@@ -206,8 +206,7 @@ class Twin(ABC):
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
         """Run the trials that the report shows. By default they are the scenarios."""
-        conditions = Conditions()
-        played = {n: self.play(law, s, conditions) for n, s in self.scenarios(conditions).items()}
+        played = {name: self.play(law, each, Conditions()) for name, each in self._shown().items()}
         outcomes = {name: outcome for name, (outcome, _) in played.items()}
         return Showcase(outcomes, {name: verdict for name, (_, verdict) in played.items()})
 
@@ -219,6 +218,9 @@ class Twin(ABC):
             for scenario, verdict in showcase.verdicts.items()
         ]
         return [page.table(["Scenario", "Controller", "Result"], rows)]
+
+    def _shown(self) -> dict[str, Scenario]:
+        return self.scenarios(Conditions())
 
     def scenario(self, name: str, conditions: Conditions) -> Scenario:
         """One of `scenarios`, or an error that lists them."""

@@ -3,8 +3,8 @@
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import fields, is_dataclass
+from contextlib import suppress
+from dataclasses import fields, is_dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -22,10 +22,10 @@ from pipeline.twin.batch import Controller, Noise, run_batch
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, Twin, check_fits, push_gate
 from pipeline.twin.physics import Plant, unlogged
 from pipeline.twin.scenario import Conditions, Scenario, Verdict
-from pipeline.twin.search import Effort, Family, Found, RunTasks, Say, Scored
+from pipeline.twin.search import Effort, Family, Found, RunTasks, Say, Score
 from pipeline.twin.standard_trials import StandardFigures, StandardTrials
 from pipeline.twin.trials import PUSH_S, Ground, Trace, Trial
-from pipeline.twin.viewer import check_display, viewer
+from pipeline.twin.viewer import viewer
 from pipeline.twin.world import World, read_mjcf
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
@@ -133,15 +133,12 @@ class MujocoTwin(Twin):
         return {}
 
     def run(self, law: Law, trials: Sequence[Trial], conditions: Conditions) -> list[Trace]:
-        if conditions.view:
-            check_display()
         noise, traces = {} if conditions.exact else self.noise, dict[int, Trace]()
         for ground in dict.fromkeys(trial.ground for trial in trials):
             batch = {i: trial for i, trial in enumerate(trials) if trial.ground == ground}
             spread = self.spread if conditions.randomise else 0.0
             plant = Plant(self.world(ground), [*batch.values()], self.tick_s, spread)
-            window = viewer() if conditions.view else nullcontext()
-            with naming_users_line("the twin fails"), window as show:
+            with viewer(conditions.view) as show, naming_users_line("the twin fails"):
                 controller = self.controller(len(batch))
                 found = run_batch(plant, controller, law, self._sizes, self.fallen, noise, show)
             traces |= dict(zip(batch, found, strict=True))
@@ -205,7 +202,7 @@ class MujocoTwin(Twin):
         final = partial(self._score, effort.final_drops, tuning.FINAL_SEED)
         return tuning.tune(kinds, screen, final, effort, run, say)
 
-    def _score(self, count: int, seed: int, baseline: Any) -> Scored:
+    def _score(self, count: int, seed: int, baseline: Any) -> Score:
         run = partial(self.run, self.law_of(baseline), conditions=Conditions())
         return self.standard.score(baseline, run, count, seed)
 
@@ -235,14 +232,12 @@ class MujocoTwin(Twin):
         return animate(self.world(outcome.trial.ground), outcome, title, self.command_unit)
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
-        played = {name: self.play(law, each, Conditions()) for name, each in self._shown().items()}
-        traces = {name: trace for name, (trace, _) in played.items()}
-        steps = [trace.steps for trace in traces.values()]
+        shown = super().showcase(law, lqr_law)
+        steps = [trace.steps for trace in shown.outcomes.values()]
         points = np.vstack([s.z for s in steps]), np.vstack([s.reached_eta for s in steps])
         # Without `Controller.reached`, these points would show a tracking error of exactly 0.
         measured = any((s.reached_eta != s.eta).any() for s in steps)
-        verdicts = {name: verdict for name, (_, verdict) in played.items()}
-        return Showcase(traces, verdicts, points if measured else None)
+        return replace(shown, steps=points if measured else None)
 
     def report_section(self, runs: Sequence[Shown]) -> list[Html]:
         from pipeline.twin.drawing import tracking_figure

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass
 from statistics import NormalDist
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
+
 from robot.errors import BadInputError
 
 
@@ -110,9 +112,20 @@ def survival(outcomes: Iterable[Outcome]) -> Survival:
     return Survival(sum(upright), len(upright))
 
 
+def seconds_text(value: float) -> str:
+    return f"{value:.2f} s" if math.isfinite(value) else "fails"
+
+
+def json_value(metric: Any) -> Any:
+    """A survival, a number or some numbers. JSON has no infinity, so that becomes None."""
+    if isinstance(metric, Survival):
+        return metric.as_json()
+    return metric if np.isfinite(metric).all() else None
+
+
 @dataclass(frozen=True)
 class Figures:
-    """One controller's row in a comparison. A robot's subclass adds columns."""
+    """One controller's row in a comparison. A robot's subclass adds fields, and their columns."""
 
     compared_in: ClassVar[str] = "survival"
     survival: Survival

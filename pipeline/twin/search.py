@@ -7,11 +7,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.pages.tables import markdown_table
+from pipeline.twin.scenario import Survival, json_value, seconds_text
 from robot.errors import BadInputError
 
 # Both differ from the seed of the trials that controllers are later compared on.
@@ -24,29 +25,30 @@ RunTasks = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 Say = Callable[[str], None]
 
 
-class Scored(Protocol):
-    """How one baseline did on some trials."""
+@dataclass(frozen=True)
+class Score:
+    """How one baseline did on some trials.
 
-    @property
-    def law(self) -> Any:
-        """A member of its family."""
+    Attributes:
+        metrics: By its key in JSON, each metric's heading and value: a survival, or a time in s.
+        loss: The one number that the search lowers.
+    """
+
+    law: Any
+    metrics: Mapping[str, tuple[str, Survival | float]]
+    loss: float
 
     @property
     def merits(self) -> tuple[float, ...]:
-        """The metrics that a Pareto front is drawn in. More is better in each."""
-
-    @property
-    def loss(self) -> float:
-        """The one metric that the search lowers."""
+        """The metrics, such that more is better in each. A Pareto front is drawn in these."""
+        return tuple(v.share if isinstance(v, Survival) else -v for _, v in self.metrics.values())
 
     def cells(self) -> dict[str, str]:
-        """Its row in the table, by the column's heading."""
+        pairs = self.metrics.values()
+        return {head: str(v) if isinstance(v, Survival) else seconds_text(v) for head, v in pairs}
 
     def as_json(self) -> dict[str, Any]:
-        """The same as JSON values."""
-
-
-Score = TypeVar("Score", bound=Scored)
+        return {key: json_value(value) for key, (_, value) in self.metrics.items()}
 
 
 @dataclass(frozen=True)
@@ -112,8 +114,8 @@ def parse_gains(name: str, families: Mapping[str, Any]) -> Any:
 
 def tune(
     families: Mapping[str, Family],
-    screen: Callable[[Any], Scored],
-    final: Callable[[Any], Scored],
+    screen: Callable[[Any], Score],
+    final: Callable[[Any], Score],
     effort: Effort,
     run: RunTasks,
     say: Say,
@@ -158,7 +160,7 @@ def evolve(
     return sorted(scores, key=lambda each: each.loss)
 
 
-def beats(one: Scored, other: Scored) -> bool:
+def beats(one: Score, other: Score) -> bool:
     """At least as good in every merit, and better in one."""
     pairs = zip(one.merits, other.merits, strict=True)
     return one.merits != other.merits and all(mine >= theirs for mine, theirs in pairs)
@@ -171,7 +173,7 @@ def front(scores: Sequence[Score]) -> list[Score]:
     return sorted(best, key=lambda score: score.merits, reverse=True)
 
 
-def finalists(family: Family, scores: Sequence[Scored], count: int) -> list[Any]:
+def finalists(family: Family, scores: Sequence[Score], count: int) -> list[Any]:
     """The laws to score on fresh trials: the first few, the front, and the family's start."""
     leaders = [*scores[:count], *front(scores)]
     return [*dict.fromkeys([*(each.law for each in leaders), family.start])]

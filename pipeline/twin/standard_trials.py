@@ -9,12 +9,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pipeline.twin.scenario import Conditions, Figures, Scenario, Survival, survival
+from pipeline.twin.scenario import Conditions, Figures, Scenario, json_value, seconds_text, survival
+from pipeline.twin.search import Score
 from pipeline.twin.trials import Ground, Trace, Trial
 
 Run = Callable[[Sequence[Trial]], Sequence[Trace]]
 
 EXPLORING_S = 8.0
+_REACHES = "Reaches a command in"
 _STEADY_S, _CROSSING_S = 2.5, 15.0
 _SLOPE_RAD, _ROUGHNESS_M = math.radians(5), 0.03
 _PUSH_SIZES, _SIZES_AT_ONCE = 160, 8
@@ -33,37 +35,15 @@ class StandardFigures(Figures):
     def cells(self) -> dict[str, str]:
         return super().cells() | {
             "Largest push at rest": "{:.1f} N s (least {:.3g})".format(*self.push_at_rest_n_s),
-            "Reaches a command in": f"{self.reaching_s:.2f} s".replace("inf s", "never"),
+            _REACHES: seconds_text(self.reaching_s).replace("fails", "never"),
         }
 
     def as_json(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "survival"}
-        return super().as_json() | {k: v if np.isfinite(v).all() else None for k, v in own.items()}
+        return {name: json_value(value) for name, value in vars(self).items()}
 
     def matches(self, other: Self) -> bool:
         sturdier = self.push_at_rest_n_s[0] >= other.push_at_rest_n_s[0]
         return sturdier and self.reaching_s <= other.reaching_s
-
-
-@dataclass(frozen=True)
-class Score:
-    """How a baseline did in a search."""
-
-    law: Any
-    pushed: Survival
-    reaching_s: float
-    loss: float
-
-    @property
-    def merits(self) -> tuple[float, ...]:
-        return self.pushed.share, -self.reaching_s
-
-    def cells(self) -> dict[str, str]:
-        time_s = f"{self.reaching_s:.2f} s"
-        return {"Survives a hard push": str(self.pushed), "Reaches a command in": time_s}
-
-    def as_json(self) -> dict[str, Any]:
-        return {"pushed": self.pushed.as_json(), "reaching_s": self.reaching_s}
 
 
 @dataclass(frozen=True)
@@ -172,7 +152,8 @@ class StandardTrials:
         traces = run(pushed + self.changes(1 + count // 8, rng.random(), seed))
         times_s = [min(self.reaching_s(t), _NEVER * self.settling_s) for t in traces[len(pushed) :]]
         stood, time_s = survival(traces[: len(pushed)]), float(np.mean(times_s))
-        return Score(law, stood, time_s, time_s + _FALLING * self.settling_s * (1 - stood.share))
+        loss, hard = time_s + _FALLING * self.settling_s * (1 - stood.share), "Survives a hard push"
+        return Score(law, {"pushed": (hard, stood), "reaching_s": (_REACHES, time_s)}, loss)
 
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         push_n_s = self.push_n_s if conditions.push_n_s is None else conditions.push_n_s

@@ -23,7 +23,7 @@ _OPEN_A_WINDOW = (
 )
 
 
-def check_display() -> None:
+def _check_display() -> None:
     """Try a window in another process, because MuJoCo ends the process in which it cannot."""
     if sys.platform == "linux" and not any(map(os.getenv, ("DISPLAY", "WAYLAND_DISPLAY"))):
         raise BadInputError(f"the viewer needs a display, and DISPLAY is not set. {_INSTEAD}")
@@ -32,8 +32,12 @@ def check_display() -> None:
 
 
 @contextmanager
-def viewer() -> Iterator[Show]:
-    """A function to call at every tick. Its first call opens the window, and it keeps the pace."""
+def viewer(wanted: bool) -> Iterator[Show | None]:
+    """If wanted, a function to call at every tick, which opens the window and keeps the pace."""
+    if not wanted:
+        yield None
+        return
+    _check_display()
     import mujoco.viewer
 
     window: Any = None

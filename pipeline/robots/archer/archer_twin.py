@@ -1,7 +1,6 @@
 """ARCHER's MuJoCo twin as the stages see it, run through the robot's own controller."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,8 +20,8 @@ from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, check_fits
-from pipeline.twin.search import Effort, Found
-from pipeline.twin.viewer import check_display, viewer
+from pipeline.twin.search import Effort, Found, Say
+from pipeline.twin.viewer import viewer
 from robot.controller import ControllerSettings
 from robot.policy import OnnxPolicy
 
@@ -87,9 +86,7 @@ class ArcherTwin(Twin):
     def families(self) -> Sequence[str]:
         return list(baselines.FAMILIES)
 
-    def search(
-        self, families: list[str], effort: Effort, run: RunTasks, say: Callable[[str], None]
-    ) -> Found:
+    def search(self, families: list[str], effort: Effort, run: RunTasks, say: Say) -> Found:
         return baselines.search(self.config.twin, self.settings, families, effort, run, say)
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
@@ -103,9 +100,7 @@ class ArcherTwin(Twin):
         return replace(self, config=self.config.model_copy(update={"twin": twin}))
 
     def play(self, law: Law, scenario: Scenario, conditions: Conditions) -> tuple[Outcome, Verdict]:
-        if conditions.view:
-            check_display()
-        with viewer() if conditions.view else nullcontext() as show:
+        with viewer(conditions.view) as show:
 
             def watch(plant: Plant) -> bool:
                 return show is not None and show(plant.model.mj, plant.data, plant.model.torso)

@@ -5,7 +5,6 @@ LQR and iLQR import JAX when they are first made.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,7 +20,7 @@ from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.scenario import Survival, survival
-from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, tune
+from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, Score, tune
 from robot.controller import ControllerSettings, Law
 
 if TYPE_CHECKING:
@@ -97,38 +96,16 @@ class Trials(NamedTuple):
     goals: Sequence[Trial]
 
 
-@dataclass(frozen=True)
-class Score:
-    law: Any
-    survival: Survival
-    pushed: Survival
-    settling_s: float
-
-    @property
-    def merits(self) -> tuple[float, ...]:
-        return self.survival.share, self.pushed.share, -self.settling_s
-
-    @property
-    def loss(self) -> float:
-        falls = 2 - self.survival.share - self.pushed.share
-        return min(self.settling_s, _NEVER_S) + _FALLS_S * falls
-
-    def cells(self) -> dict[str, str]:
-        return {
-            "Survives a drop": str(self.survival),
-            "Survives a push": str(self.pushed),
-            "Settles from 2 m": metrics.seconds_text(self.settling_s),
-        }
-
-    def as_json(self) -> dict[str, Any]:
-        survivals = {"survival": self.survival.as_json(), "pushed": self.pushed.as_json()}
-        return {**survivals, "settling_s": metrics.finite(self.settling_s)}
+def score_of(law: Any, dropped: Survival, pushed: Survival, settling_s: float) -> Score:
+    survivals = {"survival": ("Survives a drop", dropped), "pushed": ("Survives a push", pushed)}
+    loss = min(settling_s, _NEVER_S) + _FALLS_S * (2 - dropped.share - pushed.share)
+    return Score(law, {**survivals, "settling_s": ("Settles from 2 m", settling_s)}, loss)
 
 
 def score(twin: TwinConfig, settings: ControllerSettings, trials: Trials, law: Any) -> Score:
     """With the true state."""
     drops, pushed, goals = (fly(twin, settings, law, each) for each in trials)
-    return Score(law, survival(drops), survival(pushed), metrics.settling_s(goals))
+    return score_of(law, survival(drops), survival(pushed), metrics.settling_s(goals))
 
 
 def _hard_trials(count: int) -> Trials:

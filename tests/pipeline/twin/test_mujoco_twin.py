@@ -277,10 +277,9 @@ def test_the_viewer_gets_the_motion_and_closing_it_ends_the_trial(monkeypatch):
     shown = []
 
     @contextmanager
-    def window():
+    def window(wanted):
         yield lambda model, data, body: shown.append(data.xpos[body, 0]) or data.time > 0.39
 
-    monkeypatch.setattr(mujoco_twin, "check_display", lambda: None)
     monkeypatch.setattr(mujoco_twin, "viewer", window)
     scenario = Scenario(lambda _: Trial(5.0, velocity_m_s=1.0), None)
     assert PuckTwin().play(idle, scenario, Conditions(view=True))[1].summary == "stopped at 0.4 s"

@@ -13,6 +13,7 @@ from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import Hops, Trace, hops_of, stances_of
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.physics import untimed
+from pipeline.twin.scenario import json_value
 from pipeline.twin.trials import Fall
 from robot.controller import ControllerSettings, Law, lookahead_s
 from robot.controller_settings import ARCHER, Geometry
@@ -73,7 +74,7 @@ class Outcome:
             "largest_error_m": float(self.trace.distance_m.max()),
             "fastest_wheel_rad_s": float(np.abs(self.trace.wheel_speeds_rad_s).max()),
         }
-        return {name: value if np.isfinite(value) else None for name, value in figures.items()}
+        return {name: json_value(value) for name, value in figures.items()}
 
 
 @untimed()

@@ -13,7 +13,7 @@ from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.model import build_model
 from pipeline.robots.archer.twin.trial import DROP_HEIGHT_M, Ground, Push, Trial
 from pipeline.twin.comparison import TEST_SEED
-from pipeline.twin.scenario import Figures, Survival, survival
+from pipeline.twin.scenario import Figures, Survival, json_value, seconds_text, survival
 from robot import archer
 from robot.controller import ControllerSettings, Law
 
@@ -94,15 +94,6 @@ def parking_m(outcomes: Sequence[Outcome]) -> float:
     return max(outcome.parking_m for outcome in outcomes)
 
 
-def finite(value: float) -> float | None:
-    """For JSON, which has no infinity."""
-    return value if math.isfinite(value) else None
-
-
-def seconds_text(value: float) -> str:
-    return f"{value:.2f} s" if math.isfinite(value) else "fails"
-
-
 @dataclass(frozen=True)
 class HopFigures(Figures):
     """With the true state, but for parking, which has noise and the estimator."""
@@ -127,13 +118,7 @@ class HopFigures(Figures):
         }
 
     def as_json(self) -> dict[str, Any]:
-        return super().as_json() | {
-            "pushed": self.pushed.as_json(),
-            "strong_survival": self.strong_survival.as_json(),
-            "settling_s": finite(self.settling_s),
-            "far": self.far.as_json(),
-            "parking_m": finite(self.parking_m),
-        }
+        return {key: json_value(value) for key, value in vars(self).items() if key != "limits_nm"}
 
     def matches(self, other: Self) -> bool:
         bears_as_much = super().matches(other) and self.pushed.share >= other.pushed.share

@@ -1,6 +1,5 @@
 import math
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -66,7 +65,7 @@ def test_the_shaped_law_is_round_until_it_is_fast_or_leans_far():
 
 def test_the_front_keeps_only_unbeaten_laws_that_settle():
     fast, beaten, safe, steady, stuck = (
-        baselines.Score(RaibertLaw(), Survival(drops, 100), Survival(pushes, 100), settling_s)
+        baselines.score_of(RaibertLaw(), Survival(drops, 100), Survival(pushes, 100), settling_s)
         for drops, pushes, settling_s in [
             (80, 70, 4.0),
             (80, 70, 5.0),
@@ -92,7 +91,7 @@ def test_a_tie_counts_as_at_least_as_good():
     assert at_least_as_good([record("policy", 93, 90, 5.0), *others]) == ["tie"]
 
 
-@pytest.mark.parametrize("kind", ["survival", "pushed", "settling_s"])
+@pytest.mark.parametrize("kind", ["dropped", "pushed", "settling_s"])
 def test_the_search_climbs_in_each_measure_and_never_sees_the_test_trials(kind):
     flown, family = set(), baselines.FAMILIES["clipped"]
 
@@ -103,8 +102,8 @@ def test_the_search_climbs_in_each_measure_and_never_sees_the_test_trials(kind):
         flown.update(*score.args[2])
         for law in laws:
             worse = 4.0 + miss(law) if kind == "settling_s" else Survival(1 - miss(law), 1)
-            perfect = baselines.Score(law, Survival(1, 1), Survival(1, 1), 4.0)
-            yield replace(perfect, **{kind: worse})
+            perfect = {"dropped": Survival(1, 1), "pushed": Survival(1, 1), "settling_s": 4.0}
+            yield baselines.score_of(law, **perfect | {kind: worse})
 
     def run(*task):
         return list(made_up_scores(*task))
