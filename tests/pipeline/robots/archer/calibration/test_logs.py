@@ -119,7 +119,7 @@ def test_a_logs_height_is_judged_by_the_twins_own_leg(trace, tmp_path):
     assert model.leg_length_m == pytest.approx(0.6, abs=0.03)
 
 
-def test_a_file_is_replaced_only_when_asked(tmp_path, capsys):
+def test_a_file_is_replaced_only_when_asked(grounded, tmp_path, capsys):
     output = tmp_path / "my robot.toml"
     output.write_text("# mine")
     with pytest.raises(BadInputError, match="--force"):
@@ -127,12 +127,12 @@ def test_a_file_is_replaced_only_when_asked(tmp_path, capsys):
     assert output.read_text() == "# mine"
     calibrate(overrides=["train.seed=4"], output=output, force=True)
     assert f"zdp train '{output}'" in capsys.readouterr().out
-    wanted = calibrate_twin(load_config()).applied_to(load_config("archer", ["train.seed=4"]))
+    wanted = grounded.applied_to(load_config("archer", ["train.seed=4"]))
     assert load_config(output) == wanted
 
 
 @pytest.mark.parametrize("target", ["mine.toml", "missing.toml"])
-def test_a_link_is_replaced_only_when_asked_and_its_target_never(tmp_path, target):
+def test_a_link_is_replaced_only_when_asked_and_its_target_never(grounded, tmp_path, target):
     (tmp_path / "mine.toml").write_text("# mine")
     output = tmp_path / "link.toml"
     output.symlink_to(target)

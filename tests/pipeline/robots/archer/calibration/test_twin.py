@@ -6,34 +6,12 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.robots.archer.calibration import Calibration, calibrate_twin, calibrated, from_twin
+from pipeline.robots.archer.calibration import calibrate_twin, calibrated
 from pipeline.robots.archer.twin import measure_trim
 from pipeline.robots.archer.twin.mjcf import generate_mjcf
-from pipeline.robots.archer.twin.model import build_model
-from pipeline.robots.archer.twin.trial import Ground
 from pipeline.robots.problem import build_problem
 from robot.errors import BadInputError
-
-
-class FlownError(Exception):
-    pass
-
-
-def put_in_the_cache(config, calibration):
-    key = from_twin._cache_key(config, build_model(config.twin, Ground()))
-    Calibration.cached(key, lambda: calibration)
-
-
-@pytest.fixture
-def grounded(monkeypatch):
-    """The default twin is in the cache, and any further flight raises."""
-
-    def flown(*_):
-        raise FlownError
-
-    calibration = calibrate_twin(load_config())
-    monkeypatch.setattr(from_twin, "twin_hops", flown)
-    return calibration
+from tests.pipeline.robots.archer.calibration.conftest import FlownError, put_in_the_cache
 
 
 @pytest.mark.long
