@@ -52,6 +52,7 @@ def start_driver(home, *wrapper):
     return started, driver, family, Path(folder)
 
 
+@pytest.mark.long
 def test_it_stays_on_loopback_and_leaves_nothing(tmp_path):
     trace = tmp_path / "trace"
     tracer = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind", "-o", str(trace)]

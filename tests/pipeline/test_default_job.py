@@ -184,6 +184,7 @@ def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
         (["evaluate", "nowhere"], "no run, bundle or ONNX file"),
     ],
 )
+@pytest.mark.long
 def test_bad_input_exits_2_and_makes_nothing(tmp_path, words, message):
     assert message in zdp(*words, cwd=tmp_path, expect=2).stderr
     assert not list(tmp_path.iterdir())

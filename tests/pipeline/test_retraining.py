@@ -32,6 +32,7 @@ def released(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("activation", "hold_slope"), [("relu", False), ("tanh", True)])
+@pytest.mark.long
 def test_a_files_policy_is_kept_under_other_scales(activation, hold_slope):
     system = problem("archer").system
     network = PolicyNetwork.for_system(system, (8, 6, 5), activation, hold_slope)

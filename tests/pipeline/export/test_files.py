@@ -31,6 +31,7 @@ def metadata(file):
     return {each.key: json.loads(each.value) for each in props}
 
 
+@pytest.mark.long
 def test_the_metadata_has_the_components_and_the_trim_and_the_graph_has_no_trim():
     archer = problem("archer")
     weights = archer.network.init(0)
@@ -60,6 +61,7 @@ def test_a_run_from_before_metadata_is_the_same_policy_wherever_it_is_exported(t
     assert policy_identity(files[0]) == hashlib.sha256(stored).hexdigest()
 
 
+@pytest.mark.long
 def test_such_a_run_is_evaluated_on_the_file_in_its_bundle(tmp_path, monkeypatch):
     monkeypatch.setattr("pipeline.commands.evaluate.run_gates", lambda *_: [])
     run = shutil.copytree(STORED_RUN, tmp_path / "run")

@@ -23,6 +23,7 @@ def serial_of(lab):
 
 
 @pytest.mark.parametrize("header", ["If-None-Match", "If-Match"])
+@pytest.mark.long
 def test_a_server_that_ignores_a_condition_is_refused_before_any_change(proxy, bucket, header):
     Registry(f"{bucket}/old").create()
     before = keys_in(bucket)

@@ -140,6 +140,7 @@ def test_a_users_system_with_one_z_gets_all_that_needs_no_twin(tmp_path):
         assert f"{HOSTILE} (m\\x01)" in page.figures[name]
 
 
+@pytest.mark.long
 def test_the_command_reports_a_run_that_has_only_begun(tmp_path, capsys):
     for name, preset in (("a", "archer"), ("b", "cartpole")):
         config = problem_of(preset).robot.config

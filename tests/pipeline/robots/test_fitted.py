@@ -51,6 +51,7 @@ def edit(name, old, new):
     Path(name).write_text(Path(name).read_text().replace(old, new))
 
 
+@pytest.mark.long
 def test_the_map_is_newtons_law_and_the_run_keeps_it_with_its_error(lab):
     problem = build_problem(load_config("puck.toml"), lab)
     gain = puck.STEP_S / puck.MASS_KG
@@ -64,6 +65,7 @@ def test_the_map_is_newtons_law_and_the_run_keeps_it_with_its_error(lab):
     assert f"fitted to {record['steps']} steps" in str(problem.robot.calibration_section(lab))
 
 
+@pytest.mark.long
 def test_the_cache_is_used_until_anything_that_the_fit_depends_on_changes(lab, monkeypatch):
     fits, fit = [], FittedRobot._fitted
     monkeypatch.setattr(FittedRobot, "_fitted", lambda *given: fits.append(1) or fit(*given))

@@ -39,6 +39,7 @@ def judged(folder, monkeypatch):
     return {gated, hashlib.sha256(prover.call_args.args[1]).hexdigest()}
 
 
+@pytest.mark.long
 def test_a_run_means_its_bundle_and_a_later_checkpoint_is_mentioned(
     trained_on, monkeypatch, capsys
 ):
@@ -49,6 +50,7 @@ def test_a_run_means_its_bundle_and_a_later_checkpoint_is_mentioned(
     assert capsys.readouterr().err.count("the bundle of step 3, though") == 3
 
 
+@pytest.mark.long
 def test_with_no_bundle_its_checkpoint_is_judged_but_never_handed_out(trained_on, monkeypatch):
     folder, later = trained_on
     shutil.rmtree(folder / "bundle")

@@ -104,6 +104,7 @@ def test_a_place_that_vanishes_with_the_job_is_refused(tmp_path, monkeypatch):
     check_outlives_job("s3://lab/registry", "--registry")
 
 
+@pytest.mark.long
 def test_a_run_resumes_from_the_bucket_alone(remote, tmp_path):
     train_toy(remote, steps=12)
     resumed = train_toy(remote)
@@ -125,6 +126,7 @@ def test_the_report_of_a_refused_run_reaches_the_bucket(remote):
     assert Store(remote).read("report.html") == b"refused"
 
 
+@pytest.mark.long
 def test_of_trainers_that_start_at_once_one_gets_the_run(remote):
     def attempt(_):
         try:
@@ -140,6 +142,7 @@ def test_of_trainers_that_start_at_once_one_gets_the_run(remote):
     assert sum("another trainer" in str(outcome) for outcome in outcomes) == 4
 
 
+@pytest.mark.long
 def test_a_silent_trainer_loses_the_run_and_writes_no_more(remote, monkeypatch):
     monkeypatch.setattr(lease, "BEAT_S", 3600)
     monkeypatch.setattr(lease, "EXPIRY_S", 0)

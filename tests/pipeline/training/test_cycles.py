@@ -21,6 +21,7 @@ def test_it_stops_after_the_first_cycle_that_gains_too_little(tmp_path):
     assert rows[19].learning_rate < 0.01 * peaks[0]
 
 
+@pytest.mark.long
 def test_an_interrupted_run_ends_with_the_same_bits_and_then_stays(tmp_path):
     whole = train_toy(tmp_path / "whole", **RETRAINING)
     for steps in (27, whole.step - 20, whole.step - 1, 1000, 2000):

@@ -97,6 +97,7 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back_after_ctrl_c(tmp_path):
     assert shown.rindex(b"\x1b[?25h") > shown.rindex(b"\x1b[?25l")
 
 
+@pytest.mark.long
 def test_it_ends_even_from_native_code_that_runs_no_handler():
     # As while XLA compiles: native code that lets other threads run, for hours.
     program = """
@@ -160,6 +161,7 @@ def test_a_stop_during_a_save_needs_few_round_trips_to_a_bucket(proxy, bucket, m
     assert len(lines_of(Store(bucket).read("metrics.jsonl").decode())) == 41
 
 
+@pytest.mark.long
 def test_a_trainer_that_cannot_unwind_names_its_last_save_and_frees_the_run(bucket, monkeypatch):
     train_toy(bucket, steps=2)
     monkeypatch.setenv("RAY_JOB_STOP_WAIT_TIME_S", "1")

@@ -38,6 +38,7 @@ def test_a_users_model_gives_its_own_wheels_and_inertia(tmp_path):
     assert rate_with("0.04131 0.04093", "0.08 0.08") < 0.85 * plain
 
 
+@pytest.mark.long
 def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
     usual = derived("hopper.table.degree=0")
     short = derived("hopper.table.degree=0", "hopper.model.flight_time_s=0.25")
@@ -51,6 +52,7 @@ def test_a_key_that_is_set_stays_and_the_pace_scales_it():
     assert hop_system(hopper).weights.free_turn_rad_s == 0.55
 
 
+@pytest.mark.long
 def test_a_resolved_config_keeps_its_cost_when_it_is_gated_on_another_twin():
     config = build_problem(load_config()).config
     stored = config.model_dump(mode="json")
