@@ -1,12 +1,14 @@
 """Writes the manual's generated references from the code: `python -m docs.make_reference`."""
 
+import ast
 import dataclasses
 import inspect
 import json
 import math
 import re
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -143,6 +145,19 @@ def _allowed(field: FieldInfo) -> str:
     return ", ".join(f"{sign} {limit:.10g}" for sign, limit in limits)
 
 
+def meaning(config: Section, key: str) -> str:
+    """The docstring below the field of this dotted key, in its table's class or in a base."""
+    *tables, name = key.split(".")
+    for kind in type(reduce(getattr, tables, config)).__mro__[:-2]:
+        (source,) = ast.parse(inspect.getsource(kind)).body
+        for pair in pairwise(source.body):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(id=found)), ast.Expr(value=ast.Constant(text)):
+                    if found == name:
+                        return " ".join(text.split())
+    raise LookupError(f"the config key {key} has no docstring")
+
+
 def key_tables(config: BaseConfig, beside: BaseConfig | None = None) -> Iterator[str]:
     """Each key with its default, limits and meaning. Those that `beside` has alike are left out."""
     values, known = flattened(config.as_tables()), flattened(beside.as_tables() if beside else {})
@@ -151,7 +166,7 @@ def key_tables(config: BaseConfig, beside: BaseConfig | None = None) -> Iterator
         table, _, name = key.rpartition(".")
         value = values.get(key, field.default)
         if table and not isinstance(value, Section) and (key not in known or known[key] != value):
-            cells = f"`{name}`", f"`{json.dumps(value)}`", _allowed(field), field.description
+            cells = f"`{name}`", f"`{json.dumps(value)}`", _allowed(field), meaning(config, key)
             tables.setdefault(table, []).append(f"| {' | '.join(map(str, cells))} |")
     head = "| Key | Default | Allowed | Meaning |\n| --- | --- | --- | --- |"
     return ("\n".join([f"### [{table}]\n", head, *rows]) for table, rows in tables.items())

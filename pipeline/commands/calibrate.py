@@ -12,7 +12,7 @@ from pipeline.config.formats import FORMAT_VERSION
 from pipeline.robots import robot_of
 from pipeline.robots.interface import Recalibration
 from pipeline.robots.problem import build_problem
-from pipeline.storage import Store
+from pipeline.storage.store import Store, check_folder_of
 from robot.errors import BadInputError
 
 _HEADER = """\
@@ -81,8 +81,7 @@ def _check_can_write(output: Path, force: bool) -> None:
         raise BadInputError(f"--output must be a file name that ends in .toml, not {output}")
     if os.path.lexists(output) and not force:
         raise _taken(output)
-    if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise BadInputError(f"cannot write {output}: {output.parent} is not a writable folder")
+    check_folder_of(output)
 
 
 def _taken(output: Path) -> BadInputError:

@@ -9,7 +9,7 @@ from pipeline.pages.page import is_report
 from pipeline.progress import note
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.policy import kind_of, problem_of_run
-from pipeline.storage import Store
+from pipeline.storage.store import Store, check_folder_of
 from robot.errors import BadInputError
 
 
@@ -41,7 +41,6 @@ def _of_log(path: str) -> tuple[bytes, dict[str, Any]]:
 
 
 def _of_runs(locations: list[str]) -> tuple[bytes, dict[str, Any]]:
-
     with ExitStack() as opened:
         runs = [opened.enter_context(RunFolder.read_only(location)) for location in locations]
 
@@ -74,15 +73,9 @@ def _default_output(sources: list[str], is_log: bool) -> Path:
 
 
 def _check_can_write(output: Path) -> None:
-
-    if not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise BadInputError(
-            f"cannot write {output}: {output.parent} is not a writable folder. Give an --output."
-        )
+    check_folder_of(output)
     if output.is_symlink():
         raise BadInputError(f"{output} is a link, and would be replaced. Give another --output.")
-    if not output.exists():
-        return
-    if output.is_file() and os.access(output, os.R_OK) and is_report(output):
-        return
-    raise BadInputError(f"{output} exists and is not a report. Give another --output.")
+    is_ours = output.is_file() and os.access(output, os.R_OK) and is_report(output)
+    if output.exists() and not is_ours:
+        raise BadInputError(f"{output} exists and is not a report. Give another --output.")

@@ -20,7 +20,7 @@ from pipeline.onnx_file import (
 from pipeline.pages.tables import notebook_table
 from pipeline.robots import robot_of
 from pipeline.runs.policy import Policy, open_policy
-from pipeline.storage import Store
+from pipeline.storage.store import Store, check_folder_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.interface import Law
 from pipeline.twin.scenario import Outcome
@@ -227,8 +227,7 @@ def check_can_write_animation(path: Path) -> None:
     """Before the simulation, which may take minutes, and again after it."""
     if path.suffix.lower() != ".gif" or path.is_dir():
         raise BadInputError(f"--animation writes a GIF: {path} must be a file name ending in .gif")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise BadInputError(f"cannot write {path}: {path.parent} is not a writable folder")
+    check_folder_of(path)
     if os.path.lexists(path) and not _is_replaceable(path):
         raise BadInputError(
             f"{path} exists, and is not an animation as `zdp simulate` left it. "

@@ -10,35 +10,40 @@ from pipeline.config.tables import Section
 class StepMapConfig(Section):
     """The polynomial from one step's eta and z to the next step's z."""
 
-    trials: int = Field(90, ge=20, le=10_000, description="Trials of 8 s that it is fitted to.")
-    degree: int = Field(3, ge=1, le=5, description="The highest total degree of a term.")
-    terms: tuple[tuple[float, ...], ...] = Field(
-        (), description="Its coefficients, a row for each term. With none, it is fitted."
-    )
-    centres: tuple[float, ...] = Field((), description="The point about which it is expanded.")
-    model_sha256: str = Field("", description="A hash of the MuJoCo model that it was fitted to.")
-    motion: tuple[float, ...] = Field((), description="How that twin moved in one short trial.")
-    mujoco: str = Field("", description="The version of MuJoCo in that trial.")
+    trials: int = Field(90, ge=20, le=10_000)
+    """Trials of 8 s that it is fitted to."""
+    degree: int = Field(3, ge=1, le=5)
+    """The highest total degree of a term."""
+    terms: tuple[tuple[float, ...], ...] = ()
+    """Its coefficients, a row for each term. With none, it is fitted."""
+    centres: tuple[float, ...] = ()
+    """The point about which it is expanded."""
+    model_sha256: str = ""
+    """A hash of the MuJoCo model that it was fitted to."""
+    motion: tuple[float, ...] = ()
+    """How that twin moved in one short trial."""
+    mujoco: str = ""
+    """The version of MuJoCo in that trial."""
 
 
 class MujocoTwinGates(TwinGatesConfig):
     """The gates of a `MujocoTwin`."""
 
-    drops: int = Field(60, ge=10, le=100_000, description="Random starts to run.")
-    min_survival: float = Field(
-        0.95, gt=0, le=1, description="The fraction of them that must end upright."
-    )
-    pushes: int = Field(60, ge=1, le=100_000, description="Trials with a push.")
-    push_n_s: float = Field(
-        0.0, ge=0, le=10_000, description="The largest of those pushes. 0: the twin's `push_n_s`."
-    )
-    min_push_survival: float = Field(
-        0.9, gt=0, le=1, description="The fraction of pushed trials that must end upright."
-    )
+    drops: int = Field(60, ge=10, le=100_000)
+    """Random starts to run."""
+    min_survival: float = Field(0.95, gt=0, le=1)
+    """The fraction of them that must end upright."""
+    pushes: int = Field(60, ge=1, le=100_000)
+    """Trials with a push."""
+    push_n_s: float = Field(0.0, ge=0, le=10_000)
+    """The largest of those pushes. 0: the twin's `push_n_s`."""
+    min_push_survival: float = Field(0.9, gt=0, le=1)
+    """The fraction of pushed trials that must end upright."""
 
 
 class FittedGates(GatesConfig):
-    twin: MujocoTwinGates = Field(MujocoTwinGates(), description="The twin's gates.")
+    twin: MujocoTwinGates = MujocoTwinGates()
+    """The twin's gates."""
 
 
 class FittedConfig(RobotConfig):

@@ -12,31 +12,29 @@ class TwinGatesConfig(Section):
     when lowered.
     """
 
-    enabled: bool = Field(True, description="Run the twin, if the robot has one.")
-    randomise: bool = Field(True, description="Draw the robot's parameters anew for each trial.")
-    drops: int = Field(120, ge=10, le=100_000, description="Random drops to run.")
-    min_survival: float = Field(0.88, gt=0, le=1, description="Fraction of drops that end upright.")
-    max_survival_loss: float = Field(
-        0.05, ge=0, lt=1, description="Survival that may be lost against the channel's bundle."
-    )
+    enabled: bool = True
+    """Run the twin, if the robot has one."""
+    randomise: bool = True
+    """Draw the robot's parameters anew for each trial."""
+    drops: int = Field(120, ge=10, le=100_000)
+    """Random drops to run."""
+    min_survival: float = Field(0.88, gt=0, le=1)
+    """Fraction of drops that end upright."""
+    max_survival_loss: float = Field(0.05, ge=0, lt=1)
+    """Survival that may be lost against the channel's bundle."""
 
 
 class CertificateConfig(Section):
     """The proof that the exported file is stable on the model. `zdp certify` reads it too."""
 
-    enabled: bool = Field(False, description="Promote only a policy that is proved stable.")
-    min_share: float = Field(
-        0.01, ge=0.01, le=1, description="Fraction of the trained region that the proof must cover."
-    )
-    max_ball: float = Field(
-        0.05,
-        ge=1e-4,
-        le=0.5,
-        description="Radius of the ball that every state must reach, as a fraction of the region.",
-    )
-    time_limit_s: float = Field(
-        300.0, gt=0, le=1e6, description="After this long, the proof is undecided."
-    )
+    enabled: bool = False
+    """Promote only a policy that is proved stable."""
+    min_share: float = Field(0.01, ge=0.01, le=1)
+    """Fraction of the trained region that the proof must cover."""
+    max_ball: float = Field(0.05, ge=1e-4, le=0.5)
+    """Radius of the ball that every state must reach, as a fraction of the region."""
+    time_limit_s: float = Field(300.0, gt=0, le=1e6)
+    """After this long, the proof is undecided."""
 
 
 class GatesConfig(Section):
@@ -45,49 +43,33 @@ class GatesConfig(Section):
     Its own keys are for checks on the system's model, from states that training never saw.
     """
 
-    seed: int = Field(7, ge=0, lt=2**31, description="Seeds the held-out states and trials.")
-    mix_run_seed: bool = Field(
-        True, description="Combine `train.seed` with `seed`, so that each run has its own trials."
-    )
-    samples: int = Field(1024, ge=16, le=65_536, description="The number of held-out states.")
-    steps: int = Field(
-        0, ge=0, le=10_000, description="Steps in each closed-loop rollout. 0: derived."
-    )
-    max_jax_error: float = Field(
-        0.0, ge=0, le=1, description="Largest difference between the file and JAX. 0: derived."
-    )
-    max_invariance_error: float = Field(
-        0.0,
-        ge=0,
-        description="Root mean square of eta - psi(z) after one optimal step. 0: derived.",
-    )
-    max_unsolved_share: float = Field(
-        0.01, ge=0, lt=1, description="Fraction of held-out states from which iLQR finds no plan."
-    )
-    convergence_tolerance: float = Field(
-        0.02,
-        gt=0,
-        lt=1,
-        description="A rollout has converged if it ends this near the goal, as a fraction of the "
-        "region.",
-    )
-    min_convergence: float = Field(
-        0.99, gt=0, le=1, description="Fraction of rollouts that converge."
-    )
-    bounds_tolerance: float = Field(
-        0.02,
-        ge=0,
-        le=1,
-        description="How far an input may exceed a bound, as a fraction of its range.",
-    )
-    min_within_bounds: float = Field(
-        0.99, gt=0, le=1, description="Fraction of rollouts whose inputs stay within that."
-    )
-    min_value_decrease: float = Field(
-        0.99, gt=0, le=1, description="Fraction of states where a step lowers the optimal cost."
-    )
-    max_cost_ratio: float = Field(
-        1.05, ge=1, le=100, description="Closed-loop cost, relative to the channel's bundle."
-    )
-    certificate: CertificateConfig = Field(CertificateConfig(), description="The proof.")
-    twin: TwinGatesConfig = Field(TwinGatesConfig(), description="The twin's gates.")
+    seed: int = Field(7, ge=0, lt=2**31)
+    """Seeds the held-out states and trials."""
+    mix_run_seed: bool = True
+    """Combine `train.seed` with `seed`, so that each run has its own trials."""
+    samples: int = Field(1024, ge=16, le=65_536)
+    """The number of held-out states."""
+    steps: int = Field(0, ge=0, le=10_000)
+    """Steps in each closed-loop rollout. 0: derived."""
+    max_jax_error: float = Field(0.0, ge=0, le=1)
+    """Largest difference between the file and JAX. 0: derived."""
+    max_invariance_error: float = Field(0.0, ge=0)
+    """Root mean square of eta - psi(z) after one optimal step. 0: derived."""
+    max_unsolved_share: float = Field(0.01, ge=0, lt=1)
+    """Fraction of held-out states from which iLQR finds no plan."""
+    convergence_tolerance: float = Field(0.02, gt=0, lt=1)
+    """A rollout has converged if it ends this near the goal, as a fraction of the region."""
+    min_convergence: float = Field(0.99, gt=0, le=1)
+    """Fraction of rollouts that converge."""
+    bounds_tolerance: float = Field(0.02, ge=0, le=1)
+    """How far an input may exceed a bound, as a fraction of its range."""
+    min_within_bounds: float = Field(0.99, gt=0, le=1)
+    """Fraction of rollouts whose inputs stay within that."""
+    min_value_decrease: float = Field(0.99, gt=0, le=1)
+    """Fraction of states where a step lowers the optimal cost."""
+    max_cost_ratio: float = Field(1.05, ge=1, le=100)
+    """Closed-loop cost, relative to the channel's bundle."""
+    certificate: CertificateConfig = CertificateConfig()
+    """The proof."""
+    twin: TwinGatesConfig = TwinGatesConfig()
+    """The twin's gates."""

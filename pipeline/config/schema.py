@@ -16,57 +16,45 @@ _MOST_KNOTS_IN_A_SHARD = 2**21
 class SystemConfig(Section):
     """What to train for, in a config that names no `robot`."""
 
-    source: str = Field(
-        HOPPER,
-        pattern=rf"^({HOPPER}|.+:\w+)$",
-        description='"hopper", or a `System` named as "module:Class" or "file.py:Class".',
-    )
-    options: dict[str, Any] = Field({}, description="Keyword arguments for that class.")
-    parted_pair: Literal["cheapest", "next"] = Field(
-        "cheapest",
-        description="If the split into LQR's slow and fast modes would separate a complex pair: "
-        "use the invariant subspace of least cost, or the next slowest one.",
-    )
+    source: str = Field(HOPPER, pattern=rf"^({HOPPER}|.+:\w+)$")
+    """The word "hopper", or a `System` named as "module:Class" or "file.py:Class"."""
+    options: dict[str, Any] = Field({})
+    """Keyword arguments for that class."""
+    parted_pair: Literal["cheapest", "next"] = "cheapest"
+    """If the split into LQR's slow and fast modes would separate a complex pair: use the invariant
+    subspace of least cost, or the next slowest one."""
 
 
 class SolverConfig(Section):
     """iLQR."""
 
-    horizon: int = Field(0, ge=0, le=1000, description="Time steps in a plan. 0: derived.")
-    max_iterations: int = Field(100, ge=1, le=1000, description="Most iterations for one sample.")
-    tolerance: float = Field(
-        0.0,
-        ge=0,
-        le=1,
-        description="A plan is solved when no input would change by more. 0: derived.",
-    )
-    gradient: Literal["exact", "feedback"] = Field(
-        "exact",
-        description="How the optimal input is differentiated: with the curvature of the dynamics "
-        "and bounds, or by iLQR's feedback gain, which is quicker and approximate.",
-    )
-    lanes: int = Field(
-        32,
-        ge=1,
-        le=65_536,
-        description="Samples iterated in parallel. On a GPU, use the shard size.",
-    )
-    tries: int = Field(
-        1, ge=1, le=8, description="Step lengths that the line search tries at once."
-    )
+    horizon: int = Field(0, ge=0, le=1000)
+    """Time steps in a plan. 0: derived."""
+    max_iterations: int = Field(100, ge=1, le=1000)
+    """Most iterations for one sample."""
+    tolerance: float = Field(0.0, ge=0, le=1)
+    """A plan is solved when no input would change by more. 0: derived."""
+    gradient: Literal["exact", "feedback"] = "exact"
+    """How the optimal input is differentiated: with the curvature of the dynamics and bounds, or by
+    iLQR's feedback gain, which is quicker and approximate."""
+    lanes: int = Field(32, ge=1, le=65_536)
+    """Samples iterated in parallel. On a GPU, use the shard size."""
+    tries: int = Field(1, ge=1, le=8)
+    """Step lengths that the line search tries at once."""
 
 
 class PolicyConfig(Section):
     """The network."""
 
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(
-        (64, 64), min_length=1, max_length=8, description="Widths of the hidden layers."
+        (64, 64), min_length=1, max_length=8
     )
+    """Widths of the hidden layers."""
     # Every kink of a ReLU would be a jump in the input of a continuous system.
-    activation: Literal["relu", "tanh"] = Field(
-        "tanh", description="The hidden layers' activation."
-    )
-    hold_slope: bool = Field(True, description="Fix the policy's slope at the origin to LQR's.")
+    activation: Literal["relu", "tanh"] = "tanh"
+    """The hidden layers' activation."""
+    hold_slope: bool = True
+    """Fix the policy's slope at the origin to LQR's."""
 
 
 class BaseConfig(Section):
@@ -110,4 +98,5 @@ class RobotConfig(BaseConfig):
     To change a default, give the table an instance: `gates: GatesConfig = GatesConfig(steps=60)`.
     """
 
-    robot: str = Field(description='A folder of `pipeline/robots/`, or "file.py:Class".')
+    robot: str
+    """A folder of `pipeline/robots/`, or "file.py:Class"."""

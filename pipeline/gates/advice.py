@@ -110,12 +110,8 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
         config = problem.config.seeded_gates
         advice += twin.advice(gates, lambda trials: survives(twin, config, law, trials, run))
     if "regression" in kinds:
-        advice.append(
-            Advice(
-                "The channel's bundle does better on this config. If the robot or the cost was "
-                "meant to change, promote into another --channel."
-            )
-        )
+        remedy = "If the robot or the cost was meant to change, promote into another --channel."
+        advice.append(Advice(f"The channel's bundle does better on this config. {remedy}"))
     return advice
 
 

@@ -34,8 +34,7 @@ ATTRACTION_REACH = 2.0
 _MOST_SAMPLES = 1024
 
 
-@dataclass(frozen=True)
-class Attraction:
+class Attraction(NamedTuple):
     """Which cells of the plane's grid converge, from one kind of start."""
 
     start: str

@@ -65,12 +65,8 @@ def run_figures(results: RunResults) -> dict[str, Any]:
             counts = {"samples": len(claim.factors), "below_one": int((claim.factors < 1).sum())}
             figures["stability"][claim.key] = counts | {"median": median, "worst": worst}
         figures["attraction"] = [
-            {
-                "start": each.start,
-                "policy": float(each.policy.mean()),
-                "lqr": float(each.lqr.mean()),
-            }
-            for each in on_model.attraction
+            {"start": start, "policy": float(policy.mean()), "lqr": float(lqr.mean())}
+            for start, policy, lqr in on_model.attraction
         ]
     if results.on_twin:
         flights = results.on_twin.outcomes.items()

@@ -88,11 +88,8 @@ def origin_section(runs: Sequence[NamedRun]) -> list[Html]:
     parts = []
     for name, _, results in runs:
         facts = [("Run", results.location), ("System", results.problem.system.name)]
-        if results.policy:
-            facts += [
-                ("Step", str(results.policy.step)),
-                ("SHA-256 of the file", results.policy.sha256),
-            ]
+        if policy := results.policy:
+            facts += [("Step", str(policy.step)), ("SHA-256 of the file", policy.sha256)]
         parts += [page.subheading(name)] if len(runs) > 1 else []
         parts.append(page.table([], facts))
         parts += results.calibration

@@ -13,13 +13,7 @@ from pipeline.runs import checkpoints, stopping
 from pipeline.runs.folder import RunFolder
 from pipeline.storage import StorageError
 from pipeline.training.held_out import Watch, held_out_loss
-from pipeline.training.optimiser import (
-    LearnerState,
-    first_state,
-    from_tree,
-    make_update,
-    named,
-)
+from pipeline.training.optimiser import LearnerState, first_state, from_tree, make_update, named
 from pipeline.training.record import Record
 from robot.errors import BadInputError
 from zdp_core import PolicyNetwork, Weights

@@ -103,11 +103,8 @@ class Record:
         if (loss := self._held_out_loss(state.weights)) is None:
             return metrics
         self._measured.append(metrics := metrics._replace(held_out_loss=loss))
-        end = (
-            ", and has stopped falling"
-            if has_levelled(self._config, self._measured, state.step)
-            else ""
-        )
+        levelled = has_levelled(self._config, self._measured, state.step)
+        end = ", and has stopped falling" if levelled else ""
         note(f"at step {state.step} the held-out loss is {loss:.2e}{end}")
         return metrics
 

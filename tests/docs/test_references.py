@@ -1,7 +1,8 @@
 import pytest
 
 import zdp
-from docs.make_reference import DOCS, PAGES, prose
+from docs.make_reference import DOCS, PAGES, meaning, prose
+from pipeline.config import load_config
 
 
 @pytest.mark.parametrize("file", PAGES)
@@ -13,6 +14,13 @@ def test_every_public_name_has_a_heading():
     page = (DOCS / "api.md").read_text()
     names = [name for name in zdp.__all__ if not name.startswith("_")]
     assert [name for name in names if f"### zdp.{name}\n" not in page] == []
+
+
+def test_a_keys_meaning_is_its_docstring_and_none_may_be_missing():
+    config = load_config("rabbit")
+    assert meaning(config, "gates.samples") == "The number of held-out states."
+    with pytest.raises(LookupError, match="train"):
+        meaning(config, "train")
 
 
 def test_a_docstrings_sections_become_lists():

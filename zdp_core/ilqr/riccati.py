@@ -106,10 +106,8 @@ def backward_pass(
         gain, positive = once(_gain, knots, k, damped, q_ww, side)
         step = once(lambda: du - apply(gain, dx))
         decrease = later.decrease - total(step * (q_u + apply(q_uu, step) / 2))
-        return _Backward(_value(q_w, q_ww, step, gain), decrease, later.convex & positive), (
-            step,
-            gain,
-        )
+        earlier = _Backward(_value(q_w, q_ww, step, gain), decrease, later.convex & positive)
+        return earlier, (step, gain)
 
     start = _Backward(terminal, jnp.zeros_like(damping), jnp.ones_like(damping, bool))
     end, (step, gain) = jax.lax.scan(retreat, start, jnp.arange(len(expected)), reverse=True)

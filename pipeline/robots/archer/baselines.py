@@ -20,7 +20,7 @@ from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.comparison import RunTasks
 from pipeline.twin.scenario import Survival, survival
-from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, Score, tune
+from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, Say, Score, tune
 from robot.controller import ControllerSettings, Law
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def search(
     families: Sequence[str],
     effort: Effort,
     run: RunTasks,
-    say: Callable[[str], None],
+    say: Say,
 ) -> Found:
     """Screen each family's gains on hard trials, and list the finalists safest first."""
     on, count = partial(score, packed(twin), settings), effort.final_drops

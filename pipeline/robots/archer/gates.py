@@ -77,9 +77,8 @@ def advice(
     failing, value = set(failed(gates)), {gate.name: gate.value for gate in gates}
     pace, limits = config.hopper.pace, config.gates.twin
     spare = limits.max_settling_s / value["twin_settling"]
-    falls_unpushed = failing & {"twin_far_goal", "twin_new_goal"} or math.isinf(
-        value["twin_parking"]
-    )
+    falls_parking = math.isinf(value["twin_parking"])
+    falls_unpushed = falls_parking or failing & {"twin_far_goal", "twin_new_goal"}
     if falls_unpushed or ("twin_pushes" in failing and spare * _SLOWER > 1):
         slower = 1.0 if pace > 1 else round(_SLOWER * pace, 2)
         when = "on its way to a goal" if falls_unpushed else "when it is pushed on its way"
@@ -87,9 +86,8 @@ def advice(
         return [Advice(cause, {"hopper.pace": slower} if slower >= 0.1 else {})]
     if "twin_settling" in failing and pace < 1 and not failing & _EASIER.keys():
         faster = min(round(1.1 * pace / spare, 2), 1.0) if spare else 1.0
-        return [
-            Advice("The policy is too slow, and this robot can go faster.", {"hopper.pace": faster})
-        ]
+        cause = "The policy is too slow, and this robot can go faster."
+        return [Advice(cause, {"hopper.pace": faster})]
     if "twin_parking" in failing and not config.twin.learn_trim:
         cause = "The robot comes to rest off its goal, most likely because its trim is wrong."
         return [Advice(cause, {"twin.learn_trim": True}, same_run=True)]

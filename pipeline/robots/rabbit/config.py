@@ -18,36 +18,42 @@ _Four = Annotated[tuple[float, ...], Field(min_length=4, max_length=4)]
 class BodyConfig(Section):
     """The twin. The other parameters are those of Westervelt, Grizzle and Koditschek (2003)."""
 
-    torso_kg: float = Field(20.0, ge=5, le=60, description="The torso's mass.")
-    torque_limit_nm: float = Field(150.0, ge=10, le=1000, description="Of each hip and knee.")
-    friction: float = Field(0.6, ge=0.1, le=2, description="Between a foot and the ground.")
-    angle_noise_rad: float = Field(1e-3, ge=0, le=0.1, description="Of each measured angle.")
-    rate_noise_rad_s: float = Field(0.02, ge=0, le=1, description="Of each measured rate.")
-    spread: float = Field(
-        0.1,
-        ge=0,
-        le=0.5,
-        description="Masses and friction are drawn within this fraction of their nominal values.",
-    )
+    torso_kg: float = Field(20.0, ge=5, le=60)
+    """The torso's mass."""
+    torque_limit_nm: float = Field(150.0, ge=10, le=1000)
+    """Of each hip and knee."""
+    friction: float = Field(0.6, ge=0.1, le=2)
+    """Between a foot and the ground."""
+    angle_noise_rad: float = Field(1e-3, ge=0, le=0.1)
+    """Of each measured angle."""
+    rate_noise_rad_s: float = Field(0.02, ge=0, le=1)
+    """Of each measured rate."""
+    spread: float = Field(0.1, ge=0, le=0.5)
+    """Masses and friction are drawn within this fraction of their nominal values."""
 
 
 class GaitConfig(Section):
     """What the tracking controller holds."""
 
-    step_s: float = Field(0.35, ge=0.2, le=0.8, description="The time of a step.")
-    height_m: float = Field(0.65, ge=0.5, le=0.72, description="Of the centre of mass.")
-    lift_m: float = Field(0.06, ge=0.02, le=0.2, description="Of the swinging foot, at mid-step.")
+    step_s: float = Field(0.35, ge=0.2, le=0.8)
+    """The time of a step."""
+    height_m: float = Field(0.65, ge=0.5, le=0.72)
+    """Of the centre of mass."""
+    lift_m: float = Field(0.06, ge=0.02, le=0.2)
+    """Of the swinging foot, at mid-step."""
 
 
 class MapConfig(Section):
     """The step-to-step map that is fitted to the twin."""
 
-    trials: int = Field(180, ge=20, le=10_000, description="Walks of 8 s that it is fitted to.")
-    terms: tuple[_Four, ...] = Field((), description="Its coefficients. With none, it is fitted.")
-    centres: _Four = Field((0.0,) * 4, description="The point about which it is expanded.")
-    trim: _Four = Field(
-        (0.0,) * 4, description="The foothold and z (without the command) when stepping in place."
-    )
+    trials: int = Field(180, ge=20, le=10_000)
+    """Walks of 8 s that it is fitted to."""
+    terms: tuple[_Four, ...] = ()
+    """Its coefficients. With none, it is fitted."""
+    centres: _Four = (0.0,) * 4
+    """The point about which it is expanded."""
+    trim: _Four = (0.0,) * 4
+    """The foothold and z (without the command) when stepping in place."""
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -61,28 +67,32 @@ class MapConfig(Section):
 class PlanConfig(Section):
     """The bounds, the cost and the region of the problem that is solved."""
 
-    reach_m: float = Field(0.35, gt=0, le=0.6, description="From the centre of mass to a foothold.")
-    step_length_m: float = Field(0.68, gt=0, le=1.2, description="From one foot to the other.")
-    swing_speed_m_s: float = Field(3.5, gt=0, le=10, description="The swinging foot's mean speed.")
-    caution: float = Field(
-        1.5,
-        gt=0,
-        le=1e3,
-        description="Weight on the foothold's error, relative to that on the velocity's.",
-    )
-    velocity_m_s: float = Field(1.4, ge=0.2, le=3, description="The fastest state that is sampled.")
+    reach_m: float = Field(0.35, gt=0, le=0.6)
+    """From the centre of mass to a foothold."""
+    step_length_m: float = Field(0.68, gt=0, le=1.2)
+    """From one foot to the other."""
+    swing_speed_m_s: float = Field(3.5, gt=0, le=10)
+    """The swinging foot's mean speed."""
+    caution: float = Field(1.5, gt=0, le=1e3)
+    """Weight on the foothold's error, relative to that on the velocity's."""
+    velocity_m_s: float = Field(1.4, ge=0.2, le=3)
+    """The fastest state that is sampled."""
 
 
 class RabbitTwinGates(MujocoTwinGates):
     """The twin's gates, with sensor noise."""
 
-    push_n_s: float = Field(15.0, gt=0, le=200, description="The largest of those pushes.")
-    max_speed_error_m_s: float = Field(0.05, gt=0, le=1, description="At any steady command.")
-    max_settling_s: float = Field(2.0, gt=0, le=3, description="To reach a new speed, at worst.")
+    push_n_s: float = Field(15.0, gt=0, le=200)
+    """The largest of those pushes."""
+    max_speed_error_m_s: float = Field(0.05, gt=0, le=1)
+    """At any steady command."""
+    max_settling_s: float = Field(2.0, gt=0, le=3)
+    """To reach a new speed, at worst."""
 
 
 class RabbitGates(GatesConfig):
-    twin: RabbitTwinGates = Field(RabbitTwinGates(), description="The twin's gates.")
+    twin: RabbitTwinGates = RabbitTwinGates()
+    """The twin's gates."""
 
 
 class RabbitConfig(RobotConfig):

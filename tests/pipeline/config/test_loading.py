@@ -5,8 +5,7 @@ import tomli_w
 
 from pipeline.config import BaseConfig, Config, config_from_dict, load_config
 from pipeline.config.loading import preset_names
-from pipeline.config.messages import every_key
-from pipeline.config.tables import Section, flattened
+from pipeline.config.tables import flattened
 from robot.errors import BadInputError
 from zdp_core import SolverOptions
 
@@ -96,13 +95,6 @@ def test_a_path_in_a_file_means_the_file_beside_it(tmp_path):
     (tmp_path / "robot.xml").touch()
     (tmp_path / "mine.toml").write_text('[twin]\nmjcf = "robot.xml"\n')
     assert load_config(tmp_path / "mine.toml").twin.mjcf == str(tmp_path / "robot.xml")
-
-
-@pytest.mark.parametrize("preset", preset_names())
-def test_every_key_is_described(preset):
-    fields = every_key(type(load_config(preset)))
-    bare = [key for key, f in fields if not f.description and not isinstance(f.default, Section)]
-    assert bare == []
 
 
 def test_archers_solver_differs_from_the_default_one_only_in_what_makes_it_quicker():

@@ -5,9 +5,6 @@ other. The height at touchdown, the flight time and the state at lift-off pin th
 input bounds are computed from the last two.
 """
 
-import functools
-from collections.abc import Callable
-
 import jax
 import numpy as np
 from scipy.optimize import least_squares
@@ -21,7 +18,7 @@ from robot.elementwise import ARRAYS
 from robot.errors import BadInputError
 from robot.rotations import from_lean, from_yaw, inverse, multiply, up_axis
 from zdp_core.hopper.hop import Hop, HopModel, integrate_hop
-from zdp_core.xla import compiler_options
+from zdp_core.xla import compiled
 
 # Each parameter's first guess, lowest and highest value, and the decimals that are kept of it.
 _PARAMETERS = {
@@ -125,15 +122,11 @@ def linearised(model: ModelConfig) -> tuple[float, float]:
 
 def _predict(figures: np.ndarray, leg: np.ndarray, velocity: np.ndarray) -> Hop:
     with jax.enable_x64(True):
-        return jax.device_get(_integrator()(figures, leg, velocity))
+        return jax.device_get(compiled(_integrate)(figures, leg, velocity))
 
 
-@functools.cache
-def _integrator() -> Callable[..., Hop]:
-    return jax.jit(
-        lambda figures, *touchdown: integrate_hop(HopModel(*figures), *touchdown),
-        compiler_options=compiler_options(),
-    )
+def _integrate(figures: jax.Array, leg: jax.Array, velocity: jax.Array) -> Hop:
+    return integrate_hop(HopModel(*figures), leg, velocity)
 
 
 def _errors(hops: Hops, mass_kg: float, figures: np.ndarray, trims: np.ndarray) -> Quantities:

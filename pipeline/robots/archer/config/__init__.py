@@ -15,30 +15,25 @@ from robot.errors import BadInputError
 class ArcherTwinGates(TwinGatesConfig):
     """The twin's gates, with sensor noise and the estimator."""
 
-    drop_speed_m_s: float = Field(
-        1.0, ge=0, le=10, description="The largest initial speed of a drop, on each axis."
-    )
-    pushes: int = Field(
-        40, ge=0, le=100_000, description="Trials with a push on the way to a goal."
-    )
-    push_n_s: float = Field(3.0, gt=0, le=100, description="The largest of those pushes.")
-    min_push_survival: float = Field(
-        0.8, gt=0, le=1, description="The fraction of pushed trials that must end upright."
-    )
-    directions: int = Field(8, ge=1, le=360, description="Directions of the 2 m and 10 m goals.")
-    max_settling_s: float = Field(
-        5.5,
-        gt=0,
-        lt=12,
-        description="The longest time allowed to settle within 0.1 m of a goal 2 m away.",
-    )
-    max_parking_m: float = Field(
-        0.03, gt=0, le=1, description="The largest steady-state distance from the goal."
-    )
+    drop_speed_m_s: float = Field(1.0, ge=0, le=10)
+    """The largest initial speed of a drop, on each axis."""
+    pushes: int = Field(40, ge=0, le=100_000)
+    """Trials with a push on the way to a goal."""
+    push_n_s: float = Field(3.0, gt=0, le=100)
+    """The largest of those pushes."""
+    min_push_survival: float = Field(0.8, gt=0, le=1)
+    """The fraction of pushed trials that must end upright."""
+    directions: int = Field(8, ge=1, le=360)
+    """Directions of the 2 m and 10 m goals."""
+    max_settling_s: float = Field(5.5, gt=0, lt=12)
+    """The longest time allowed to settle within 0.1 m of a goal 2 m away."""
+    max_parking_m: float = Field(0.03, gt=0, le=1)
+    """The largest steady-state distance from the goal."""
 
 
 class ArcherGates(GatesConfig):
-    twin: ArcherTwinGates = Field(ArcherTwinGates(), description="The twin's gates.")
+    twin: ArcherTwinGates = ArcherTwinGates()
+    """The twin's gates."""
 
 
 class ArcherConfig(BaseConfig):

@@ -31,20 +31,22 @@ def hop_map_of(terms: Sequence[Sequence[float]]) -> "StepMap":
 class ModelConfig(Section):
     """The spring-leg hop model."""
 
-    calibrate: bool = Field(
-        True, description="Fit the other keys of this table to the twin before training."
-    )
-    mass_kg: float = Field(5.91, ge=0.1, le=200, description="Total mass.")
-    leg_length_m: float = Field(0.348, ge=0.05, le=2, description="Foot to body, at rest.")
-    stiffness_n_m: float = Field(5010.0, ge=100, le=1e6, description="The leg's stiffness.")
-    flight_time_s: float = Field(0.492, ge=0.1, le=2, description="Flight time of a hop in place.")
-    inertia_kg_m2: float = Field(0.099, ge=0, le=100, description="Inertia in roll and pitch.")
-    energy_coupling: float = Field(
-        1.0, ge=0, le=1, description="1 fixes the total energy, 0 the vertical touchdown speed."
-    )
-    trim_rad: tuple[_Trim, _Trim] = Field(
-        (-0.0253, -0.0026), description="The lean at which the robot hops in place."
-    )
+    calibrate: bool = True
+    """Fit the other keys of this table to the twin before training."""
+    mass_kg: float = Field(5.91, ge=0.1, le=200)
+    """Total mass."""
+    leg_length_m: float = Field(0.348, ge=0.05, le=2)
+    """Foot to body, at rest."""
+    stiffness_n_m: float = Field(5010.0, ge=100, le=1e6)
+    """The leg's stiffness."""
+    flight_time_s: float = Field(0.492, ge=0.1, le=2)
+    """Flight time of a hop in place."""
+    inertia_kg_m2: float = Field(0.099, ge=0, le=100)
+    """Inertia in roll and pitch."""
+    energy_coupling: float = Field(1.0, ge=0, le=1)
+    """1 fixes the total energy, 0 the vertical touchdown speed."""
+    trim_rad: tuple[_Trim, _Trim] = (-0.0253, -0.0026)
+    """The lean at which the robot hops in place."""
 
     @model_validator(mode="after")
     def _nothing_is_overwritten(self) -> Self:
@@ -65,21 +67,12 @@ class ModelConfig(Section):
 class MapConfig(Section):
     """The hop map that is fitted to the twin at all speeds, and is planned on if there is one."""
 
-    trials: int = Field(
-        120,
-        ge=0,
-        le=10_000,
-        description="Trials of the twin that calibration fits it to. 0: use the spring-leg model.",
-    )
-    terms: tuple[_Row, ...] = Field(
-        (), description="Its coefficients, as `zdp calibrate` writes them."
-    )
-    carry: float = Field(
-        0.5,
-        ge=0,
-        le=1,
-        description="The fraction of the wheels' momentum left after a hop. Calibration sets it.",
-    )
+    trials: int = Field(120, ge=0, le=10_000)
+    """Trials of the twin that calibration fits it to. 0: use the spring-leg model."""
+    terms: tuple[_Row, ...] = ()
+    """Its coefficients, as `zdp calibrate` writes them."""
+    carry: float = Field(0.5, ge=0, le=1)
+    """The fraction of the wheels' momentum left after a hop. Calibration sets it."""
 
     @model_validator(mode="after")
     def _whole(self) -> Self:
@@ -91,133 +84,106 @@ class MapConfig(Section):
 class TableConfig(Section):
     """The polynomial that stands in for integrating a hop. No plan leaves its domain."""
 
-    degree: int = Field(
-        3,
-        ge=0,
-        le=HIGHEST_DEGREE,
-        description="The lowest degree to try for the spring-leg model. 0 integrates that model "
-        "instead of using any polynomial, far more slowly.",
-    )
-    max_speed_m_s: float = Field(1.8, ge=0.1, le=10, description="Fastest touchdown in the domain.")
-    max_lean: float = Field(0.6, ge=0.05, le=0.8, description="Largest sine of the lean.")
-    lean_spread: float = Field(
-        0.3,
-        ge=0.05,
-        le=0.8,
-        description="The largest difference from the lean that would stop the hopper.",
-    )
-    tolerance_m_s: float = Field(
-        2e-3, gt=0, le=0.1, description="The degree is raised until no velocity is off by more."
-    )
+    degree: int = Field(3, ge=0, le=HIGHEST_DEGREE)
+    """The lowest degree to try for the spring-leg model. 0 integrates that model instead of using
+    any polynomial, far more slowly."""
+    max_speed_m_s: float = Field(1.8, ge=0.1, le=10)
+    """Fastest touchdown in the domain."""
+    max_lean: float = Field(0.6, ge=0.05, le=0.8)
+    """Largest sine of the lean."""
+    lean_spread: float = Field(0.3, ge=0.05, le=0.8)
+    """The largest difference from the lean that would stop the hopper."""
+    tolerance_m_s: float = Field(2e-3, gt=0, le=0.1)
+    """The degree is raised until no velocity is off by more."""
 
 
 class BoundsConfig(Section):
     """The leans that one flight can reach, on each axis."""
 
-    rule: Literal["reach", "pd_torque"] = Field(
-        "reach", description="What the wheels can physically reach, or the authors' PD rule."
-    )
-    acceleration_rad_s2: float = Field(
-        0.0,
-        ge=0,
-        le=1e4,
-        description="`reach`: the body's angular acceleration. 0: derived from the wheels' torque.",
-    )
-    max_lean_rad: float = Field(
-        0.45,
-        gt=0,
-        le=1.2,
-        description="`reach`: the largest lean. Always: the file's output limit.",
-    )
-    pd_kp: float = Field(10.0, gt=0, le=1e6, description="`pd_torque`: gain on the angle.")
-    pd_kd: float = Field(6.3246, ge=0, le=1e6, description="`pd_torque`: gain on the rate.")
-    pd_limit: float = Field(
-        15.0, gt=0, le=1e6, description="`pd_torque`: limit of the PD's output."
-    )
+    rule: Literal["reach", "pd_torque"] = "reach"
+    """What the wheels can physically reach, or the authors' PD rule."""
+    acceleration_rad_s2: float = Field(0.0, ge=0, le=1e4)
+    """`reach`: the body's angular acceleration. 0: derived from the wheels' torque."""
+    max_lean_rad: float = Field(0.45, gt=0, le=1.2)
+    """`reach`: the largest lean. Always: the file's output limit."""
+    pd_kp: float = Field(10.0, gt=0, le=1e6)
+    """`pd_torque`: gain on the angle."""
+    pd_kd: float = Field(6.3246, ge=0, le=1e6)
+    """`pd_torque`: gain on the rate."""
+    pd_limit: float = Field(15.0, gt=0, le=1e6)
+    """`pd_torque`: limit of the PD's output."""
 
 
 class CostConfig(Section):
     """The running cost."""
 
-    position: float = Field(1.0, gt=0, le=1e6, description="Weight on squared distance.")
-    velocity: float = Field(0.1, ge=0, le=1e6, description="Weight on squared speed.")
-    lean: float = Field(0.3, gt=0, le=1e6, description="Weight on squared lean.")
-    far_per_m: float = Field(
-        5.0,
-        ge=0,
-        le=100,
-        description="The position cost is linear beyond a distance of 1 / this. 0: never.",
-    )
-    speeding: float = Field(0.0, ge=0, le=1e6, description="Weight on speed to the fourth power.")
-    turning: float = Field(
-        12.0, ge=0, le=1e6, description="Weight on the cube of the body's excess rate in stance."
-    )
-    free_turn_rad_s: float = Field(
-        0.0,
-        ge=0,
-        le=100,
-        description="The body's angular rate in stance above which `turning` applies. 0: derived "
-        "from the wheels.",
-    )
-    leaning: float = Field(
-        3000.0, ge=0, le=1e6, description="Weight on the cube of the excess lean."
-    )
-    free_lean_rad: float = Field(
-        0.0,
-        ge=0,
-        le=100,
-        description="The lean above which `leaning` applies. 0: derived from `free_turn_rad_s`.",
-    )
+    position: float = Field(1.0, gt=0, le=1e6)
+    """Weight on squared distance."""
+    velocity: float = Field(0.1, ge=0, le=1e6)
+    """Weight on squared speed."""
+    lean: float = Field(0.3, gt=0, le=1e6)
+    """Weight on squared lean."""
+    far_per_m: float = Field(5.0, ge=0, le=100)
+    """The position cost is linear beyond a distance of 1 / this. 0: never."""
+    speeding: float = Field(0.0, ge=0, le=1e6)
+    """Weight on speed to the fourth power."""
+    turning: float = Field(12.0, ge=0, le=1e6)
+    """Weight on the cube of the body's excess rate in stance."""
+    free_turn_rad_s: float = Field(0.0, ge=0, le=100)
+    """The body's angular rate in stance above which `turning` applies. 0: derived from the
+    wheels."""
+    leaning: float = Field(3000.0, ge=0, le=1e6)
+    """Weight on the cube of the excess lean."""
+    free_lean_rad: float = Field(0.0, ge=0, le=100)
+    """The lean above which `leaning` applies. 0: derived from `free_turn_rad_s`."""
 
 
 class RegionConfig(Section):
     """Where z is sampled. The exported file limits its input to the same region."""
 
-    shape: Literal["disc", "box"] = Field("disc", description="Limits on lengths, or on each axis.")
-    position_m: float = Field(1.0, ge=0.01, le=100, description="Largest distance from the goal.")
-    velocity_m_s: float = Field(
-        0.0, ge=0, le=10, description="Largest speed. 0: what one flight can brake for, up to 1.3."
-    )
-    beyond_m: float = Field(
-        0.5, ge=0, le=100, description="Samples start up to this much farther from the goal."
-    )
-    lean_error_rad: float = Field(
-        0.05, ge=0, le=0.5, description="Samples start up to this far off the manifold."
-    )
+    shape: Literal["disc", "box"] = "disc"
+    """Limits on lengths, or on each axis."""
+    position_m: float = Field(1.0, ge=0.01, le=100)
+    """Largest distance from the goal."""
+    velocity_m_s: float = Field(0.0, ge=0, le=10)
+    """Largest speed. 0: what one flight can brake for, up to 1.3."""
+    beyond_m: float = Field(0.5, ge=0, le=100)
+    """Samples start up to this much farther from the goal."""
+    lean_error_rad: float = Field(0.05, ge=0, le=0.5)
+    """Samples start up to this far off the manifold."""
 
 
 class GuessConfig(Section):
     """The Raibert controller, with LQR's gains, of pretraining and of iLQR's first guess."""
 
-    error_limit: Literal["round", "per_axis"] = Field(
-        "round", description="Limit the error's length smoothly, or clip each axis."
-    )
-    max_error_m: float = Field(
-        0.4,
-        gt=0,
-        le=100,
-        description="The limit of the position error. It is lowered to suit `cost.free_lean_rad`.",
-    )
-    max_lean_rad: float = Field(0.45, gt=0, le=1.2, description="Clip of the lean, each axis.")
+    error_limit: Literal["round", "per_axis"] = "round"
+    """Limit the error's length smoothly, or clip each axis."""
+    max_error_m: float = Field(0.4, gt=0, le=100)
+    """The limit of the position error. It is lowered to suit `cost.free_lean_rad`."""
+    max_lean_rad: float = Field(0.45, gt=0, le=1.2)
+    """Clip of the lean, each axis."""
 
 
 class HopperConfig(Section):
     """The problem that is solved when `system.source` is "hopper"."""
 
-    pace: float = Field(
-        1.0,
-        ge=0.1,
-        le=2,
-        description="Scales `cost.free_turn_rad_s`, and with it the cruising speed. Lower is "
-        "slower and survives harder pushes.",
-    )
-    model: ModelConfig = Field(ModelConfig(), description="The spring-leg model.")
-    map: MapConfig = Field(MapConfig(), description="The hop map fitted to the twin.")
-    table: TableConfig = Field(TableConfig(), description="Where a polynomial map holds.")
-    bounds: BoundsConfig = Field(BoundsConfig(), description="The input bounds.")
-    cost: CostConfig = Field(CostConfig(), description="The running cost.")
-    region: RegionConfig = Field(RegionConfig(), description="The sampled region.")
-    guess: GuessConfig = Field(GuessConfig(), description="The initial Raibert controller.")
+    pace: float = Field(1.0, ge=0.1, le=2)
+    """Scales `cost.free_turn_rad_s`, and with it the cruising speed. Lower is slower and survives
+    harder pushes."""
+    model: ModelConfig = ModelConfig()
+    """The spring-leg model."""
+    map: MapConfig = MapConfig()
+    """The hop map fitted to the twin."""
+    table: TableConfig = TableConfig()
+    """Where a polynomial map holds."""
+    bounds: BoundsConfig = BoundsConfig()
+    """The input bounds."""
+    cost: CostConfig = CostConfig()
+    """The running cost."""
+    region: RegionConfig = RegionConfig()
+    """The sampled region."""
+    guess: GuessConfig = GuessConfig()
+    """The initial Raibert controller."""
 
     @property
     def fits_map(self) -> bool:
