@@ -20,6 +20,11 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_collection_modifyitems(items):
+    """The solver's files take longest. Started last, one would leave the other core idle."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/zdp_core/"))
+
+
 def pytest_collection_finish():
     """Every library is imported by now. The collector need not walk them again and again."""
     gc.freeze()

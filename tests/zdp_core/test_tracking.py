@@ -2,11 +2,14 @@
 
 import jax
 import numpy as np
+import pytest
 
 from tests.problems import problem
 from zdp_core.cartpole import Cartpole
 from zdp_core.stability import run_closed_loop, spectral_radius
 from zdp_core.xla import compiled
+
+pytestmark = pytest.mark.long
 
 CARTPOLE = Cartpole()
 LQR = CARTPOLE.lqr

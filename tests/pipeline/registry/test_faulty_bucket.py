@@ -12,6 +12,8 @@ from pipeline.storage import StorageError, Store
 from robot.errors import BadInputError
 from tests.robot.delivery.lab import Lab
 
+pytestmark = pytest.mark.long
+
 
 def keys_in(bucket):
     return s3fs.S3FileSystem(skip_instance_cache=True).find(bucket)
@@ -23,7 +25,6 @@ def serial_of(lab):
 
 
 @pytest.mark.parametrize("header", ["If-None-Match", "If-Match"])
-@pytest.mark.long
 def test_a_server_that_ignores_a_condition_is_refused_before_any_change(proxy, bucket, header):
     Registry(f"{bucket}/old").create()
     before = keys_in(bucket)
@@ -95,7 +96,6 @@ def test_conflicts_without_end_are_a_failure_and_not_a_lost_race(proxy, bucket, 
         Store(bucket).create("a", b"")
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("status", "lands"), [(409, False), (500, True)])
 def test_renew_signs_once_whichever_put_fails(proxy, bucket, tmp_path, status, lands):
     lab = Lab(tmp_path, f"{bucket}/zdp")

@@ -20,6 +20,8 @@ from tests.robot.runtime import pads
 from tests.robot.runtime.processes import at_a_terminal, runtime, started
 from tests.robot.runtime.rig import PATIENCE_S, gated_bundle, install, wait_for, write_settings
 
+pytestmark = pytest.mark.long
+
 PLAIN = {key: value for key, value in os.environ.items() if key not in ("TMUX", "STY", "TERM")}
 
 

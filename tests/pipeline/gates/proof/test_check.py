@@ -17,6 +17,8 @@ from tests.pipeline import commands
 from tests.pipeline.gates.proof.test_under_error import prover_of, walk
 from tests.pipeline.gates.proof.test_verdicts import here, law, problem_of
 
+pytestmark = pytest.mark.long
+
 STORED = commands.ROOT / "tests/pipeline/stored"
 BUNDLE = STORED / "format_6/bundle"
 
@@ -143,7 +145,6 @@ def test_a_run_whose_two_certificates_differ_is_refused(tmp_path):
         zdp.certify(run, check=True)
 
 
-@pytest.mark.long
 def test_a_hoppers_certificate_of_format_1_passes_but_not_with_the_twins_whole_error():
     policy = open_policy(str(BUNDLE))
     record = policy.manifest["certificate"]
@@ -157,7 +158,6 @@ def test_a_hoppers_certificate_of_format_1_passes_but_not_with_the_twins_whole_e
     )
 
 
-@pytest.mark.long
 def test_the_command_exits_with_3_for_a_bundle_that_was_edited(tmp_path):
     bundle = edited_bundle(tmp_path / "bundle", {"disturbed.ball.0.radius": 0.15})
     text = commands.zdp("certify", bundle, "--check", cwd=tmp_path, expect=3).stdout

@@ -23,6 +23,8 @@ from zdp_core.proof.cross_check import cross_check
 from zdp_core.proof.deadline import OutOfTimeError, time_limit
 from zdp_core.proof.network_bounds import enclose_network
 
+pytestmark = pytest.mark.long
+
 
 @dataclass(frozen=True, eq=False)
 class Swaying(WideWalker):

@@ -23,6 +23,8 @@ from zdp_core import Region
 from zdp_core.proof import under_error
 from zdp_core.proof.claim import claim_from_json
 
+pytestmark = pytest.mark.long
+
 ERROR_M_S = 0.03
 
 
@@ -57,7 +59,6 @@ def test_the_set_holds_the_starts_beyond_the_trained_region(proved):
         assert (value_by_the_manual(claim, corners) <= claim["level"]).all()
 
 
-@pytest.mark.long
 def test_starts_that_the_policy_cannot_catch_are_left_out():
     found = prover_of(starts=Region.box(9.0, 0.4)).certify(here)
     assert found and found.claim["holds"] is found.disturbed["holds"] is None
@@ -92,7 +93,6 @@ def test_an_unmeasured_error_that_is_too_large_is_cut_and_leaves_the_verdict(mon
     assert 0 < 2 * radius(found.disturbed, "error") < radius(found.disturbed, "ball")
 
 
-@pytest.mark.long
 def test_a_search_that_has_no_head_start_is_taken_up_after_the_verdict(monkeypatch, proved):
     own = prover_of(starts=Region.box(1.2, 0.4))
     own.prepare()

@@ -26,6 +26,8 @@ from tests.pipeline.robots.archer.flight_logs.writers import (
     write_tro_csv,
 )
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def trace():
