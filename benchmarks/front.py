@@ -24,7 +24,6 @@ TRIALS = Trials(
     metrics.pushed_trials(200, TEST_SEED),
     metrics.settling_trials(),
 )
-HEADER = ["Controller", "Survives a drop", "Survives a push", "Settles from 2 m"]
 
 
 def scored(overrides: list[str], law: str) -> Score:
@@ -51,7 +50,7 @@ def main() -> None:
         ]
         for label, each in scores.items()
     ]
-    print(markdown_table([*HEADER, "Beaten in all three by"], rows))
+    print(markdown_table(["Controller", *found[0].cells(), "Beaten in all three by"], rows))
 
 
 if __name__ == "__main__":

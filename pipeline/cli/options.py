@@ -30,9 +30,13 @@ Reinstate = Annotated[
 ]
 
 
+def json_text(record: Any) -> str:
+    return json.dumps(record, indent=2, allow_nan=False)
+
+
 def show(as_json: bool, record: Any, text: object) -> None:
     """A command's result: the record with --json, and otherwise the text."""
-    print(json.dumps(record, indent=2, allow_nan=False) if as_json else text)
+    print(json_text(record) if as_json else text)
 
 
 def keep_gpus_for_workers() -> None:

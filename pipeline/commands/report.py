@@ -73,7 +73,7 @@ def _default_output(sources: list[str], is_log: bool) -> Path:
 
 
 def _check_can_write(output: Path) -> None:
-    check_folder_of(output)
+    check_folder_of(output, "Give an --output.")
     if output.is_symlink():
         raise BadInputError(f"{output} is a link, and would be replaced. Give another --output.")
     is_ours = output.is_file() and os.access(output, os.R_OK) and is_report(output)

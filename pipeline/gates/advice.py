@@ -13,8 +13,8 @@ from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.onnx_file import RANDOM_FILE, draws_random_numbers
 from pipeline.robots.problem import Problem
 from pipeline.systems.derived import ROUNDING_SHARE
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law
+from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core import Status, System
 from zdp_core.proof.claim import BEYOND_THE_MODEL

@@ -13,7 +13,7 @@ from pipeline.gates.proof.gate import prepared_gate, warm_ups
 from pipeline.gates.twin import states_in, twin_gates
 from pipeline.gates.verdict import Gate, names_of_kind
 from pipeline.robots.problem import Problem
-from pipeline.twin.comparison import RunTasks
+from pipeline.twin.search import RunTasks
 from robot.bundle import Bundle
 from robot.policy import OnnxPolicy
 from zdp_core import Weights

@@ -8,9 +8,9 @@ from pipeline.config.gates import GatesConfig
 from pipeline.gates.proof.on_twin import TrialStates
 from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.scenario import Survival
+from pipeline.twin.search import RunTasks
 from robot.bundle import Bundle
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pipeline.robots.problem import Problem
     from pipeline.runs.folder import RunFolder
-    from pipeline.twin.comparison import RunTasks
+    from pipeline.twin.search import RunTasks
 
 __all__ = ["write_run_report"]
 

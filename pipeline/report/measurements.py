@@ -12,8 +12,8 @@ import numpy as np
 from pipeline.gates.model import held_out, invariance_errors, plans_from
 from pipeline.report.plane import Plane
 from pipeline.robots.problem import Problem
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
+from pipeline.twin.search import RunTasks
 from robot.errors import BadInputError
 from zdp_core import Status
 from zdp_core.stability import (

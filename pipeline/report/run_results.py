@@ -14,8 +14,8 @@ from pipeline.robots.problem import Problem
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import StepMetrics, read_metrics
 from pipeline.runs.policy import policy_of_run
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Showcase, Twin
+from pipeline.twin.search import RunTasks
 from robot.errors import BadInputError
 from robot.policy import OnnxPolicy
 

@@ -124,7 +124,8 @@ def _is_scaffolding(name: str) -> bool:
     return any(part.startswith((atomic.PARTIAL_PREFIX, SWAP_LOCK)) for part in name.split("/"))
 
 
-def check_folder_of(path: Path) -> None:
+def check_folder_of(path: Path, remedy: str = "") -> None:
     """Refuse a file whose folder is missing or read-only, before the work that would fill it."""
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise BadInputError(f"cannot write {path}: {path.parent} is not a writable folder")
+        cause = f"cannot write {path}: {path.parent} is not a writable folder"
+        raise BadInputError(f"{cause}. {remedy}" if remedy else cause)

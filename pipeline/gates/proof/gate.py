@@ -11,7 +11,7 @@ from pipeline.gates.proof.prover import Prover
 from pipeline.gates.verdict import Gate
 from pipeline.onnx_file import read_onnx
 from pipeline.robots.problem import Problem
-from pipeline.twin.comparison import RunTasks
+from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
 
 NAME = "certificate"

@@ -17,7 +17,7 @@ from pipeline.gates.proof.claim_search import ClaimFinder, ClaimSearch, Finding,
 from pipeline.gates.proof.onnx_graph import network_of
 from pipeline.progress import note, telling
 from pipeline.robots.problem import Problem
-from pipeline.twin.comparison import RunTasks
+from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core import Region
 from zdp_core.proof.claim import Claim, claim_as_json, claim_from_json, search_for

@@ -18,9 +18,8 @@ from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.plant import Plant
 from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, check_fits
-from pipeline.twin.search import Effort, Found, Say
+from pipeline.twin.search import Effort, Found, RunTasks, Say
 from pipeline.twin.viewer import viewer
 from robot.controller import ControllerSettings
 from robot.policy import OnnxPolicy

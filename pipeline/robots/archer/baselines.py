@@ -18,9 +18,18 @@ from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, pa
 from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.trial import Trial
-from pipeline.twin.comparison import RunTasks
 from pipeline.twin.scenario import Survival, survival
-from pipeline.twin.search import FINAL_SEED, SCREENING_SEED, Effort, Family, Found, Say, Score, tune
+from pipeline.twin.search import (
+    FINAL_SEED,
+    SCREENING_SEED,
+    Effort,
+    Family,
+    Found,
+    RunTasks,
+    Say,
+    Score,
+    tune,
+)
 from robot.controller import ControllerSettings, Law
 
 if TYPE_CHECKING:
