@@ -1,0 +1,1 @@
+"""Any humanoid, from its model file."""

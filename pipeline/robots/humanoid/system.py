@@ -1,0 +1,126 @@
+"""The step-to-step model that a humanoid's policy is trained on. `Pendulum` has the equations.
+
+Every coordinate is a distance from the commanded gait, so the gait is 0 at any command and moment.
+
+    z    the capture point (x, y), the led swinging foot (x, y), the time since touchdown,
+         and the forward and sideways commands
+    eta  the capture point's offset from the foot as it lands (x, y), and the time of the step
+    x    the foothold (x, y), the time of the step, and z
+    u    the foothold, from that of stepping in place, and the time to spare beyond the earliest
+         landing there. The leg's reach and the swing's limit are then bounds on u.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from pipeline.robots.humanoid.control.pendulum import Pendulum
+from zdp_core import Coordinate, Region, System
+
+_FROM_GAIT = "from the gait's. x is along the heading, and y toward the swinging leg"
+
+
+@dataclass(frozen=True, eq=False)
+class Walker(System):
+    """A pendulum that steps, at commands up to these speeds.
+
+    Attributes:
+        capture_weight, time_weight: The cost of the capture point's error and, in m^2/s^2, of the
+            step time's. The foothold's has a weight of 1.
+    """
+
+    pendulum: Pendulum
+    forward_m_s: float
+    sideways_m_s: float
+    capture_weight: float
+    time_weight: float
+
+    name = "humanoid"
+    actuated = (
+        Coordinate("offset_x", "m", f"the capture point less the landing foot, {_FROM_GAIT}"),
+        Coordinate("offset_y", "m"),
+        Coordinate("step_time", "s", "from touchdown to touchdown, less the gait's"),
+    )
+    unactuated = (
+        Coordinate("capture_x", "m", f"the capture point, {_FROM_GAIT}"),
+        Coordinate("capture_y", "m"),
+        Coordinate("foot_x", "m", "the swinging foot, led by a third of the time left, likewise"),
+        Coordinate("foot_y", "m"),
+        Coordinate("clock", "s", "since touchdown"),
+        Coordinate("forward", "m/s", "the command"),
+        Coordinate("sideways", "m/s", "the command, toward the swinging leg"),
+    )
+    input_size = 3
+    convex_cost = True
+    vectorized = True
+
+    def __post_init__(self) -> None:
+        far, step_s = self.pendulum.longest_m, self.pendulum.step_s
+        commands = self.forward_m_s, self.sideways_m_s
+        regions = {
+            "region": Region.box(far, far, 1.5 * far, far, 1.4 * step_s, *commands),
+            "step_region": Region.box(0.25 * far, 0.1 * far, 0.4 * far, 0.2 * far, 0, *commands),
+            "output_region": Region.box(2 * far, 2 * far, 0.6 * step_s),
+            "error_region": Region.box(0.1 * far, 0.05 * far, 0.05 * step_s),
+        }
+        vars(self).update(regions)
+
+    def next_unactuated(self, x: Array) -> Array:
+        """z as the next step begins, in the mirrored frame of the foot that has landed."""
+        miss, step = self.split(x)[0][:2], x[:2]
+        return jnp.stack([miss[0], -miss[1], -step[0], step[1], 0 * x[7], x[8], -x[9]])
+
+    def planned(self, z: Array, u: Array) -> Array:
+        """The state in which the foot, at z, is on its way to where u sends it."""
+        p, gait = self.pendulum, self.pendulum.gait(z[5:])
+        foothold = jnp.stack([u[0], u[1] + p.width_m])
+        until_s = self._earliest_s(z, foothold) + self._spare_s + u[2]
+        return jnp.concatenate([foothold - gait.step, (until_s - p.step_s)[None], z])
+
+    def input_for(self, eta: Array, z: Array) -> Array:
+        """The u for which `planned` has this eta."""
+        p = self.pendulum
+        foothold = self.to_state(eta, z)[:2] + p.gait(z[5:]).step
+        spare_s = p.step_s + eta[2] - self._earliest_s(z, foothold)
+        return jnp.stack([foothold[0], foothold[1] - p.width_m, spare_s - self._spare_s])
+
+    def step(self, x: Array, u: Array) -> Array:
+        return self.planned(self.next_unactuated(x), u)
+
+    def track(self, x: Array, psi: Callable[[Array], Array]) -> Array:
+        z = self.next_unactuated(x)
+        return self.input_for(psi(z), z)
+
+    def input_bounds(self, x: Array) -> tuple[Array, Array]:
+        p, one = self.pendulum, jnp.ones_like(x[0])
+        lower = -p.longest_m, p.narrowest_m - p.width_m, -self._spare_s
+        upper = p.longest_m, p.widest_m - p.width_m, p.step_s - self._spare_s
+        return jnp.stack([each * one for each in lower]), jnp.stack([each * one for each in upper])
+
+    def cost(self, x: Array, u: Array) -> Array:
+        capture = x[3] ** 2 + x[4] ** 2
+        return x[0] ** 2 + x[1] ** 2 + self.time_weight * x[2] ** 2 + self.capture_weight * capture
+
+    def to_state(self, eta: Array, z: Array) -> Array:
+        return jnp.concatenate([self._landing_error(z, eta[2]) - eta[:2], eta[2:], z])
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        return jnp.concatenate([self._landing_error(x[3:], x[2]) - x[:2], x[2:3]]), x[3:]
+
+    def _landing_error(self, z: Array, longer_s: Array) -> Array:
+        """The capture point as a step ends that is this much longer, from the gait's at its end."""
+        p, gait = self.pendulum, self.pendulum.gait(z[5:])
+        return p.landing_capture(gait, z[:2], z[4], p.step_s + longer_s) - gait.step - gait.offset
+
+    def _earliest_s(self, z: Array, foothold: Array) -> Array:
+        p = self.pendulum
+        return p.earliest_s(foothold - p.gait_foot(p.gait(z[5:]), z[4]) - z[2:4], z[4])
+
+    @cached_property
+    def _spare_s(self) -> float:
+        """The time to spare when stepping in place."""
+        return float(self.pendulum.step_s - self.pendulum.earliest_s(np.zeros(2), np.zeros(())))
