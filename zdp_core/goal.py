@@ -3,6 +3,9 @@
 A command is an entry of z that no step changes, such as a walking speed. Each value of the commands
 has a goal: the state that the system can stay in at no cost. For a walker that is a gait. With the
 commands at 0, or with none, the goal is the origin.
+
+An entry that each step negates is a command too, such as a sideways speed in a frame that is
+mirrored at each step. The goal is then a pair of states, which the system visits in turn.
 """
 
 import functools
@@ -23,26 +26,32 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
     if not lqr.commands:
         return jnp.zeros_like(z)
     commands = np.array(lqr.commands)
+    signs = np.where(np.isin(commands, lqr.alternating), -1, 1)
+    asked = [z[commands], signs * z[commands]] if lqr.alternating else [z[commands]]
 
     def arguments(w: Array) -> tuple[Array, Array]:
         return system.to_state(w[:size], w[size:n]), w[n:]
 
-    def change(w: Array) -> Array:
-        following = jnp.concatenate(system.split(system.step(*arguments(w))))
-        return following.at[size + commands].set(z[commands]) - w[:n]
+    def change(cycle: Array) -> Array:
+        """`cycle` has (eta, z, u) for each state of the goal, in a row."""
+        ws, misses = jnp.split(cycle, len(asked)), []
+        for i, w in enumerate(ws):
+            following = jnp.concatenate(system.split(system.step(*arguments(ws[i - 1]))))
+            misses.append(following.at[size + commands].set(asked[i]) - w[:n])
+        return jnp.concatenate(misses)
 
-    def cost(w: Array) -> Array:
-        return system.cost(*arguments(w))
+    def cost(cycle: Array) -> Array:
+        return jnp.stack([system.cost(*arguments(w)) for w in jnp.split(cycle, len(asked))]).sum()
 
     def improve(_: int, w: Array) -> Array:
         """A Gauss-Newton step toward the least cost at which nothing changes."""
         hessian, slopes = jax.hessian(cost)(w), jax.jacfwd(change)(w)
-        corner = jnp.zeros((n, n), hessian.dtype)
+        corner = jnp.zeros((len(slopes), len(slopes)), hessian.dtype)
         matrix = jnp.block([[hessian, slopes.T], [slopes, corner]])
         right = jnp.concatenate([jax.grad(cost)(w), change(w)])
         return w - jnp.linalg.solve(matrix, right)[: len(w)]
 
-    guess = jnp.asarray(lqr.goals, z.dtype) @ z[commands]
+    guess = jnp.concatenate([jnp.asarray(lqr.goals, z.dtype) @ each for each in asked])
     return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, guess)[size:n]
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from zdp_core.ilqr.solution import SolverOptions, Status
 from zdp_core.loss import invariance_loss
 from zdp_core.policy import PolicyNetwork, Weights
+from zdp_core.pushes import draw_pushed, softened
 from zdp_core.sampling import Stream, draw
 from zdp_core.scales import error_metric, tolerable_error
 from zdp_core.system import System
@@ -92,7 +93,14 @@ class GradientTask:
         psi = functools.partial(self.network.apply, weights)
         system = self.system
         metric = error_metric(system) / tolerable_error(system) if self.price_error else None
-        loss, status = invariance_loss(system, self.solver, psi, z, error, metric)
+        if system.push_region is None:
+            loss, status = invariance_loss(system, self.solver, psi, z, error, metric)
+        else:
+            fixed = functools.partial(self.network.apply, jax.lax.stop_gradient(weights))
+            z, pushed = draw_pushed(system, fixed, z, seed, step, first_sample + places)
+            error = jnp.where(pushed[:, None], 0, error)
+            loss, status = invariance_loss(system, self.solver, psi, z, error, metric, pushed)
+            loss = softened(loss, 1.0 if self.price_error else tolerable_error(system))
         counted = places < count
         counts = (status[:, None] == jnp.arange(len(Status))) & counted[:, None]
         return jnp.sum(jnp.where(counted, loss, 0)), counts.sum(axis=0, dtype=jnp.int32)

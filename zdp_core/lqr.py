@@ -44,6 +44,12 @@ class Lqr:
         return self.a - self.b @ self.gain
 
     @property
+    def alternating(self) -> tuple[int, ...]:
+        """The `commands` that change their sign in each step."""
+        own = np.diag(self.coordinates @ self.a @ np.linalg.inv(self.coordinates))
+        return tuple(i for i in self.commands if own[i - self.unactuated_size] < 0)
+
+    @property
     def moving(self) -> list[int]:
         """The places in (eta, z) of all but the commands."""
         first = len(self.a) - self.unactuated_size
@@ -184,24 +190,30 @@ def solve_lqr(
 
 
 def constant_entries(a: np.ndarray, b: np.ndarray, unactuated_size: int) -> tuple[int, ...]:
-    """The places in (eta, z) of each z that (eta, z)' = a (eta, z) + b u leaves as it is."""
-    change = np.abs(np.hstack([a - np.eye(len(a)), b])).max(axis=1)
+    """The places in (eta, z) of each z that (eta, z)' = a (eta, z) + b u keeps or negates."""
+    change = np.abs(np.hstack([np.abs(a) - np.eye(len(a)), b])).max(axis=1)
     return tuple(i for i in range(len(a) - unactuated_size, len(a)) if change[i] < _EXACT)
 
 
 def linear_goals(
     a: np.ndarray, b: np.ndarray, weights: np.ndarray, places: tuple[int, ...]
 ) -> Float[np.ndarray, "n+m commands"] | None:
-    """The goal (eta, z, u) for a unit of each command, or None if one has no goal."""
-    n = len(a)
-    rest, wanted = np.hstack([a - np.eye(n), b]), np.eye(n)[:, places]
-    rest[list(places)] = np.eye(len(weights))[list(places)]
-    matrix = np.block([[weights / np.abs(weights).max(), rest.T], [rest, np.zeros((n, n))]])
-    right = np.vstack([np.zeros((len(weights), len(places))), wanted])
-    goals = np.linalg.lstsq(matrix, right)[0][: len(weights)]
+    """The goal (eta, z, u) for a unit of each command, or None if one has no goal.
+
+    The goal of a command that changes its sign in each step does so too.
+    """
+    n, signs = len(a), np.sign(np.diag(a)[list(places)])
+    goals = np.zeros((len(weights), len(places)))
+    for sign in set(signs):
+        rest, wanted = np.hstack([a - sign * np.eye(n), b]), np.eye(n)[:, places][:, signs == sign]
+        rest[list(places)] = np.eye(len(weights))[list(places)]
+        matrix = np.block([[weights / np.abs(weights).max(), rest.T], [rest, np.zeros((n, n))]])
+        right = np.vstack([np.zeros((len(weights), len(wanted.T))), wanted])
+        goals[:, signs == sign] = found = np.linalg.lstsq(matrix, right)[0][: len(weights)]
+        if not np.abs(rest @ found - wanted).max() < _ROUNDING:
+            return None
     cost, size = (np.diag(g.T @ w @ g) for g, w in ((goals, weights), (abs(goals), abs(weights))))
-    free = (cost <= _ROUNDING * size + _EXACT**2).all()
-    return goals if free and np.abs(rest @ goals - wanted).max() < _ROUNDING else None
+    return goals if (cost <= _ROUNDING * size + _EXACT**2).all() else None
 
 
 def _with_commands(

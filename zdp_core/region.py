@@ -88,4 +88,4 @@ class Region:
 
     def contains(self, points: Float[np.ndarray, "... size"]) -> np.ndarray:
         """Whether each point, of shape [..., size], lies in the region."""
-        return np.all(np.square(points) @ self.same_ball <= self.half_widths**2, axis=-1)
+        return ((points * points) @ self.same_ball <= self.half_widths**2).all(axis=-1)

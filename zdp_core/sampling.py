@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from zdp_core.system import System
+from zdp_core.system import System, step_starts
 from zdp_core.xla import once
 
 
@@ -16,6 +16,12 @@ class Stream(enum.IntEnum):
     TRAINING = 0
     PRETRAINING = 1
     HELD_OUT = 2
+    PUSHES = 3
+
+
+def step_key(seed: Array | int, stream: Stream, step: Array | int) -> Array:
+    """The key into which each sample's index is folded."""
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), int(stream)), step)
 
 
 def draw(
@@ -25,9 +31,9 @@ def draw(
     step: Array | int,
     indices: Int[Array, " batch"],
 ) -> tuple[Float[Array, "batch z"], Float[Array, "batch eta"]]:
-    """z uniform in the system's region, and a tracking error uniform in its error region."""
-    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), int(stream)), step)
-    region = system.region if stream == Stream.HELD_OUT else system.sampled_region or system.region
+    """z uniform where steps begin, and a tracking error uniform in the system's error region."""
+    key, starts = step_key(seed, stream, step), step_starts(system)
+    region = starts if stream == Stream.HELD_OUT else system.sampled_region or starts
     size = region.size
 
     def one(index: Array) -> tuple[Array, Array]:

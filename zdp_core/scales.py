@@ -62,6 +62,7 @@ def run_length(system: System, tolerance: float) -> int:
         if miss < 1e-3 * tolerance:
             break
         x, last = closed @ x, step if miss > tolerance else last
+        goal = closed @ goal if lqr.alternating else goal
     # The slowest mode need not lie in the manifold, and a small error would then still excite it.
     last = max(last, math.ceil(_time_constant(lqr.modes[0])))
     return int(np.clip(math.ceil(1.5 * last), *_RUN_LENGTHS))

@@ -204,7 +204,9 @@ def sample_stability(
     etas, zs = jax.device_get(jax.jit(jax.vmap(jax.vmap(system.split)))(loop.states))
 
     reach = system.region.half_widths
-    goals = zs[0, :count] / reach - np.asarray(from_goal(system, on))
+    # A goal may be a pair of states, which a run visits in turn.
+    pair = [zs[k, :count] / reach - from_goal(system, loop.states[k, :count]) for k in (0, 1)]
+    goals = np.array(pair)[np.arange(steps + 1) % 2]
     size = np.linalg.norm(zs[:, :count] / reach - goals, axis=-1)
     decay = size / size[0]
     end = np.where((decay < DECAYED).any(axis=0), (decay < DECAYED).argmax(axis=0), steps)

@@ -46,6 +46,11 @@ class System(abc.ABC):
 
     An entry of z that `step` leaves unchanged is a command, such as a walking speed. For each of
     its values, the cost must be 0 at one state that the system can stay in: the goal, or the gait.
+    An entry that `step` negates is a command too, and its goal is a pair of states.
+
+    If the policy is also asked in mid-step, set `push_region` and write `interrupted`. The input
+    must then be the plan of the step that begins: F(x, u) = `planned`(z', u), where u has no effect
+    on z'.
 
     Attributes:
         name: Goes into the bundle. A robot refuses a bundle made for another system.
@@ -59,6 +64,12 @@ class System(abc.ABC):
             region. With None it starts on the manifold, as in the paper.
         sampled_region: A wider region to draw z from in training. The loss corrects psi where a
             step ends, and some states of `region` are reached only from outside it.
+        step_region: Where z lies as a step begins, if `region` also holds states in mid-step.
+            Training starts there, and the gates and the proof are about it. A radius of 0 marks an
+            entry that `step` always sets to 0, such as the time since touchdown.
+        push_region: What `interrupted` is given is drawn from this region. With None, training
+            corrects psi only where a step ends, as in the paper.
+        pushed_fraction: The fraction of training's samples that are pushed, with a `push_region`.
         convex_cost: True promises that `cost` is convex, so that the solver need not check it.
         vectorized: True promises that every method also takes arrays with a trailing batch axis.
             That is faster than the `vmap` which is applied otherwise.
@@ -72,6 +83,9 @@ class System(abc.ABC):
     output_region: Region
     error_region: Region | None = None
     sampled_region: Region | None = None
+    step_region: Region | None = None
+    push_region: Region | None = None
+    pushed_fraction: float = 0.75
     convex_cost: bool = False
     vectorized: bool = False
 
@@ -131,6 +145,21 @@ class System(abc.ABC):
             miss -= jnp.asarray(self.lqr.error_decay, x.dtype) @ error(x)
         return u - jnp.asarray(self.lqr.tracking_gain, x.dtype) @ miss
 
+    def planned(self, z: Float[Array, " b"], u: Float[Array, " m"]) -> Float[Array, " n"]:
+        """The state at z, once u is the plan for the rest of the step. By default eta is u."""
+        return self.to_state(u, z)
+
+    def input_for(self, eta: Float[Array, " a"], z: Float[Array, " b"]) -> Float[Array, " m"]:
+        """The u for which `planned` has this eta."""
+        return eta
+
+    def interrupted(self, x: Float[Array, " n"], push: Float[Array, " p"]) -> Float[Array, " b"]:
+        """z just after a push cuts short the step that x has planned. By default z + push.
+
+        `push` is a point of `push_region`. It may also say when the push comes.
+        """
+        return self.split(x)[1] + push
+
     def covers(self, x: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether the model is valid at x. The solver returns no plan that leaves this set."""
         return jnp.all(jnp.isfinite(x), axis=0)
@@ -152,6 +181,11 @@ class System(abc.ABC):
     def lqr(self) -> Lqr:
         """The linearisation at the origin, and its optimal controller."""
         return solve_lqr(self.step, self.cost, self.split, self.state_size, self.input_size)
+
+
+def step_starts(system: System) -> Region:
+    """Where z lies as a step begins."""
+    return system.step_region or system.region
 
 
 def excess(system: System, x: Float[Array, "n ..."]) -> Float[Array, "limits ..."]:

@@ -55,14 +55,15 @@ def check_linearisation(system: System, probes: Probes, cheapest: bool = True) -
 
 
 def _commands(system: System, probes: Probes) -> tuple[int, ...]:
-    """The places in (eta, z) of the entries that no step changes. Each must have a goal."""
+    """The places in (eta, z) of the entries that a step keeps or negates. Each needs a goal."""
     n, to_x = system.state_size, probes.derivatives["to_state"][0]
     to_w = scipy.linalg.block_diag(to_x, np.eye(system.input_size))
     a, b = np.hsplit(np.linalg.solve(to_x, probes.derivatives["step"][0] @ to_w), [n])
     places = constant_entries(a, b, len(system.unactuated))
     names = " and ".join((*system.actuated, *system.unactuated)[i].name for i in places)
     fault = f"it is not stabilisable: near the origin no input reaches a motion of {names}"
-    changes = (probes.following - probes.values["split"])[probes.values["covers"]][:, places]
+    handed_on = np.sign(np.diag(a)) * probes.values["split"]
+    changes = (probes.following - handed_on)[probes.values["covers"]][:, places]
     widths = system.region.half_widths[[i - len(system.actuated) for i in places]]
     if (np.abs(changes) > _MARGIN * widths).any():
         raise BadInputError(f"{fault}. If that is a command, `step` must hand it on unchanged")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from zdp_core.ilqr.expansion import terminal_cost
 from zdp_core.ilqr.iteration import RUNNING, Progress, blank, iterate
@@ -46,11 +46,15 @@ def solve(system: System, x0: Float[Array, "batch n"], options: SolverOptions) -
 
 
 def optimal_step(
-    system: System, x0: Float[Array, "batch n"], options: SolverOptions
+    system: System,
+    x0: Float[Array, "batch n"],
+    options: SolverOptions,
+    unfinished: Bool[Array, " batch"] | None = None,
 ) -> tuple[Float[Array, "batch n"], Int[Array, " batch"]]:
     """`solve`'s second state, or 0 if unsolved, and its status: all that training needs.
 
-    The feedback gradient then costs nothing, since the last iteration has found that gain.
+    The feedback gradient then costs nothing, since the last iteration has found that gain. The
+    samples in `unfinished` keep their state at the iteration limit too, with no derivative.
     """
     start = jax.lax.stop_gradient(x0.T)
     found = _optimise(system, options, start)
@@ -60,6 +64,8 @@ def optimal_step(
     # Zero in value and the identity in derivative: this is how the step depends on x0.
     shift = jnp.where(found.status == Status.SOLVED, x0.T - start, 0)
     x1, *knot = _if_solved(found, (found.next_state, gain, found.first_dynamics))
+    if unfinished is not None:
+        x1 = jnp.where(unfinished & (found.status == Status.ITERATION_LIMIT), found.next_state, x1)
     return (x1 + _advance(shift, knot)[0]).T, found.status
 
 

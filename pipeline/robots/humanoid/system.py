@@ -21,6 +21,14 @@ from jaxtyping import Array
 from pipeline.robots.humanoid.control.pendulum import Pendulum
 from zdp_core import Coordinate, Region, System
 
+# The hardest push that is trained for, as a change of the capture point, in longest steps.
+_HARDEST_PUSH = 1.0
+# The farthest that the swinging foot strays from its path, likewise.
+_SCATTER = 0.1
+# The plan is fixed for this last fraction of a step.
+_FIXED = 0.13
+_CALM = 0.15
+_HURRY = 0.5
 _FROM_GAIT = "from the gait's. x is along the heading, and y toward the swinging leg"
 
 
@@ -57,15 +65,20 @@ class Walker(System):
     input_size = 3
     convex_cost = True
     vectorized = True
+    # When the push comes, its size and direction, and the scatter of the foot.
+    push_region = Region(((1, 1.0), (2, 1.0), (2, 1.0)))
+    pushed_fraction = 0.9
 
     def __post_init__(self) -> None:
         far, step_s = self.pendulum.longest_m, self.pendulum.step_s
         commands = self.forward_m_s, self.sideways_m_s
         regions = {
-            "region": Region.box(far, far, 1.5 * far, far, 1.4 * step_s, *commands),
-            "step_region": Region.box(0.25 * far, 0.1 * far, 0.4 * far, 0.2 * far, 0, *commands),
-            "output_region": Region.box(2 * far, 2 * far, 0.6 * step_s),
-            "error_region": Region.box(0.1 * far, 0.05 * far, 0.05 * step_s),
+            "region": Region.box(
+                1.5 * far, 1.2 * far, 1.5 * far, 0.8 * far, 1.5 * step_s, *commands
+            ),
+            "step_region": Region.box(0.1 * far, 0.04 * far, 0.15 * far, 0.1 * far, 0, *commands),
+            "output_region": Region.box(far, 0.8 * far, 0.7 * step_s),
+            "error_region": Region.box(0.05 * far, 0.025 * far, 0.05 * step_s),
         }
         vars(self).update(regions)
 
@@ -94,6 +107,29 @@ class Walker(System):
     def track(self, x: Array, psi: Callable[[Array], Array]) -> Array:
         z = self.next_unactuated(x)
         return self.input_for(psi(z), z)
+
+    def interrupted(self, x: Array, push: Array) -> Array:
+        """The step goes as planned until the push. Most pushes are small, and so is most scatter."""
+        p, gait, clock = self.pendulum, self.pendulum.gait(x[8:]), x[7]
+        left_s = p.step_s + x[2] - clock
+        after_s = push[0] ** 2 * jnp.maximum(left_s - _FIXED * p.step_s, 0)
+        foothold = gait.step + x[:2]
+        way = (foothold - p.gait_foot(gait, clock) - x[5:7]) * (1 - after_s / left_s) ** 2
+        kick, scatter = push[1:3] * (push[1:3] @ push[1:3]), push[3:] * (push[3:] @ push[3:]) ** 4
+        calm = 1 / (1 + x[3:5] @ x[3:5] / (_CALM * p.longest_m) ** 2)
+        capture = p.later_error(x[3:5], after_s) + calm * _HARDEST_PUSH * p.longest_m * kick
+        foot = (
+            foothold - way - p.gait_foot(gait, clock + after_s) + _SCATTER * p.longest_m * scatter
+        )
+        return jnp.concatenate([capture, foot, (clock + after_s)[None], x[8:]])
+
+    def first_guess(self, x: Array) -> Array:
+        """A step to the capture point, which is the quicker the farther that is from the gait's."""
+        p, z, (lower, upper) = self.pendulum, self.next_unactuated(x), self.input_bounds(x)
+        hurry = jnp.tanh(8 * (z[0] ** 2 + z[1] ** 2) / (_HURRY * p.longest_m) ** 2)
+        longer_s = hurry * (p.quickest_s - p.step_s) / 2
+        u = self.input_for(jnp.stack([0 * hurry, 0 * hurry, longer_s]), z)
+        return jnp.clip(u, lower, upper)
 
     def input_bounds(self, x: Array) -> tuple[Array, Array]:
         p, one = self.pendulum, jnp.ones_like(x[0])
