@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from zdp_core.system import System
 
 _NEWTON_STEPS = 8
+_SAMPLES, _EXACT = 64, 1e-12
 
 
 def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -26,6 +27,8 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
     if not lqr.commands:
         return jnp.zeros_like(z)
     commands = np.array(lqr.commands)
+    if _is_measured_from_goal(system):
+        return z * np.isin(np.arange(len(z)), commands)
     signs = np.where(np.isin(commands, lqr.alternating), -1, 1)
     asked = [z[commands], signs * z[commands]] if lqr.alternating else [z[commands]]
 
@@ -53,6 +56,25 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
 
     guess = jnp.concatenate([jnp.asarray(lqr.goals, z.dtype) @ each for each in asked])
     return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, guess)[size:n]
+
+
+@functools.cache
+def _is_measured_from_goal(system: System) -> bool:
+    """Whether all but the commands is 0 at sampled goals. Newton's method is slow to compile."""
+    lqr, widths, size = system.lqr, system.region.half_widths, len(system.actuated)
+    if system.input_size != size:
+        return False
+    places = np.arange(len(widths))
+    fractions = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(widths)))
+
+    def misses(z: Array) -> Array:
+        zero, later = jnp.zeros(size), jnp.where(np.isin(places, lqr.alternating), -z, z)
+        x, u = system.to_state(zero, z), system.input_for(zero, later)
+        return jnp.append(system.step(x, u) - system.to_state(zero, later), system.cost(x, u))
+
+    with jax.core.eval_context(), jax.enable_x64(True):
+        z = fractions * widths * np.isin(places, lqr.commands)
+        return bool(np.abs(jax.jit(jax.vmap(misses))(z)).max() < _EXACT)
 
 
 def goals_of(system: System, z: Float[Array, "batch b"]) -> Float[Array, "batch b"]:

@@ -93,7 +93,7 @@ def _maps(runs: Sequence[NamedRun], plane: Plane, outputs: list[int]) -> Html:
         for panel in row[1:]:
             panel.set_ylabel("")
         figure.colorbar(image, ax=list(row), label=drawing.label(system.actuated[output]), pad=0.02)
-    caption = "Each controller's output over the trained region, with any other inputs at zero."
+    caption = f"Each controller's output over {plane.region_name}, with any other inputs at zero."
     if any(run.results.on_twin and run.results.on_twin.steps for run in runs):
         caption += (
             " Dots are the twin's touchdowns near this plane under that controller, coloured "
@@ -185,7 +185,7 @@ def attraction_section(runs: Sequence[NamedRun]) -> list[Html]:
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
     caption = (
         "On the model that was trained on, with inputs clipped to their bounds and any other z "
-        "at zero. Dashed: the trained region. A rollout fails if it leaves the states that the "
+        f"at zero. Dashed: {plane.region_name}. A rollout fails if it leaves the states that the "
         "model covers, or has not converged in twice the gates' steps."
     )
     return [

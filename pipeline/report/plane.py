@@ -11,11 +11,12 @@ from matplotlib.patches import Rectangle
 from pipeline.pages.drawing import label
 from zdp_core import Coordinate, System
 from zdp_core.stability import Law, on_manifold
+from zdp_core.system import step_starts
 
 
 @dataclass(frozen=True)
 class Plane:
-    """Two axes, as indices into (z, eta), with how far the trained region reaches along each."""
+    """Two axes, as indices into (z, eta), with how far steps begin from 0 along each."""
 
     system: System
     indices: tuple[int, int]
@@ -23,12 +24,19 @@ class Plane:
     @classmethod
     def of(cls, system: System) -> "Plane":
         """The first z and the z that changes it most in a step, or eta if there is no other z."""
-        lqr, widths = system.lqr, system.region.half_widths
-        if len(widths) == 1:
-            return cls(system, (0, 1))
+        lqr, widths = system.lqr, step_starts(system).half_widths
+        first, *others = np.flatnonzero(widths).tolist()
+        if not others:
+            return cls(system, (first, len(widths)))
         step = lqr.coordinates @ lqr.a @ np.linalg.inv(lqr.coordinates)
-        effect = np.abs(step[-len(widths), -len(widths) :]) * widths
-        return cls(system, (0, 1 + int(effect[1:].argmax())))
+        effect = np.abs(step[first - len(widths), -len(widths) :]) * widths
+        # Where no other z changes the first, rounding must not choose.
+        effect[effect < 1e-9 * widths[first]] = 0
+        return cls(system, (first, others[effect[others].argmax()]))
+
+    @property
+    def region_name(self) -> str:
+        return "the step region" if self.system.step_region else "the trained region"
 
     @property
     def coordinates(self) -> list[Coordinate]:
@@ -37,7 +45,7 @@ class Plane:
 
     @property
     def half_widths(self) -> np.ndarray:
-        regions = self.system.region, self.system.output_region
+        regions = step_starts(self.system), self.system.output_region
         return np.concatenate([region.half_widths for region in regions])[list(self.indices)]
 
     def extent(self, reach: float) -> tuple[float, float, float, float]:
@@ -56,7 +64,7 @@ class Plane:
         return image
 
     def outline(self, panel: Axes) -> None:
-        """Mark the trained region with a dashed line."""
+        """Mark the region with a dashed line."""
         width, height = self.half_widths
         panel.add_patch(Rectangle((-width, -height), 2 * width, 2 * height, fill=False, ls="--"))
 

@@ -13,6 +13,7 @@ from pipeline.pages.page import Html
 from pipeline.report.plane import Plane
 from pipeline.report.run_results import NamedRun
 from zdp_core.proof.claim import Claim, claim_from_json
+from zdp_core.proof.closed_loop import ClosedStep
 
 _SIDE, _MARGIN = 301, 1.1
 
@@ -45,14 +46,16 @@ def _layers(certificate: Certificate) -> dict[str, tuple[Claim, str]]:
 
 
 def _figure(plane: Plane, layers: dict[str, tuple[Claim, str]]) -> Html:
-    (claims, colours), region = zip(*layers.values(), strict=True), plane.system.region
+    (claims, colours), step = zip(*layers.values(), strict=True), ClosedStep(plane.system)
+    region = step.starts
     style = {"cmap": ListedColormap(["#ffffff", *colours]), "vmin": -0.5, "vmax": len(layers) + 0.5}
     figure, panels = drawing.panels(1, 2, 4.0)
     shown = [each.bounds for each in claims], [each.ball for each in claims]
     for panel, regions in zip(panels, shown, strict=True):
         widths = np.max([each.half_widths[: region.size] for each in regions], axis=0)
         reach = _MARGIN * float((widths / region.half_widths).max())
-        states = np.hstack(plane.grid(_SIDE, reach))[:, : claims[0].bounds.size].astype(float)
+        z, errors = plane.grid(_SIDE, reach)
+        states = np.hstack([step.narrowed(z), errors])[:, : claims[0].bounds.size].astype(float)
         top = np.max([i * each.contains(states) for i, each in enumerate(claims, 1)], axis=0)
         plane.draw(panel, top.reshape(_SIDE, _SIDE), reach, interpolation="none", **style)
     plane.outline(panels[0])
@@ -60,6 +63,6 @@ def _figure(plane: Plane, layers: dict[str, tuple[Claim, str]]) -> Html:
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys))
     caption = (
         "The whole set, and a closer view of the goal. Every other coordinate is zero. "
-        "The dashed line is the trained region."
+        f"The dashed line is {plane.region_name}."
     )
     return drawing.embed(figure, "The set of the certificate", caption)

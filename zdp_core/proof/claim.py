@@ -157,7 +157,7 @@ def search_for(step: ClosedStep, network: Graph, claim: Claim, disturbed: Claim)
 def _weights(step: ClosedStep) -> np.ndarray:
     """The network's bounds are loosest along the coordinates that move its output the most."""
     system = step.system
-    slope = system.lqr.slope * system.region.half_widths
+    slope = step.narrowed(system.lqr.slope) * step.starts.half_widths
     effects = np.linalg.norm(slope / system.output_region.half_widths[:, None], axis=0)
     fractions = np.maximum(effects / effects.max(initial=1e-30), _LEAST_WEIGHT)
     return np.pad(fractions, (0, step.region.size - len(fractions)), constant_values=1.0)

@@ -3,6 +3,7 @@
 Where the input sets eta outright and leaves z alone, as for a hopper or a walker, the robot is on
 the manifold after one step, and the state of the proof is z. Otherwise that state is z and then
 the tracking error e = eta - psi(z), so that no proof assumes a tracker that the system lacks.
+An entry of z that is 0 whenever a step begins is left out of the state.
 """
 
 from collections.abc import Callable
@@ -18,10 +19,11 @@ from jaxtyping import Array, Float
 from zdp_core.proof.arithmetic import TRUTHS, margin
 from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Builder, Graph, Term, UnboundedError, choose
+from zdp_core.proof.identities import are_equal
 from zdp_core.proof.tracing import inputs, policy_call, trace
 from zdp_core.region import Region
 from zdp_core.stability import Law, as_jax
-from zdp_core.system import Coordinate, System
+from zdp_core.system import Coordinate, System, step_starts
 from zdp_core.xla import compiler_options
 
 _ERROR_REACH = 0.01
@@ -48,55 +50,109 @@ class ClosedStep:
     system: System
 
     @cached_property
+    def kept(self) -> np.ndarray:
+        """The places in z of the entries that the state has."""
+        return np.flatnonzero(step_starts(self.system).half_widths)
+
+    def kept_balls(self, region: Region) -> Region:
+        """A region with the balls of the system's, without those that the state leaves out."""
+        pairs = zip(region.balls, step_starts(self.system).balls, strict=True)
+        return Region(tuple(ball for ball, (_, radius) in pairs if radius))
+
+    @cached_property
+    def starts(self) -> Region:
+        """Where the kept entries of z lie as a step begins. A share is a fraction of this."""
+        return self.kept_balls(step_starts(self.system))
+
+    @property
+    def commands(self) -> tuple[int, ...]:
+        """The places of the commands in the state."""
+        return tuple(self.kept.tolist().index(i) for i in self.system.lqr.commands)
+
+    def narrowed(self, z: Any) -> Any:
+        """The kept entries of z, which is on the last axis."""
+        return z if len(self.kept) == z.shape[-1] else z[..., self.kept]
+
+    def whole(self, kept: Any) -> Any:
+        """z from its kept entries, which are on the last axis."""
+        size = self.system.region.size
+        return kept if len(self.kept) == size else kept @ np.eye(size, dtype=kept.dtype)[self.kept]
+
+    @cached_property
     def sets_eta(self) -> bool:
-        """Whether eta' = u = psi(z'). The operations of `step` and `track` show it, not samples."""
+        """Whether u = `input_for`(psi(z'), z') and eta' = psi(z'), where u has no effect on z'.
+
+        The operations of `step` and `track` show it, not samples.
+        """
         system, builder = self.system, Builder(np.float64)
         x = inputs(builder, 0, system.state_size)
         u = inputs(builder, system.state_size, system.input_size)
         eta, z = trace(lambda x, u: system.split(system.step(x, u)), x, u)
         used = [node.number for node in builder.graph(z).nodes if node.operation == "input"]
-        if list(eta) != list(u) or max(used, default=0) >= len(x):
+        if len(eta) != len(u) or max(used, default=0) >= len(x):
             return False
         psi = policy_call(len(u))
         asked, wanted = trace(lambda x, z: (system.track(x, psi), psi(z)), x, z)
-        return all(_is_same(builder, *pair) for pair in zip(asked, wanted, strict=True))
+        needed = trace(system.input_for, wanted, z)
+        if list(eta) == list(u) and list(needed) == list(wanted):
+            return all(_is_same(builder, *pair) for pair in zip(asked, wanted, strict=True))
+        reached = trace(lambda x, u: system.split(system.step(x, u))[0], x, needed)
+        # The proof bounds the input, and so shows that whatever it is made of is finite.
+        return are_equal(builder, [*asked, *reached], [*needed, *wanted], finite=list(needed))
+
+    def _check_left_out(self) -> None:
+        system, builder = self.system, Builder(np.float64)
+        a, b = len(system.actuated), len(self.kept)
+
+        def following(w: Array) -> Array:
+            x = system.to_state(w[:a], self.whole(w[a : a + b]))
+            return system.split(system.step(x, w[a + b :]))[1]
+
+        z = trace(following, inputs(builder, 0, a + b + system.input_size))
+        if any(each != 0 for each in np.delete(z, self.kept)):
+            raise UnboundedError("the step does not give exactly 0 where step_region has no width")
 
     @cached_property
     def region(self) -> Region:
-        """The trained region, and for any tracking error a small part of the outputs' limits."""
+        """`starts`, and for any tracking error a small part of the outputs' limits."""
         errors = tuple((n, _ERROR_REACH * radius) for n, radius in self.system.output_region.balls)
-        return Region(self.system.region.balls + (() if self.sets_eta else errors))
+        return Region(self.starts.balls + (() if self.sets_eta else errors))
 
     @property
     def coordinates(self) -> list[Coordinate]:
         errors = [Coordinate(f"error of {c.name}", c.unit) for c in self.system.actuated]
-        return [*self.system.unactuated, *errors][: self.region.size]
+        return [*(self.system.unactuated[i] for i in self.kept), *errors][: self.region.size]
 
     def advance(
         self, psi: Callable[[Array], Array], state: Float[Array, " s"], error: Float[Array, " z"]
     ) -> Advanced:
         """The policy sees the next z with the model's `error` added. `following` is without it."""
-        system, size = self.system, self.system.region.size
-        z = state[:size]
+        system, size = self.system, self.starts.size
+        z, error = self.whole(state[:size]), self.whole(error)
         x = system.to_state(psi(z) if self.sets_eta else psi(z) + state[size:], z)
         lower, upper = system.input_bounds(x)
         if self.sets_eta:
-            following = system.split(system.step(x, jnp.zeros(system.input_size, x.dtype)))[1]
-            u = psi(following + error)
+            z = system.split(system.step(x, jnp.zeros(system.input_size, x.dtype)))[1]
+            following, seen = self.narrowed(z), z + error
+            u = system.input_for(psi(seen), seen)
         else:
             u = system.track(x, psi)
             eta, z = system.split(system.step(x, u))
-            following = jnp.concatenate([z, eta - psi(z + error)])
+            following = jnp.concatenate([self.narrowed(z), eta - psi(z + error)])
         return Advanced(following, jnp.concatenate([u - lower, upper - u]), system.covers(x))
 
     def traced(self, builder: Builder) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The state as the graph's first inputs, and `advance` of it. The error is the rest."""
         state = inputs(builder, 0, self.region.size)
-        error = inputs(builder, len(state), self.system.region.size)
+        error = inputs(builder, len(state), self.starts.size)
         psi = policy_call(len(self.system.actuated))
         following, room, covered = trace(lambda *both: self.advance(psi, *both), state, error)
-        if any(following[i] != state[i] for i in self.system.lqr.commands):
-            raise UnboundedError("the step does not hand its commands on exactly as they are")
+        for i in self.commands:
+            negated = self.kept[i] in self.system.lqr.alternating
+            if following[i] != (-state[i] if negated else state[i]):
+                raise UnboundedError("the step does not hand its commands on exactly as they are")
+        if len(self.kept) < self.system.region.size:
+            self._check_left_out()
         # The graph takes psi for finite. A result that uses it shows that, and so must one here.
         results = [*following, *room, margin(covered.item())]
         needed = builder.needed(results)

@@ -43,7 +43,7 @@ def cross_check(
 
     The bounds are computed in a task, where the search has compiled them already.
     """
-    size, widths = step.system.region.size, bounds.half_widths
+    size, widths = step.starts.size, bounds.half_widths
     rng = np.random.default_rng(0)
     scales = np.minimum(10 ** rng.uniform(-2, 2, (_STATES, 1)), 1)
     states = bounds.limit(widths * scales * rng.uniform(-1, 1, (_STATES, len(widths))))
@@ -53,40 +53,44 @@ def cross_check(
         states + half * rng.random(states.shape),
     )
 
-    z = states[:, :size].astype(np.float32)
+    inputs = [step.whole(each[:, :size]) for each in (states, lower, upper)]
+    z = inputs[0].astype(np.float32)
     # A runtime may take another way for the single rows that a robot gives it.
     etas = np.vstack([*(law(row[None]) for row in z[:_SINGLE_ROWS]), law(z[_SINGLE_ROWS:])])
-    of_file = _Samples(states[:, :size], lower[:, :size], upper[:, :size], etas)
+    of_file = _Samples(inputs[0], inputs[1], inputs[2], etas)
     values = batched_under(partial(_real_step, step), law, len(step.system.actuated))(states)
 
     names = [f"the next {each.name}" for each in step.coordinates]
     names += ["the input"] * 2 * step.system.input_size + ["whether the model covers the step"]
-    task = partial(_mismatch, step.graph, network, names)
+    task = partial(_mismatch, step.graph, network, names, size)
     return str(run_tasks(task, [(of_file, _Samples(states, lower, upper, values))])[0])
 
 
 def _real_step(step: ClosedStep, psi: Callable[[Any], Any], state: Any) -> Any:
     """Through the system's own `track` and `step`, with none of the proof's short cuts."""
-    system, size = step.system, step.system.region.size
-    z = state[:size]
+    system, size = step.system, step.starts.size
+    z = step.whole(state[:size])
     x = system.to_state(psi(z) + (state[size:] if len(state) > size else 0), z)
     u, (lower, upper) = system.track(x, psi), system.input_bounds(x)
     eta, z = system.split(system.step(x, u))
-    following = jnp.concatenate([z, eta - psi(z)]) if len(state) > size else z
+    following = jnp.concatenate([step.narrowed(z), eta - psi(z)])[: len(state)]
     covered = jax.lax.select(system.covers(x), 1.0, -1.0)
     return jnp.concatenate([following, u - lower, upper - u, covered[None]])
 
 
-def _mismatch(graph: Graph, network: Graph, names: list[str], both: Sequence[_Samples]) -> str:
+def _mismatch(
+    graph: Graph, network: Graph, names: list[str], errors: int, both: Sequence[_Samples]
+) -> str:
     of_file, of_step = both
-    rules = enclose_network(network, of_file.lower, of_file.upper)
+    with jax.enable_x64(True):  # as in the search, whose compilation then serves
+        rules = enclose_network(network, of_file.lower, of_file.upper)
     with np.errstate(all="ignore"):
         for rule, eta in zip(rules, of_file.values.T, strict=True):
             linear = (of_file.points * np.transpose(rule.weights)).sum(axis=1) + rule.offset
             for at in np.flatnonzero(np.isfinite(rule.error) & ~(abs(eta - linear) <= rule.error)):
                 return f"the file's output is outside its bounds at {_in_words(of_file.points[at])}"
 
-        no_error = [(0, 0), (0, of_file.points.shape[1])]
+        no_error = [(0, 0), (0, errors)]
         box = np.pad(of_step.lower, no_error), np.pad(of_step.upper, no_error)
         found = enclose(graph, network, *box, of_step.points.shape[1], len(rules))
         values = of_step.values

@@ -19,6 +19,7 @@ _FIT_SAMPLES, _FIT_ITERATIONS = 2048, 60
 # The fit lowers a smooth maximum of log(V' / V). Samples within this of the worst one count.
 _SOFTNESS = 0.05
 _ROUNDNESS = 0.2
+_DEADBEAT, _DEADBEAT_GAP = 0.1, 0.25
 # Under an error it sees the worst steps so far, some at random, and the first, which are typical.
 _WORST, _RANDOM, TYPICAL = 768, 1280, 1024
 # Margins are fractions of the distance from the goal. Those within this of the least one count.
@@ -41,11 +42,20 @@ def fit(
     beyond = np.resize(beyond if len(beyond) else rim, (_FIT_SAMPLES // 4, len(states.T)))
     groups = states[picked], following[picked], rim, beyond
     data = [start.from_goal(each)[:, moving] / widths for each in groups]
-    first, gap = start.matrices[..., moving] * widths, 1 - step.system.lqr.modes[0]
+    first, gap = start.matrices[..., moving] * widths, _gap(step)
     found = _minimise(_loss, first, *data, gap)
     if not (np.isfinite(found).all() and np.diagonal(found, 0, 1, 2).all()):
         return start
     return start.with_matrices(np.triu(found) / widths)
+
+
+def _gap(step: ClosedStep) -> float:
+    """The fraction by which LQR's slowest mode shrinks in a step. A fit weighs V' / V by it.
+
+    Where LQR needs hardly more than one step, V falls far more slowly at the region's edge.
+    """
+    slowest = float(step.system.lqr.modes[0])
+    return 1 - slowest if slowest > _DEADBEAT else _DEADBEAT_GAP
 
 
 def _minimise(loss: Callable[..., Array], first: np.ndarray, *data: Any) -> np.ndarray:
@@ -68,7 +78,6 @@ def _with_gradient(loss: Callable[..., Array], *arguments: Array) -> tuple[Array
 def _loss(
     matrices: Array, before: Array, after: Array, rim: Array, beyond: Array, gap: Array
 ) -> Array:
-    """`gap` is the fraction by which LQR's slowest mode shrinks in a step."""
     matrices = jnp.triu(matrices)
 
     def log_value(d: Array) -> Array:
@@ -110,7 +119,7 @@ def fit_under_error(
     balls = np.array([[at.start <= i < at.stop for i in moving] for at, _ in claim.error.parts])
     errors = np.array([r / step.region.half_widths[at.start] for at, r in claim.error.parts])
     kept = balls.any(axis=1)
-    data += [balls[kept], errors[kept], 1 - step.system.lqr.modes[0]]
+    data += [balls[kept], errors[kept], _gap(step)]
     found = _minimise(
         _loss_under_error, _packed(start.matrices[..., moving] * widths, claim.floor), *data
     )

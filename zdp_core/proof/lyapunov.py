@@ -156,27 +156,31 @@ def first_guess(step: ClosedStep) -> Lyapunov:
     """From the cost to go of LQR's closed loop, with each coordinate in the region's units."""
     system, widths = step.system, step.region.half_widths
     lqr, actuated = system.lqr, len(system.actuated)
-    moving = [i for i in range(len(widths)) if i not in lqr.commands]
+    moving = [i for i in range(len(widths)) if i not in step.commands]
     # From (eta, z) to (z, e), with no commands.
     slope = np.delete(lqr.slope, lqr.commands, axis=1)
     to_state = np.block([[0 * slope.T, np.eye(len(slope.T))], [np.eye(actuated), -slope]])
     linear = to_state @ lqr.about_goal(lqr.closed_loop) @ np.linalg.inv(to_state)
-    linear = linear[: len(moving), : len(moving)] / np.sqrt((1 + lqr.modes[0]) / 2)
+    places = [i for i in range(system.state_size) if i not in lqr.commands]
+    own = [at for at, i in enumerate(places) if i in step.kept or i >= system.region.size]
+    linear = linear[np.ix_(own, own)][: len(moving), : len(moving)] / np.sqrt(
+        (1 + lqr.modes[0]) / 2
+    )
     cost = scipy.linalg.solve_discrete_lyapunov(linear.T, np.diag(widths[moving] ** -2.0))
     root = scipy.linalg.cholesky(cost / np.trace(cost * widths[moving] ** 2))
     matrices = np.zeros((len(POWERS), len(moving), len(widths)))
     matrices[..., moving] = root * np.array([1.0, 0.3, 0.3])[:, None, None]
-    return Lyapunov(matrices, lqr.commands, _goal_polynomial(step))
+    return Lyapunov(matrices, step.commands, _goal_polynomial(step))
 
 
 def _goal_polynomial(step: ClosedStep) -> dict[Powers, np.ndarray]:
-    system, commands = step.system, list(step.system.lqr.commands)
+    system, commands = step.system, list(step.commands)
     if not commands:
         return {}
-    z = np.zeros((_GOAL_SAMPLES, system.region.size), np.float32)
+    z = np.zeros((_GOAL_SAMPLES, step.starts.size), np.float32)
     fractions = np.cos(np.pi * np.random.default_rng(0).random((len(z), len(commands))))
-    z[:, commands] = fractions * system.region.half_widths[commands]
-    goals = np.asarray(compiled(goals_of, 0)(system, z), float)
+    z[:, commands] = fractions * step.starts.half_widths[commands]
+    goals = step.narrowed(np.asarray(compiled(goals_of, 0)(system, step.whole(z)), float))
     goals = np.pad(goals, [(0, 0), (0, step.region.size - z.shape[1])])
     powers = powers_up_to(_GOAL_DEGREE, len(commands))[1:]
     table = np.prod(z[:, None, commands].astype(float) ** np.array(powers), axis=-1)

@@ -31,9 +31,7 @@ class Proposal(NamedTuple):
 
 def blank_claim(step: ClosedStep) -> Claim:
     """With LQR's function and no error. Its numbers are yet to be chosen."""
-    return Claim(
-        lyapunov.first_guess(step), step.region, 1.0, 0.5, 0.5, step.system.region.scaled(0)
-    )
+    return Claim(lyapunov.first_guess(step), step.region, 1.0, 0.5, 0.5, step.starts.scaled(0))
 
 
 def propose(sampler: Sampler, shares: Sequence[float]) -> Proposal:
@@ -77,7 +75,7 @@ def with_free_room(claim: Claim) -> Claim:
 
 def levelled(sampler: Sampler, claim: Claim, share: float) -> Claim:
     """With the level that holds this fraction of the region, and a floor within the ball."""
-    function, region = claim.function, sampler.step.system.region
+    function, region = claim.function, sampler.step.starts
     if share < 1:
         level = np.quantile(function(sampler.region_states()), share, method="higher")
     else:

@@ -40,7 +40,7 @@ class Sampler:
 
     def without_error(self, states: np.ndarray) -> Advanced:
         """One step of the exact model from each state."""
-        return self.advance(states, np.zeros((len(states), self.step.system.region.size)))
+        return self.advance(states, np.zeros((len(states), self.step.starts.size)))
 
     def draw(self, claim: Claim, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """States and errors. Many states are on the set's edge, and many near the goal."""
@@ -92,7 +92,7 @@ class Sampler:
 
     def region_states(self, count: int = SHARE_SAMPLES, widened: float = 1.0) -> np.ndarray:
         """Uniform in the trained region, on the manifold. Widened, they gather on its edge."""
-        region = self.step.system.region
+        region = self.step.starts
         z = region.limit(widened * uniform(region, count, np.random.default_rng(0)))
         return np.pad(z, [(0, 0), (0, self.step.region.size - region.size)])
 

@@ -65,7 +65,7 @@ def with_largest_error(sampler: Sampler, claim: Claim, shape: Region) -> Claim:
 
     It keeps its rate. Its floor rises, and its bounds may widen.
     """
-    region = sampler.step.system.region
+    region = sampler.step.starts
     highest = _highest_floor(sampler, claim)
     shape = without_commands(shape, claim.function.commands)
     if not shape.half_widths.any():
@@ -148,13 +148,13 @@ def _widened_floor(claim: Claim, floor: float, factor: float) -> float:
 
 
 def _highest_floor(sampler: Sampler, claim: Claim) -> float:
-    widest = sampler.step.system.region.scaled(_WIDEST_BALL)
+    widest = sampler.step.starts.scaled(_WIDEST_BALL)
     return min(claim.function.level_within(widest), claim.level)
 
 
 def without_error(sampler: Sampler, disturbed: Claim) -> Claim | None:
     """The same V, set and rate with no error, down to the sampler's ball, if samples agree."""
-    function, region = disturbed.function, sampler.step.system.region
+    function, region = disturbed.function, sampler.step.starts
     floor = min(function.level_within(region.scaled(sampler.ball)), disturbed.floor)
     claim = replace(disturbed, error=disturbed.error.scaled(0), floor=floor)
     states = sampler.draw_by_level(claim, 0)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.gates.proof.certificate import ENDINGS, MALFORMED, Certificate
+from pipeline.gates.proof.certificate import ENDINGS, MALFORMED, Balls, Certificate, region_name
 from pipeline.twin.scenario import Survival
 from zdp_core import Region
 from zdp_core.proof.claim import Claim, claim_from_json
+from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.lyapunov import POWERS, Lyapunov
 from zdp_core.proof.samples import SHARE_SAMPLES, Sampler
 from zdp_core.proof.under_error import without_commands
@@ -54,6 +55,11 @@ def audit(
         raise UntrueError(f"it is malformed ({error!r})") from error
 
 
+def step_region_of(step: ClosedStep) -> Balls | None:
+    """What a claim stores as `step_region`: the region that its share is of, if not the trained."""
+    return step.starts.as_json() if step.system.step_region else None
+
+
 def _require(condition: Any, otherwise: str) -> None:
     if not condition:
         raise UntrueError(otherwise)
@@ -66,10 +72,11 @@ def _audit_claim(record: Any, share: float, sampler: Sampler, own: Lyapunov) -> 
     _require(0 < claim.floor <= claim.level < np.inf, "its floor is not between 0 and its level")
     _require(
         _sizes(claim.bounds) == _sizes(step.region)
-        and _sizes(claim.error) == _sizes(ball) == _sizes(step.system.region)
+        and _sizes(claim.error) == _sizes(ball) == _sizes(step.starts)
         and claim.bounds.half_widths.all(),
         "its regions do not have the model's balls",
     )
+    _require(record.get("step_region") == step_region_of(step), "its region is not the model's")
     _require(record["function"]["powers"] == list(POWERS), f"its powers are not {list(POWERS)}")
     _audit_function(claim, sampler, own)
     _require(
@@ -83,7 +90,7 @@ def _audit_claim(record: Any, share: float, sampler: Sampler, own: Lyapunov) -> 
     held = sampler.share_of(claim)
     _require(
         0 <= share <= 1 and share <= held + (share < 1) / SHARE_SAMPLES,
-        f"its set holds {100 * held:.4g} % of the trained region, and not {100 * share:.4g} %",
+        f"its set holds {100 * held:.4g} % of {region_name(record)}, and not {100 * share:.4g} %",
     )
     if record.get("holds") is not None:
         region = Region.from_json(record["holds"])

@@ -35,7 +35,8 @@ class Certificate:
         V(s') <= max(rate * V(s), floor),    with rate < 1
 
     So the state converges to the `ball` around the goal that holds V <= floor, and stays there.
-    s is z, followed by the tracking error eta - psi(z) unless the input sets eta directly.
+    s is z, followed by the tracking error eta - psi(z) unless the input sets eta directly. It
+    leaves out any entry of z that is 0 whenever a step begins.
     `bool()` of a certificate is True only if its claim was proved.
 
     Attributes:
@@ -47,8 +48,9 @@ class Certificate:
         model_sha256: The hash of the model's step and bounds. None if there is no claim.
         claim: V as `function`, with `bounds`, `level`, `rate`, `floor` and `ball`. None if the
             proof did not get as far as a claim.
-        share: The fraction of the trained region that the proved set covers. If undecided, the
-            fraction in which a single step is proved, which says nothing about later steps.
+        share: The fraction of the trained region that the proved set covers, or of the claim's
+            `step_region` if it has one. If undecided, the fraction in which a single step is
+            proved, which says nothing about later steps.
         counterexample: If refuted at a state: that `state`, the `next_state` under onnxruntime,
             and the `values` of V at the two.
         disturbed: A second claim, proved with up to its `error` added to each next z, or None.
@@ -94,6 +96,9 @@ class Certificate:
                 ("Invariant set", words.of_set(self.claim)),
                 (label, words.of_claim(self.claim)),
             ]
+        if self.claim and "step_region" in self.claim:
+            facts.append(("Step region", words.of_step_region(self.claim)))
+            scope += " It covers whole steps, and no push in mid-step."
         if self and self.claim:
             facts.append(("With model error", words.of_disturbed(self.disturbed, self.claim)))
             facts.append(("Measured error", words.of_errors(self.measured_error, self.on_twin)))
@@ -127,7 +132,7 @@ class Certificate:
     @property
     def headline(self) -> str:
         """The verdict in a sentence."""
-        covered = f"{_percent(self.share)} of the trained region"
+        covered = f"{_percent(self.share)} of {region_name(self.claim)}"
         if self.counterexample:
             state = zip(self.coordinates, self.counterexample["state"], strict=True)
             at = ", ".join(f"{c['name']} = {x:.7g} {c['unit']}".strip() for c, x in state)
@@ -136,6 +141,11 @@ class Certificate:
             return f"proved over {covered}, in {self.boxes:,} boxes"
         one_step = f". One step is proved over {covered}" if self.share else ""
         return f"{self.verdict}: {self.reason}{one_step}"
+
+
+def region_name(claim: dict[str, Any] | None) -> str:
+    """What the share of this claim is a fraction of."""
+    return "the step region" if claim and "step_region" in claim else "the trained region"
 
 
 def _keys_of(format_version: int) -> list[str]:
@@ -163,6 +173,12 @@ class _Sentences:
             text += f" It holds every state within {self._sizes(claim['holds'])}."
         return text
 
+    def of_step_region(self, claim: dict[str, Any]) -> str:
+        return (
+            f"It is the states at which a step begins, within {self._sizes(claim['step_region'])}. "
+            "The policy is trained for more states than these."
+        )
+
     def of_claim(self, claim: dict[str, Any]) -> str:
         return (
             "The state never leaves the set, and the input stays within its bounds. "
@@ -178,7 +194,7 @@ class _Sentences:
             return f"{errs} {self.of_claim(disturbed)}"
         own = "The proof then has a set of its own"
         if "share" in disturbed:
-            own += f", with {_percent(disturbed['share'])} of the trained region"
+            own += f", with {_percent(disturbed['share'])} of {region_name(disturbed)}"
         return f"{errs} {own}. {self.of_set(disturbed)} {self.of_claim(disturbed)}"
 
     def of_errors(self, calibrated: Balls | None, on_twin: dict[str, Any] | None) -> str:

@@ -162,7 +162,7 @@ class ClaimFinder:
             return Finding(claim, refuted=sampler.counterexample(claim, sampler.draw(claim, 0)[0]))
         if self._measured:
             return Finding(claim)
-        shape = self.error or sampler.step.system.region
+        shape = self.error or sampler.step.starts
         disturbed = under_error.with_largest_error(sampler, claim, shape)
         return Finding(replace(claim, bounds=disturbed.bounds), disturbed)
 

@@ -11,7 +11,7 @@ from pipeline.twin.scenario import Survival
 from robot.errors import BadInputError
 from zdp_core import Region
 from zdp_core.proof.claim import Claim
-from zdp_core.proof.closed_loop import Advance
+from zdp_core.proof.samples import Sampler
 
 
 class TrialStates(NamedTuple):
@@ -22,27 +22,27 @@ class TrialStates(NamedTuple):
 
 
 def measured(
-    trials: Sequence[TrialStates], claim: Claim, advance: Advance
+    trials: Sequence[TrialStates], claim: Claim, sampler: Sampler
 ) -> dict[str, Any] | None:
     """A certificate's `on_twin`. None if no trial made a step that the claim is about.
 
     The first state of each trial is left out. A drop or a push leaves the robot no time to reach
     the policy's eta, and the claim is about steps that begin there.
     """
-    ball = claim.ball
+    ball, size = claim.ball, sampler.step.system.region.size
     # Where the proof's state has a tracking error too, z alone does not place a trial in the set.
     if not trials or claim.bounds.size != ball.size:
         return None
-    if shapes := [np.shape(s) for s, _ in trials if np.shape(s)[1:] != (ball.size,)]:
-        raise BadInputError(f"undisturbed_states must be [steps, {ball.size}], not {shapes[0]}")
-    trials = [TrialStates(np.asarray(states, float)[1:], upright) for states, upright in trials]
+    if shapes := [np.shape(s) for s, _ in trials if np.shape(s)[1:] != (size,)]:
+        raise BadInputError(f"undisturbed_states must be [steps, {size}], not {shapes[0]}")
+    trials = [TrialStates(sampler.step.narrowed(np.asarray(s, float)[1:]), up) for s, up in trials]
     before = np.vstack([each.states[:-1] for each in trials])
     after = np.vstack([each.states[1:] for each in trials])
     counted = claim.contains(before) & np.isfinite(after).all(axis=1)
     if not counted.any():
         return None
     before, after = before[counted], after[counted]
-    errors = after - advance(before, np.zeros_like(before))[0]
+    errors = after - sampler.without_error(before).following
     rms = [
         (size, float(np.sqrt(np.mean(np.sum(errors[:, at] ** 2, axis=1)))))
         for (size, _), (at, _) in zip(ball.balls, ball.parts, strict=True)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pipeline.gates.proof import on_twin
-from pipeline.gates.proof.audit import UntrueError, audit
+from pipeline.gates.proof.audit import UntrueError, audit, step_region_of
 from pipeline.gates.proof.certificate import Certificate, Verdict
 from pipeline.gates.proof.claim_search import ClaimFinder, ClaimSearch, Finding, warm_up
 from pipeline.gates.proof.onnx_graph import network_of
@@ -49,16 +49,15 @@ class Prover:
         self._file_sha256 = hashlib.sha256(onnx).hexdigest()
         self._sampler = Sampler(self._step, self._step.under(policy), self._limits.max_ball)
         limits = self._limits.min_share, self._limits.time_limit_s
-        self._finder = ClaimFinder(
-            self._sampler, self._network, *limits, problem.model_error, self._tell
-        )
+        self._error = problem.model_error and self._step.kept_balls(problem.model_error)
+        self._finder = ClaimFinder(self._sampler, self._network, *limits, self._error, self._tell)
         self._doing, self._spent_s = _PREPARING, 0.0
 
     def warm_ups(self, in_turn: bool = False) -> list[Callable[[], None]]:
         """Tasks for two workers. In turn they take longer, but leave a core to other work."""
         with suppress(UnboundedError, OutOfTimeError), self._timed():
             blank = self._blank
-            error = without_commands(self._step.system.region, blank.function.commands)
+            error = without_commands(self._step.starts, blank.function.commands)
             search = search_for(self._step, self._network, blank, replace(blank, error=error))
             return [partial(within, seconds_left(), warm_up, search, in_turn)] * 2
         return []
@@ -80,7 +79,7 @@ class Prover:
         record = found.disturbed or found.claim
         if not (found and record):
             return found
-        fared = on_twin.measured(trials, claim_from_json(record), self._sampler.advance)
+        fared = on_twin.measured(trials, claim_from_json(record), self._sampler)
         return replace(found, on_twin=fared)
 
     def _decided(self, prove: Callable[[RunTasks], Certificate], run: RunTasks) -> Certificate:
@@ -140,18 +139,22 @@ class Prover:
         claim, disturbed, share_of = found.claim, found.disturbed, self._sampler.share_of
         tolerated = None
         if disturbed and disturbed.is_disturbed:
-            tolerated = claim_as_json(disturbed, self._starts) | {"share": share_of(disturbed)}
+            tolerated = self._as_json(disturbed) | {"share": share_of(disturbed)}
         return self._certificate("proved", "", claim, share=share_of(claim), disturbed=tolerated)
 
     @property
     def _starts(self) -> Region | None:
         """The trained region, widened to where the robot's trials start."""
         starts = self._problem.robot.start_region()
-        return starts and around(self._step.region, starts)
+        return starts and around(self._step.region, self._step.kept_balls(starts))
+
+    def _as_json(self, claim: Claim) -> dict[str, Any]:
+        region = step_region_of(self._step)
+        return claim_as_json(claim, self._starts) | ({"step_region": region} if region else {})
 
     def _check(self, stored: Certificate, run_tasks: RunTasks) -> Certificate:
         try:
-            own, measured = self._blank.function, self._problem.model_error
+            own, measured = self._blank.function, self._error
             audit(stored, self._sampler, own, self._file_sha256, measured)
         except UntrueError as error:
             return self._certificate("refuted", f"the certificate does not hold: {error}", None)
@@ -191,8 +194,9 @@ class Prover:
     def _certificate(
         self, verdict: Verdict, reason: str, claim: Claim | None, **found: Any
     ) -> Certificate:
-        system, measured = self._problem.system, self._problem.model_error
-        coordinates = self._step.coordinates if claim else system.unactuated
+        system, measured = self._problem.system, self._error
+        kept = [system.unactuated[i] for i in self._step.kept]
+        coordinates = self._step.coordinates if claim else kept
         return Certificate(
             verdict,
             reason,
@@ -200,7 +204,7 @@ class Prover:
             [asdict(each) for each in coordinates],
             self._file_sha256,
             self._step.sha256 if claim else None,
-            claim_as_json(claim, self._starts) if claim else None,
+            self._as_json(claim) if claim else None,
             measured_error=measured.as_json() if measured else None,
             boxes=self._boxes,
             **found,

@@ -27,8 +27,12 @@ _HARDEST_PUSH = 1.0
 _SCATTER = 0.1
 # The plan is fixed for this last fraction of a step.
 _FIXED = 0.13
+# A push is half as hard where the capture point's error is already this many longest steps.
 _CALM = 0.15
-_HURRY = 0.5
+# At an error of about this many longest steps, the first guess is a quick step.
+_HURRY = 0.18
+# A step from the edge of `step_region` uses this fraction of the room that the gaits leave.
+_ROOM_USED = 0.6
 _FROM_GAIT = "from the gait's. x is along the heading, and y toward the swinging leg"
 
 
@@ -76,7 +80,7 @@ class Walker(System):
             "region": Region.box(
                 1.5 * far, 1.2 * far, 1.5 * far, 0.8 * far, 1.5 * step_s, *commands
             ),
-            "step_region": Region.box(0.1 * far, 0.04 * far, 0.15 * far, 0.1 * far, 0, *commands),
+            "step_region": Region.box(*self._mendable_m(), 0.2 * far, 0.1 * far, 0, *commands),
             "output_region": Region.box(far, 0.8 * far, 0.7 * step_s),
             "error_region": Region.box(0.05 * far, 0.025 * far, 0.05 * step_s),
         }
@@ -109,7 +113,7 @@ class Walker(System):
         return self.input_for(psi(z), z)
 
     def interrupted(self, x: Array, push: Array) -> Array:
-        """The step goes as planned until the push. Most pushes are small, and so is most scatter."""
+        """The step goes as planned until the push, which is more often early than late."""
         p, gait, clock = self.pendulum, self.pendulum.gait(x[8:]), x[7]
         left_s = p.step_s + x[2] - clock
         after_s = push[0] ** 2 * jnp.maximum(left_s - _FIXED * p.step_s, 0)
@@ -126,7 +130,7 @@ class Walker(System):
     def first_guess(self, x: Array) -> Array:
         """A step to the capture point, which is the quicker the farther that is from the gait's."""
         p, z, (lower, upper) = self.pendulum, self.next_unactuated(x), self.input_bounds(x)
-        hurry = jnp.tanh(8 * (z[0] ** 2 + z[1] ** 2) / (_HURRY * p.longest_m) ** 2)
+        hurry = jnp.tanh((z[0] ** 2 + z[1] ** 2) / (_HURRY * p.longest_m) ** 2)
         longer_s = hurry * (p.quickest_s - p.step_s) / 2
         u = self.input_for(jnp.stack([0 * hurry, 0 * hurry, longer_s]), z)
         return jnp.clip(u, lower, upper)
@@ -146,6 +150,28 @@ class Walker(System):
 
     def split(self, x: Array) -> tuple[Array, Array]:
         return jnp.concatenate([self._landing_error(x[3:], x[2]) - x[:2], x[2:3]]), x[3:]
+
+    def _mendable_m(self) -> list[float]:
+        """The capture point's errors that one step mends at any command, well within its limits."""
+        p, sideways = self.pendulum, np.linspace(-1, 1, 21) * self.sideways_m_s
+        gait = p.gait(np.stack([np.full_like(sideways, self.forward_m_s), sideways]))
+        # Each of two steps in a row may be longer, and the swing must cover both.
+        swing = (p.swing_m_s2 * p.step_s**2 / 6 - np.hypot(*gait.step - gait.foot).max()) / 2
+        (along, across), errors = gait.step, np.linspace(0, p.longest_m, 1001)
+        rooms = {
+            "swing's acceleration": swing,
+            "longest step": p.longest_m - along.max(),
+            "narrowest step": across.min() - p.narrowest_m,
+            "widest step": p.widest_m - across.max(),
+        }
+        for limit in (name for name, room in rooms.items() if room <= 0):
+            raise ValueError(
+                f"walking at {self.forward_m_s:g} m/s forward and {self.sideways_m_s:g} m/s "
+                f"sideways is beyond the {limit}"
+            )
+        least = np.reshape(list(rooms.values()), (2, 2)).min(axis=1)
+        later = p.later_error(np.stack([errors, errors]), np.array(p.step_s))
+        return [float(np.interp(_ROOM_USED * least[i], later[i], errors)) for i in range(2)]
 
     def _landing_error(self, z: Array, longer_s: Array) -> Array:
         """The capture point as a step ends that is this much longer, from the gait's at its end."""
