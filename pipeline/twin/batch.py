@@ -17,7 +17,8 @@ from pipeline.twin.viewer import Show
 from robot.errors import BadInputError
 
 Noise = Mapping[str, tuple[float, float]]
-"""By a joint's name, the standard deviations of its measured position and velocity."""
+"""Standard deviations: by a joint's name, of its measured position and velocity. By a sensor's
+name, of each reading's own error, and of an offset that stays for the whole trial."""
 
 _RECORD_S, _NOISE_TICKS = 0.04, 250
 
@@ -28,8 +29,9 @@ class Controller(ABC):
     At each tick the twin calls `sense`, `policy_input` and `control`, in that order. Every array
     has one row for each robot. Keep the rows independent, so that a trial runs as it would alone.
 
-    Each method gets the `state`, which has `time_s`, MuJoCo's `qpos` and `qvel` with the sensor
-    noise, the trial's current `command`, `sensor(name)` and the nominal `model`.
+    Each method gets the `state`, which has `time_s`, MuJoCo's `qpos`, `qvel` and `sensor(name)`
+    with the sensor noise, the trial's current `command` and the nominal `model`. Its `running`
+    lists the rows whose trials go on. A costly controller may skip the others.
 
     A controller is made anew for each batch, with the number of robots as its one argument.
     """
@@ -77,12 +79,13 @@ def run_batch(
     z, eta, dither = (np.zeros((count, size)) for size in (*sizes, sizes[1]))
     dithering = [np.random.default_rng([trial.seed, 9]) for trial in trials]
     last_tick = np.array([round(trial.duration_s / tick_s) for trial in trials])
-    running, faults = np.arange(count), record.faults
+    running, faults, nq, nv = np.arange(count), record.faults, model.nq, model.nv
     ticks = zip(_orders(trials, tick_s), _errors(model, noise, trials), strict=True)
 
     for tick, ((command, forces_n), errors) in enumerate(ticks):
-        qpos, qvel = plant.qpos + errors[:, : model.nq], plant.qvel + errors[:, model.nq :]
-        state = TwinState(tick * tick_s, qpos, qvel, plant.sensordata.copy(), command, model)
+        measured = np.hstack([plant.qpos, plant.qvel, plant.sensordata]) + errors
+        qpos, qvel, sensordata = measured[:, :nq], measured[:, nq : nq + nv], measured[:, nq + nv :]
+        state = TwinState(tick * tick_s, qpos, qvel, sensordata, command, model, running)
         ended = _checked(controller.sense(state), (count,), "the controller's sense")
         for i in running[ended[running].astype(bool)].tolist():
             record.step(i, state.time_s, z[i], eta[i], controller.reached(state, eta)[i])
@@ -173,20 +176,29 @@ def _orders(trials: Sequence[Trial], tick_s: float) -> Iterator[tuple[np.ndarray
 
 
 def _errors(model: mujoco.MjModel, noise: Noise, trials: Sequence[Trial]) -> Iterator[np.ndarray]:
-    """For each tick, the errors of the measured qpos and qvel, [robots, nq + nv]."""
+    """For each tick, the errors of qpos, qvel and sensordata, side by side in a row a robot."""
     joints = {model.joint(i).name: model.joint(i) for i in range(model.njnt)}
     joints = {name: joint for name, joint in joints.items() if len(joint.qpos0) == 1}
-    if unknown := [name for name in noise if name not in joints]:
-        known = f"the model's hinge and slide joints are {', '.join(filter(None, joints))}"
+    sensors = {model.sensor(i).name: model.sensor(i) for i in range(model.nsensor)}
+    if unknown := [name for name in noise if name not in joints | sensors]:
+        names = ", ".join(filter(None, joints | sensors))
+        known = f"the model's hinge and slide joints and its sensors are {names}"
         raise BadInputError(f"there is noise for {unknown[0]!r}, but {known}")
-    places = [joints[name].qposadr[0] for name in noise]
-    places += [model.nq + joints[name].dofadr[0] for name in noise]
-    sizes = np.ravel([*noise.values()], order="F")
+    noisy = [(joints[name], *noise[name]) for name in noise if name in joints]
+    sizes = {joint.qposadr[0]: size for joint, size, _ in noisy}
+    sizes |= {model.nq + joint.dofadr[0]: size for joint, _, size in noisy}
+    offsets = np.zeros(model.nq + model.nv + model.nsensordata)
+    for name in (name for name in noise if name not in joints):
+        for place in model.nq + model.nv + sensors[name].adr[0] + np.arange(sensors[name].dim[0]):
+            sizes[place], offsets[place] = noise[name]
+    offsets = np.array(
+        [np.random.default_rng([each.seed, 10]).normal(0, offsets) for each in trials]
+    )
     generators = [np.random.default_rng([trial.seed, 3]) for trial in trials]
     while True:
-        errors = np.zeros((_NOISE_TICKS, len(trials), model.nq + model.nv))
-        draws = [rng.normal(size=(_NOISE_TICKS, len(places))) for rng in generators]
-        errors[:, :, places] = sizes * np.stack(draws, axis=1)
+        errors = np.tile(offsets, (_NOISE_TICKS, 1, 1))
+        draws = [rng.normal(size=(_NOISE_TICKS, len(sizes))) for rng in generators]
+        errors[:, :, [*sizes]] += np.stack(draws, axis=1) * [*sizes.values()]
         yield from errors
 
 

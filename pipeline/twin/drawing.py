@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 from pipeline.pages import drawing, gif
 from pipeline.pages.page import Html
@@ -21,17 +22,24 @@ _MUJOCO_GREY = (0.5, 0.5, 0.5, 1.0)
 _PUSH_SHOWN_S = 0.3
 
 
-def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
-    """From the side, with a camera that follows the torso. An arrow shows each push."""
+def animate(
+    world: World, trace: Trace, title: str, unit: str, view_rad: tuple[float, float] = (0.0, 0.0)
+) -> bytes:
+    """With a camera that follows the torso. An arrow shows each push.
+
+    The camera looks from the robot's right. `view_rad` moves it toward the front, and up.
+    """
     model, data = world.model, world.at_start()
     geoms, colours = _shown_geoms(world)
+    # Its rows point to the picture's right, away from the camera, and up.
+    to_picture = Rotation.from_euler("zx", [-view_rad[0], view_rad[1]]).as_matrix()
 
     def shapes() -> list[np.ndarray]:
         turns = data.geom_xmat.reshape(-1, 3, 3)
-        return [(data.geom_xpos[g] + world.outlines[g] @ turns[g].T)[:, ::2] for g in geoms]
+        return [data.geom_xpos[g] + world.outlines[g] @ turns[g].T for g in geoms]
 
     moves = model.body_weldid[model.geom_bodyid[geoms]] > 0
-    tops_m = np.array([shape[:, 1].max() for shape in shapes()])
+    tops_m = np.array([shape[:, 2].max() for shape in shapes()])
     tall_m = tops_m[moves].max(initial=data.xpos[world.torso, 2]) - world.floor_m
     marks_m = float(f"{tall_m / 3:.0e}")
 
@@ -40,9 +48,8 @@ def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
     axes = figure.add_subplot(aspect="equal")
     axes.set(xlim=tall_m * np.array([-1.6, 1.6]), ylim=tall_m * np.array([-0.25, 1.3]))
     axes.set_axis_off()
-    ground = world.ground.pieces().reshape(-1, 2) + np.array([0.0, world.floor_m])
-    floor = axes.plot([], [], color=gif.GROUND, linewidth=3)[0]
-    marks = axes.plot([], [], "|", color=gif.BODY)[0]
+    floor = axes.plot([], [], color=gif.GROUND, linewidth=1 if any(view_rad) else 3)[0]
+    marks = axes.plot([], [], "|", color=gif.BODY, visible=not any(view_rad))[0]
     bodies = PolyCollection([], edgecolors="white", linewidths=0.4)
     axes.add_collection(bodies, autolim=False)
     push = axes.plot([], [], color=gif.GOAL, linewidth=3, markevery=[1], markersize=9)[0]
@@ -53,25 +60,42 @@ def animate(world: World, trace: Trace, title: str, unit: str) -> bytes:
     def move(row: int) -> None:
         data.qpos, time_s = trace.qpos[row], trace.time_s[row]
         mujoco.mj_kinematics(model, data)
-        x, _, z = data.xipos[world.torso]
-        camera = np.array([x, world.height_m(x) if world.ground.slope_rad else world.floor_m])
-        places = marks_m * (np.arange(-8, 9) + round(x / marks_m))
-        floor.set_data(*(ground - camera).T)
-        marks.set_data(places - x, world.height_m(places) - camera[1] - 0.05 * tall_m)
-        outlines = [s[ConvexHull(s, qhull_options="QJ").vertices] - camera for s in shapes()]
-        far_first = np.argsort(-data.geom_xpos[geoms, 1].round(6), kind="stable")
+        x, y, _ = torso = data.xipos[world.torso]
+        camera = np.array([x, y, world.height_m(x) if world.ground.slope_rad else world.floor_m])
+
+        def seen(points: np.ndarray) -> np.ndarray:
+            return (points - camera) @ to_picture[::2].T
+
+        places, across = (marks_m * (np.arange(-8, 9) + round(at / marks_m)) for at in (x, y))
+        floor.set_data(*seen(_grid(world, places, across)).T)
+        marks.set_data(places - x, world.height_m(places) - camera[2] - 0.05 * tall_m)
+        outlines = [s[ConvexHull(s, qhull_options="QJ").vertices] for s in map(seen, shapes())]
+        far_first = np.argsort(-(data.geom_xpos[geoms] @ to_picture[1]).round(6), kind="stable")
         bodies.set_verts([outlines[i] for i in far_first])
         bodies.set_facecolor([colours[i] for i in far_first])
         push.set_data([], [])
         for at_s, impulse in trace.trial.pushes:
-            side = np.sign(np.ravel(impulse)[0])
-            if side and at_s <= time_s < at_s + PUSH_S + _PUSH_SHOWN_S:
-                push.set_data(-side * tall_m * np.array([0.5, 0.15]), [z - camera[1]] * 2)
-                push.set_marker(">" if side > 0 else "<")
+            along = to_picture[::2] @ (impulse if np.ndim(impulse) else (impulse, 0, 0))
+            if along.any() and at_s <= time_s < at_s + PUSH_S + _PUSH_SHOWN_S:
+                along /= np.linalg.norm(along)
+                push.set_data(*(seen(torso) - tall_m * np.outer([0.5, 0.15], along)).T)
+                push.set_marker((3, 0, np.degrees(np.arctan2(-along[0], along[1]))))
         asked = [command for at_s, command in trace.trial.commands if at_s <= time_s][-1]
         clock.set_text(f"{time_s:.1f} s, command {np.round(asked, 2)} {unit}")
 
     return gif.film(figure, [floor, marks, bodies, push, clock], gif.shown_rows(trace.time_s), move)
+
+
+def _grid(world: World, along_m: np.ndarray, across_m: np.ndarray) -> np.ndarray:
+    """Lines on the ground through these places in x and y, as points with NaN between lines."""
+    corners_m = world.ground.pieces().reshape(-1, 2)[:, 0]
+    corners_m = corners_m[(along_m[0] < corners_m) & (corners_m < along_m[-1])]
+    # A tile's edge has two heights, one on each side.
+    profile_m = np.sort(np.r_[along_m[[0, -1]], corners_m - 1e-6, corners_m + 1e-6])
+    lines = [np.broadcast_arrays(profile_m, y) for y in across_m]
+    lines += [np.broadcast_arrays(x, across_m[[0, -1]]) for x in along_m]
+    gap = np.full((3, 1), np.nan)
+    return np.hstack([each for x, y in lines for each in ([x, y, world.height_m(x)], gap)]).T
 
 
 def _shown_geoms(world: World) -> tuple[list[int], list[Any]]:
@@ -101,14 +125,21 @@ def tracking_figure(
         for label, colour, showcase in runs:
             trace = showcase.outcomes.get(scenario)
             if trace and len(times_s := trace.steps.time_s):
-                panel.stairs(tracked(trace), times_s, baseline=None, color=colour, label=label)
+                _stairs(panel, tracked(trace), times_s, color=colour, label=label)
         trial = runs[0].showcase.outcomes[scenario].trial
         at_s, commands = zip(*trial.commands, strict=True)
-        style: dict[str, Any] = drawing.GOAL | {"label": "command"}
-        panel.stairs(commands, [*at_s, trial.duration_s], baseline=None, **style)
+        _stairs(panel, commands, [*at_s, trial.duration_s], **drawing.GOAL, label="command")
         for time_s, _ in trial.pushes:
             panel.axvline(time_s, color=drawing.ORANGE, linewidth=0.8)
         panel.set(title=scenario, xlabel="time (s)", ylabel=f"{name.lower()} ({unit})")
     axes[0].legend()
     caption = f"The {name.lower()} at each step on the twin. Orange lines are pushes."
     return drawing.embed(figure, name, caption)
+
+
+def _stairs(panel: Any, values: Any, edges_s: Any, label: str, **style: Any) -> None:
+    """A line for each entry of a command that has several."""
+    for i, entry in enumerate(
+        np.transpose(values).reshape(np.size(values[0]), -1) if len(values) else []
+    ):
+        panel.stairs(entry, edges_s, baseline=None, label=None if i else label, **style)

@@ -53,7 +53,9 @@ class MujocoTwin(Twin):
         torso: The name of the body that is pushed, and that must not touch the ground or tilt by
             1 rad. By default it is the heaviest one.
         noise: By the name of a hinge or slide joint, the standard deviations of its measured
-            position and velocity.
+            position and velocity. By the name of a sensor, those of each reading and of an offset
+            that stays for the whole trial.
+        delay_s: How late the controls reach the actuators. It is rounded to the model's timestep.
         spread: In a randomised trial, the friction and each mass differ by up to this fraction.
         command_name, command_unit: What a trial's command sets. By default it is a goal for the
             position along x. For anything else, also override `tracked`.
@@ -61,6 +63,7 @@ class MujocoTwin(Twin):
         tolerance: A command is reached when every step is within this of it.
         settling_s: The time that the trials allow for reaching a command.
         crossing: The command on a slope or on rough ground, and the metres to cover in 15 s.
+        view_rad: How far an animation's camera is from a side view, toward the front and upward.
     """
 
     model_file: str | os.PathLike[str]
@@ -70,10 +73,12 @@ class MujocoTwin(Twin):
     tick_s: float = 0.004
     torso: str | None = None
     noise: Noise = {}  # noqa: RUF012
+    delay_s: float = 0.0
     spread: float = 0.1
     command_name, command_unit = "Position", "m"
     command_range, tolerance, settling_s = (-1.0, 1.0), 0.05, 5.0
     crossing = (3.0, 2.5)
+    view_rad = (0.0, 0.0)
 
     @abstractmethod
     def controller(self, count: int) -> Controller:
@@ -137,7 +142,7 @@ class MujocoTwin(Twin):
         for ground in dict.fromkeys(trial.ground for trial in trials):
             batch = {i: trial for i, trial in enumerate(trials) if trial.ground == ground}
             spread = self.spread if conditions.randomise else 0.0
-            plant = Plant(self.world(ground), [*batch.values()], self.tick_s, spread)
+            plant = Plant(self.world(ground), [*batch.values()], self.tick_s, spread, self.delay_s)
             with viewer(conditions.view) as show, naming_users_line("the twin fails"):
                 controller = self.controller(len(batch))
                 found = run_batch(plant, controller, law, self._sizes, self.fallen, noise, show)
@@ -229,7 +234,8 @@ class MujocoTwin(Twin):
     def animation(self, outcome: Trace, title: str) -> bytes:
         from pipeline.twin.drawing import animate
 
-        return animate(self.world(outcome.trial.ground), outcome, title, self.command_unit)
+        world = self.world(outcome.trial.ground)
+        return animate(world, outcome, title, self.command_unit, self.view_rad)
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
         shown = super().showcase(law, lqr_law)

@@ -51,9 +51,10 @@ class TwinState:
 
     Attributes:
         time_s: The time since the trials began.
-        qpos, qvel, sensordata: As in MuJoCo, with the twin's sensor noise on the first two.
+        qpos, qvel, sensordata: As in MuJoCo, with the twin's sensor noise.
         command: Each trial's current command.
         model: The nominal model, without any randomised parameters.
+        running: The rows whose trials have not ended.
     """
 
     time_s: float
@@ -62,6 +63,7 @@ class TwinState:
     sensordata: np.ndarray
     command: np.ndarray
     model: mujoco.MjModel
+    running: np.ndarray
 
     def sensor(self, name: str) -> np.ndarray:
         """The readings of one of the model's sensors, as [robots, its dimension]."""
@@ -81,7 +83,14 @@ class Plant:
         blown_up: Whose simulation has diverged. Such a robot keeps its last sound state.
     """
 
-    def __init__(self, world: World, trials: Sequence[Trial], tick_s: float, spread: float) -> None:
+    def __init__(
+        self,
+        world: World,
+        trials: Sequence[Trial],
+        tick_s: float,
+        spread: float,
+        delay_s: float = 0,
+    ) -> None:
         self.world, self.trials, self.tick_s = world, trials, tick_s
         self._models = models = [world.randomised(spread, trial.seed) for trial in trials]
         model, count = world.model, len(trials)
@@ -91,6 +100,11 @@ class Plant:
                 f"the twin's tick_s is {tick_s:g} s, which is no multiple of the model's timestep "
                 f"of {model.opt.timestep:g} s. Change either"
             )
+        # The controls of each substep that is still to come. The first ones start the queue.
+        self._late, self._queue = (
+            round(delay_s / model.opt.timestep),
+            np.zeros((count, 0, model.nu)),
+        )
         self._physics, self._data = rollout.Rollout(nthread=0), world.at_start()
         self._up = self._data.xmat[world.torso, 6:].copy()
         self._states = np.zeros((count, mujoco.mj_stateSize(model, _STATE)))
@@ -111,7 +125,10 @@ class Plant:
         """One tick of these robots. The controls and the forces on the torso are given for all."""
         model = self.world.model
         torso = model.nu + 6 * self.world.torso
-        self._inputs[:, :, : model.nu] = ctrl[:, None]
+        fresh = self._late + self._substeps - self._queue.shape[1]
+        queue = np.concatenate([self._queue, ctrl[:, None].repeat(fresh, axis=1)], axis=1)
+        self._inputs[:, :, : model.nu] = queue[:, : self._substeps]
+        self._queue = queue[:, self._substeps :]
         self._inputs[:, :, torso : torso + 3] = forces_n[:, None]
         before = self._states[robots]
         states = np.empty((len(robots), self._substeps, before.shape[1]))

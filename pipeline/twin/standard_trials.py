@@ -117,6 +117,7 @@ class StandardTrials:
         (asked_s, command), *later = commands[change % len(commands) :]
         ours = (ends_s > asked_s) & (ends_s <= (later[0][0] if later else math.inf))
         wrong = np.abs(self.tracked(trace)[ours] - command) > self.tolerance
+        wrong = wrong.any(axis=tuple(range(1, wrong.ndim)))
         if not trace.upright or len(wrong) < 2 or wrong[-2:].any():
             return math.inf
         return float(ends_s[ours][wrong].max(initial=asked_s) - asked_s)
@@ -124,17 +125,12 @@ class StandardTrials:
     def largest_push_n_s(self, run: Run, command: float, moments: int) -> tuple[float, float]:
         """The largest push below the first that fells the robot: its mean, and its least."""
         cases = list(itertools.product(self._delays_s(moments).tolist(), (1, -1)))
-        largest, standing = np.zeros(len(cases)), list(range(len(cases)))
-        pushed = partial(self.pushed, command)
+
+        def pushed(case: int, size_n_s: float) -> Trial:
+            return self.pushed(command, cases[case][0], cases[case][1] * size_n_s)
+
         ladder = self.push_n_s * 2 / 15 * np.arange(1, _PUSH_SIZES + 1)
-        for sizes in ladder.reshape(-1, _SIZES_AT_ONCE):
-            if not standing:
-                break
-            trials = [pushed(cases[i][0], cases[i][1] * n) for i in standing for n in sizes]
-            upright = np.reshape([each.upright for each in run(trials)], (len(standing), -1))
-            survived = np.logical_and.accumulate(upright, axis=1)
-            largest[standing] = np.maximum(largest[standing], (survived * sizes).max(axis=1))
-            standing = [i for i, row in zip(standing, survived, strict=True) if row.all()]
+        largest = climb(run, pushed, len(cases), ladder.reshape(-1, _SIZES_AT_ONCE))
         return float(largest.mean()), float(largest.min())
 
     def figures(self, run: Run, drops: Sequence[Trial], moments: int) -> StandardFigures:
@@ -157,7 +153,7 @@ class StandardTrials:
 
     def scenarios(self, conditions: Conditions) -> dict[str, Scenario]:
         push_n_s = self.push_n_s if conditions.push_n_s is None else conditions.push_n_s
-        endure = partial(self._endurance, conditions.hops, push_n_s)
+        endure = partial(self.endurance, conditions.hops, push_n_s)
 
         def cross(ground: Ground, seed: int) -> Trial:
             return Trial(_CROSSING_S, ((0.0, self.crossing[0]),), ground=ground, seed=seed)
@@ -197,7 +193,7 @@ class StandardTrials:
         return Trial(6 + 4 * self.settling_s, commands, pushes, seed=seed)
 
     def _recovers(self, trace: Trace) -> tuple[bool, str]:
-        pushes = f"4 pushes of {trace.trial.pushes[0][1]:.3g} N s"
+        pushes = f"4 pushes of {np.linalg.norm(trace.trial.pushes[0][1]):.3g} N s"
         if math.isinf(self.reaching_s(trace)):
             return False, f"does not return to its command after {pushes}"
         return True, f"returns to its command after {pushes}"
@@ -206,7 +202,7 @@ class StandardTrials:
         far_m = trace.distance_m
         return far_m >= self.crossing[1], f"travels {far_m:.1f} m in {_CROSSING_S:g} s"
 
-    def _endurance(self, steps: int, push_n_s: float, seed: int) -> Trial:
+    def endurance(self, steps: int, push_n_s: float, seed: int) -> Trial:
         """New commands and pushes, each after one to two settling times."""
         duration_s, gap_s = 2 * self.step_s * (steps + 2), self.settling_s
         # One row of draws for each event, so that a shorter run is the beginning of a longer one.
@@ -215,6 +211,22 @@ class StandardTrials:
         impulses = push_n_s * (1 + draws[:, 3]) / 2 * np.sign(draws[:, 4] - 0.5)
         commands = (0.0, 0.0), *_events(command_times_s, self._at(draws[:, 2]))
         return Trial(duration_s, commands, _events(push_times_s, impulses), steps=steps, seed=seed)
+
+
+def climb(
+    run: Run, pushed: Callable[[int, float], Trial], cases: int, ladder: np.ndarray
+) -> np.ndarray:
+    """For each case, the last size before the first fall. A row of sizes is run at once."""
+    largest, standing = np.zeros(cases), list(range(cases))
+    for sizes in ladder:
+        if not standing:
+            break
+        traces = run([pushed(case, size) for case in standing for size in sizes])
+        upright = np.reshape([each.upright for each in traces], (len(standing), -1))
+        survived = np.logical_and.accumulate(upright, axis=1)
+        largest[standing] = np.maximum(largest[standing], (survived * sizes).max(axis=1))
+        standing = [i for i, row in zip(standing, survived, strict=True) if row.all()]
+    return largest
 
 
 def _endures(push_n_s: float, trace: Trace) -> tuple[bool, str]:

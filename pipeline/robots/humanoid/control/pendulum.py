@@ -1,4 +1,4 @@
-"""Walking as a linear inverted pendulum. The controller and the trained model share these equations.
+"""Walking as a linear inverted pendulum. The controller and the model share these equations.
 
 Places are measured from the middle of the stance sole. x points along the heading, and y toward the
 swinging leg, so each step is the mirror image of the last. The sideways command is mirrored too.
@@ -67,7 +67,7 @@ class Pendulum:
         xp, growth = command.__array_namespace__(), math.exp(self.rate * self.step_s)
         travel = command * self.step_s
         # A wider stance leaves room for the foot that follows in a sideways walk.
-        width = xp.stack([0 * travel[0], self.width_m + travel[1] ** 2 / self.width_m])
+        width = xp.asarray([0 * travel[0], self.width_m + travel[1] ** 2 / self.width_m])
         capture = travel / (growth - 1) + width / (growth + 1)
         return Gait(width + travel, width - travel, capture, growth * capture - width - travel)
 
@@ -83,12 +83,19 @@ class Pendulum:
         """What becomes of the capture point's distance from the gait's, with the ankle's help."""
         xp = error.__array_namespace__()
         reaches = zip(error, self.ankle_m, strict=True)
-        pressure = xp.stack([most * xp.tanh(_HELD_GAIN / most * each) for each, most in reaches])
+        pressure = xp.asarray([most * xp.tanh(_HELD_GAIN / most * each) for each, most in reaches])
         return pressure + (error - pressure) * xp.exp(self.rate * after_s)
 
     def landing_capture(self, gait: Gait, error: Array, time_s: Array, until_s: Array) -> Array:
         """The capture point at `until_s`, if it is `error` from the gait's at `time_s`."""
         return self.gait_capture(gait, until_s) + self.later_error(error, until_s - time_s)
+
+    def within_limits(self, step: Array) -> Array:
+        """The nearest step that the legs can make."""
+        xp, least = step.__array_namespace__(), (-self.longest_m, self.narrowest_m)
+        return xp.minimum(
+            xp.maximum(step.T, xp.asarray(least)), xp.asarray((self.longest_m, self.widest_m))
+        ).T
 
     def earliest_s(self, way: Array, time_s: Array) -> Array:
         """When the step can end, if the `led` foot has this `way` to go at `time_s`.
