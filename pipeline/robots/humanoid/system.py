@@ -25,8 +25,11 @@ from zdp_core import Coordinate, Region, System
 _HARDEST_PUSH = 1.0
 # The farthest that the swinging foot strays from its path, likewise.
 _SCATTER = 0.1
-# The plan is fixed for this last fraction of a step.
-_FIXED = 0.13
+# In this fraction of the pushes only time passes. A policy that is unsure of a step's last moments
+# puts off the touchdown again and again.
+_NO_PUSH = 0.3
+# No push comes in this last fraction of a step.
+_FIXED = 0.08
 # A push is half as hard where the capture point's error is already this many longest steps.
 _CALM = 0.15
 # At an error of about this many longest steps, the first guess is a quick step.
@@ -113,13 +116,14 @@ class Walker(System):
         return self.input_for(psi(z), z)
 
     def interrupted(self, x: Array, push: Array) -> Array:
-        """The step goes as planned until the push, which is more often early than late."""
+        """The step goes as planned until the push, which most often comes early or late in it."""
         p, gait, clock = self.pendulum, self.pendulum.gait(x[8:]), x[7]
         left_s = p.step_s + x[2] - clock
-        after_s = push[0] ** 2 * jnp.maximum(left_s - _FIXED * p.step_s, 0)
+        after_s = jnp.sin(jnp.pi / 2 * push[0]) ** 2 * jnp.maximum(left_s - _FIXED * p.step_s, 0)
         foothold = gait.step + x[:2]
         way = (foothold - p.gait_foot(gait, clock) - x[5:7]) * (1 - after_s / left_s) ** 2
-        kick, scatter = push[1:3] * (push[1:3] @ push[1:3]), push[3:] * (push[3:] @ push[3:]) ** 4
+        size = jnp.maximum(push[1:3] @ push[1:3] - _NO_PUSH, 0) / (1 - _NO_PUSH)
+        kick, scatter = size * push[1:3], push[3:] * (push[3:] @ push[3:]) ** 4
         calm = 1 / (1 + x[3:5] @ x[3:5] / (_CALM * p.longest_m) ** 2)
         capture = p.later_error(x[3:5], after_s) + calm * _HARDEST_PUSH * p.longest_m * kick
         foot = (
