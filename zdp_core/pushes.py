@@ -78,7 +78,10 @@ def replanned_step(
     pushed: Bool[Array, " batch"],
     solver: SolverOptions,
 ) -> tuple[Float[Array, "batch n"], Int[Array, " batch"]]:
-    """`optimal_step`, but where `pushed` the first input plans the present step anew."""
+    """`optimal_step`, but where `pushed` the first input plans the present step anew.
+
+    Such a sample keeps its plan at the iteration limit, since that is no worse than x0's own.
+    """
     flagged = jnp.hstack([x0, pushed[:, None].astype(x0.dtype)])
     x1, status = optimal_step(Replanning(system), flagged, solver, unfinished=pushed)
     return x1[:, :-1], status

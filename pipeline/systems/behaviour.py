@@ -43,6 +43,21 @@ def check_behaviour(system: System, probes: Probes) -> None:
         )
     for i in np.flatnonzero((values["cost"] < -_ZERO) & values["covers"])[:1]:
         raise BadInputError(f"cost is negative {_where(probes, i)}")
+    if "planned" in values:
+        _check_replanning(probes)
+
+
+def _check_replanning(probes: Probes) -> None:
+    values = probes.values
+    replanned = values["planned"] - values["step"]
+    faults = {
+        "step(x, u) must be planned(z', u), where u has no effect on z'": replanned,
+        "input_for must undo planned": values["input_for"],
+    }
+    for fault, misses in faults.items():
+        close = abs(misses) <= _ROUND_TRIP * abs(values["step"]).max(axis=1, keepdims=True) + _ZERO
+        for i in np.flatnonzero(~close.all(axis=1) & values["covers"])[:1]:
+            raise BadInputError(f"with a push_region, {fault}. That fails {_where(probes, i)}")
 
 
 def _where(probes: Probes, i: int) -> str:

@@ -39,6 +39,12 @@ def check_interface(system: System) -> None:
         _check_shape(f"cost{note}", system.cost, [x, u], batch)
         _check_shape(f"covers{note}", system.covers, [x], batch, np.bool_)
         _check_limits(system, x, note)
+        if system.push_region is not None:
+            _check_shape(f"planned{note}", system.planned, [z + batch, u], x)
+            _check_shape(f"input_for{note}", system.input_for, [eta + batch, z + batch], u)
+    if system.push_region is not None:
+        takes = [(system.state_size,), (system.push_region.size,)]
+        _check_shape("interrupted", system.interrupted, takes, z)
 
 
 def check_laws(system: System) -> None:
@@ -89,10 +95,25 @@ def _check_attributes(system: System) -> None:
     _check_region(system, "output_region", "actuated")
     if system.error_region is not None:
         _check_region(system, "error_region", "actuated")
+    _check_pushes(system)
     if not isinstance(system.input_size, int) or not 1 <= system.input_size <= MAX_INPUTS:
         raise BadInputError(
             f"it has {system.input_size!r} inputs, and the solver takes 1 to {MAX_INPUTS}"
         )
+
+
+def _check_pushes(system: System) -> None:
+    if (starts := system.step_region) is not None:
+        _check_region(system, "step_region", "unactuated")
+        alike = np.array_equal(starts.same_ball, system.region.same_ball)
+        widths = starts.half_widths
+        if not (alike and widths.any() and (widths <= system.region.half_widths).all()):
+            raise BadInputError(f"step_region must lie in region and have its balls, not {starts}")
+    if not isinstance(system.push_region, Region | None):
+        raise BadInputError(f"push_region must be a Region or None, not {system.push_region!r}")
+    fraction = system.pushed_fraction
+    if not isinstance(fraction, int | float) or not 0 <= fraction <= 1:
+        raise BadInputError(f"pushed_fraction must be from 0 to 1, not {fraction!r}")
 
 
 def _check_mechanism(system: MechanicalSystem) -> None:
@@ -121,7 +142,7 @@ def _check_region(system: System, name: str, of: str) -> None:
         raise BadInputError(f"{name} must be a Region, such as Region.box(1, 2), not {region!r}")
     if region.size != size:
         raise BadInputError(f"{name} has {region.size} coordinates, but {of} names {size}")
-    if name != "error_region" and not region.half_widths.all():
+    if name not in ("error_region", "step_region") and not region.half_widths.all():
         raise BadInputError(f"{name} has a width of 0: {region.half_widths.tolist()}")
 
 

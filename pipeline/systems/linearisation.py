@@ -10,6 +10,7 @@ from pipeline.systems.probes import Probes
 from robot.errors import BadInputError
 from zdp_core import System
 from zdp_core.lqr import constant_entries, linear_goals
+from zdp_core.system import step_starts
 
 # Rounding moves a repeated eigenvalue of 1, as of a free mass, by about the root of its size.
 _MARGIN = 1e-6
@@ -67,6 +68,8 @@ def _commands(system: System, probes: Probes) -> tuple[int, ...]:
     widths = system.region.half_widths[[i - len(system.actuated) for i in places]]
     if (np.abs(changes) > _MARGIN * widths).any():
         raise BadInputError(f"{fault}. If that is a command, `step` must hand it on unchanged")
+    if not step_starts(system).half_widths[[i - len(system.actuated) for i in places]].all():
+        raise BadInputError(f"step_region must have a width in each command: {names}")
     if places and linear_goals(a, b, to_w.T @ probes.cost_hessian[0] @ to_w, places) is None:
         raise BadInputError(
             f"{fault}. If that is a command, each of its values needs a state that the system can "

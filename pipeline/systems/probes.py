@@ -19,7 +19,7 @@ class Probes(NamedTuple):
     eta: np.ndarray
     z: np.ndarray
     values: dict[str, np.ndarray]
-    """By the name of the method."""
+    """By the name of the method. For `input_for`, by how much it misses the step's input."""
     derivatives: dict[str, np.ndarray]
     """By x, then u. For the cost, its gradient."""
     cost_hessian: np.ndarray
@@ -58,6 +58,11 @@ def probe(system: System) -> Probes:
             with naming_users_line(f"{name} cannot be differentiated"):
                 values[name], derivatives[name] = method(w), jax.jacrev(method)(w)
         following = methods["split"](values["step"])
+        if pushes := system.push_region:
+            values["planned"] = system.planned(system.split(system.step(x, 0 * w[n:]))[1], w[n:])
+            values["input_for"] = system.input_for(following[:a], following[a:]) - w[n:]
+            push = pushes.limit(jnp.resize(effort, pushes.size) * pushes.half_widths)
+            values["interrupted"] = system.interrupted(x, push)
         return values, derivatives, jax.hessian(methods["cost"])(w), following
 
     with naming_users_line("evaluating it in float64 fails"), jax.enable_x64(True):

@@ -51,6 +51,11 @@ def _figures(system: System, probes: Probes) -> dict[str, list[float]]:
     for name in ("region", "output_region", "error_region"):
         region = getattr(system, name)
         figures[name] = np.array(region.balls if region else [])
+    figures.pop("input_for", None)  # rounding alone
+    if system.step_region:
+        figures["step_region"] = np.array(system.step_region.balls)
+    if system.push_region:
+        figures["push_region"] = np.append(system.push_region.balls, system.pushed_fraction)
     return {
         name: np.nan_to_num(rows.astype(float)).ravel().tolist() for name, rows in figures.items()
     }

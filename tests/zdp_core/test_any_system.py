@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from tests.zdp_core.textbook import TwoLinks, Walker, made
+from tests.zdp_core.textbook import Sidestepper, TwoLinks, Walker, made
 from zdp_core import PolicyNetwork, SolverOptions, Status, solve
 from zdp_core.goal import goal_of
 from zdp_core.ilqr.expansion import convexified
@@ -44,6 +44,17 @@ def test_a_commands_goal_is_its_gait(bend):
     velocity = 3.5 * foot / math.tanh(1.05 / 2)
     goal = goal_of(made(Walker, bend=bend), jnp.array([-0.3, 0.8]))
     assert np.asarray(goal) == pytest.approx([velocity, 0.8], abs=1e-5)
+
+
+def test_a_command_that_alternates_has_a_goal_of_two_steps():
+    system, growth, braking = made(Sidestepper, bend=0.8), math.cosh(1.05), 3.5 * math.sinh(1.05)
+    feet = np.array([0.12, -0.12]) + 0.8 * 0.12**2
+    velocities = np.linalg.solve([[growth, -1], [-1, growth]], braking * feet)
+    assert system.lqr.commands == system.lqr.alternating == (1,)
+    assert system.lqr.goals[1, 0] == pytest.approx(braking * 0.15 / (growth + 1))
+    assert leak(system.lqr) < 1e-9 and run_length(system, 0.02) < 40
+    goal = jax.jit(goal_of, static_argnums=0)(system, jnp.array([0.0, 0.8]))
+    assert np.asarray(goal) == pytest.approx([velocities[0], 0.8], abs=1e-5)
 
 
 def test_convergence_is_to_the_commands_gait_within_the_derived_steps():

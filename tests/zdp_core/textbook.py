@@ -70,6 +70,50 @@ class Walker(System):
         return jnp.log1p(200 * square) / 200 if self.saturating else square
 
 
+@dataclass(frozen=True, eq=False)
+class Sidestepper(Walker):
+    """The command changes its sign in each step, so the walker sways."""
+
+    def step(self, x, u):
+        return super().step(x, u) * jnp.array([1, 1, -1], x.dtype)
+
+    def cost(self, x, u):
+        return (u[0] + 0.15 * x[2]) ** 2 + 0.5 * (x[0] - 0.15 * x[2]) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Catcher(System):
+    """A capture point that doubles in each step of 1 s, and is pushed at any time in it."""
+
+    name = "catcher"
+    actuated = (Coordinate("foot", "m"),)
+    unactuated = (Coordinate("clock", "s"), Coordinate("capture", "m"), Coordinate("side", "m"))
+    input_size = 1
+    region = Region.box(1.0, 1.0, 0.1)
+    step_region = Region.box(0.0, 0.2, 0.1)
+    output_region = Region.box(2.0)
+    push_region = Region.box(1.0, 0.4)
+    convex_cost = True
+
+    def step(self, x, u):
+        return jnp.stack([u[0], 0 * x[1], x[2] * jnp.exp(math.log(2) * (1 - x[1])) - x[0], -x[3]])
+
+    def interrupted(self, x, push):
+        after_s = abs(push[0]) * (1 - x[1])
+        return jnp.stack([x[1] + after_s, x[2] * 2**after_s + push[1], x[3]])
+
+    def input_bounds(self, x):
+        return jnp.full(1, -2.0, x.dtype), jnp.full(1, 2.0, x.dtype)
+
+    def cost(self, x, u):
+        return x[0] ** 2 + 5 * x[2] ** 2
+
+
+# The cost to go from a capture point c is P c^2, with P = 5 + 4 P / (1 + P).
+CATCHER_GAIN = 1 - 1 / (5 + math.sqrt(21))
+"""The best foot, for each metre at which the capture point ends the step."""
+
+
 @functools.cache
 def made(kind, **options):
     """JAX compiles a function anew for each system object."""
