@@ -90,7 +90,9 @@ class Playground(Peer):
         phases = np.tile(
             2 * np.pi * 1.5 * state.time_s + np.array([0, np.pi]), (len(state.qpos), 1)
         )
-        body = [to_body.apply(state.qvel[:, :3]), state.qvel[:, 3:6], to_body.apply([0, 0, -1])]
+        turning, imu_m = state.qvel[:, 3:6], state.model.site("imu_in_pelvis").pos
+        velocity = to_body.apply(state.qvel[:, :3]) + np.cross(turning, imu_m)
+        body = [velocity, turning, to_body.apply([0, 0, -1])]
         joints = [state.qpos[:, 7:] - self.pose, state.qvel[:, 6:], self.action]
         return np.hstack([*body, state.command, *joints, np.cos(phases), np.sin(phases)])
 

@@ -177,8 +177,8 @@ def configuration_page() -> str:
     introduction = re.split(rf"{_COMMON}|### \[", (DOCS / "configuration.md").read_text())[0]
     common, own = BaseConfig(), "Its own keys, and those above to which it gives other defaults."
     parts = [introduction + _COMMON, *key_tables(common)]
-    for title, preset in ("ARCHER's tables", "archer"), ("RABBIT's tables", "rabbit"):
-        parts += [f"## {title}", own, *key_tables(load_config(preset), common)]
+    for whose, preset in ("ARCHER", "archer"), ("RABBIT", "rabbit"), ("A humanoid", "humanoid"):
+        parts += [f"## {whose}'s tables", own, *key_tables(load_config(preset), common)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -58,8 +58,8 @@ def train(
     Calls of `train`, `promote`, `evaluate` and `certify` from several threads take turns.
 
     Args:
-        config: A preset ("archer", "paper", "cartpole" or "rabbit") or a TOML file. By default it
-            is "archer", or else the config of `from_run`.
+        config: A preset ("archer", "paper", "cartpole", "rabbit" or "humanoid") or a TOML file. By
+            default it is "archer", or else the config of `from_run`.
         run_dir: The run's folder or URL. A run that is there resumes. By default it is a folder
             under runs/ that is named after the config.
         overrides: Config keys to change, such as `{"train.steps": 200}`. Nested dicts work too,
@@ -251,12 +251,12 @@ def simulate(
     Args:
         scenario: Its name. ARCHER has "setpoint", "square", "pushes", "treadmill", "stairs",
             "rough", "beam" and "endurance". RABBIT, like any `MujocoTwin`, has "setpoint",
-            "pushes", "slope", "rough" and "endurance".
+            "pushes", "slope", "rough" and "endurance". A humanoid also has "turning".
         law: What `train` or `load_policy` returned; the path of a run, a bundle or an ONNX file;
             a baseline's name, such as "raibert", "lqr", "clipped", "round" or "ilqr"; or a
             function from one z to one eta. A function that indexes z as a batch, as in
             `z[:, 0]`, is given [n, inputs] and returns [n, outputs]. By default it is "round" for
-            ARCHER, and "clipped" for RABBIT.
+            ARCHER, "clipped" for RABBIT, and "search" for a humanoid.
         config: A preset or a TOML file. By default it is the policy's own, or else "archer".
         overrides: Config keys to change, as for `train`.
         seed: Seeds the noise and every other random draw.

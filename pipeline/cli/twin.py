@@ -15,7 +15,7 @@ from robot.errors import BadInputError
 
 SCENARIOS = (
     "setpoint, pushes, rough or endurance; for ARCHER also square, treadmill, stairs or beam, "
-    "and for other robots slope"
+    "for other robots slope, and for a humanoid also turning"
 )
 LAWS = "a run, a bundle, an ONNX file, or a baseline, such as raibert or clipped"
 

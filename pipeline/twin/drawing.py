@@ -128,7 +128,7 @@ def tracking_figure(
                 _stairs(panel, tracked(trace), times_s, color=colour, label=label)
         trial = runs[0].showcase.outcomes[scenario].trial
         at_s, commands = zip(*trial.commands, strict=True)
-        _stairs(panel, commands, [*at_s, trial.duration_s], **drawing.GOAL, label="command")
+        _stairs(panel, commands, [*at_s, trial.duration_s], **drawing.GOAL | {"label": "command"})
         for time_s, _ in trial.pushes:
             panel.axvline(time_s, color=drawing.ORANGE, linewidth=0.8)
         panel.set(title=scenario, xlabel="time (s)", ylabel=f"{name.lower()} ({unit})")

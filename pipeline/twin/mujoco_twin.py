@@ -4,7 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -151,14 +151,7 @@ class MujocoTwin(Twin):
 
     def play(self, law: Law, scenario: Scenario, conditions: Conditions) -> tuple[Trace, Verdict]:
         (trace,) = self.run(law, [scenario.trial(conditions.seed)], conditions)
-        if trace.fall:
-            return trace, Verdict(False, str(trace.fall))
-        if not len(trace.steps.time_s):
-            return trace, Verdict(False, f"no step ends in {trace.time_s[-1]:.1f} s")
-        if conditions.view and not trace.finished:
-            return trace, Verdict(False, f"stopped at {trace.time_s[-1]:.1f} s")
-        passed, summary = scenario.judge(trace)
-        return trace, Verdict(bool(passed), summary)
+        return trace, _verdict(scenario, trace, conditions.view)
 
     def ignored_flags(self, scenario: Scenario) -> set[str]:
         endures = scenario.hops is not None
@@ -238,12 +231,14 @@ class MujocoTwin(Twin):
         return animate(world, outcome, title, self.command_unit, self.view_rad)
 
     def showcase(self, law: Law, lqr_law: Law) -> Showcase:
-        shown = super().showcase(law, lqr_law)
-        steps = [trace.steps for trace in shown.outcomes.values()]
+        scenarios = self._shown()
+        traces = self.run(law, [each.trial(0) for each in scenarios.values()], Conditions())
+        outcomes, steps = dict(zip(scenarios, traces, strict=True)), [t.steps for t in traces]
+        verdicts = {name: _verdict(scenarios[name], trace) for name, trace in outcomes.items()}
         points = np.vstack([s.z for s in steps]), np.vstack([s.reached_eta for s in steps])
         # Without `Controller.reached`, these points would show a tracking error of exactly 0.
         measured = any((s.reached_eta != s.eta).any() for s in steps)
-        return replace(shown, steps=points if measured else None)
+        return Showcase(outcomes, verdicts, points if measured else None)
 
     def report_section(self, runs: Sequence[Shown]) -> list[Html]:
         from pipeline.twin.drawing import tracking_figure
@@ -258,6 +253,17 @@ class MujocoTwin(Twin):
     def _shown(self) -> dict[str, Scenario]:
         """All scenarios but the long one."""
         return {name: s for name, s in self.scenarios(Conditions()).items() if s.hops is None}
+
+
+def _verdict(scenario: Scenario, trace: Trace, viewed: bool = False) -> Verdict:
+    if trace.fall:
+        return Verdict(False, str(trace.fall))
+    if not len(trace.steps.time_s):
+        return Verdict(False, f"no step ends in {trace.time_s[-1]:.1f} s")
+    if viewed and not trace.finished:
+        return Verdict(False, f"stopped at {trace.time_s[-1]:.1f} s")
+    passed, summary = scenario.judge(trace)
+    return Verdict(bool(passed), summary)
 
 
 def _family(baseline: Any) -> Family:

@@ -104,7 +104,8 @@ def test_named_commands_and_flags_exist(page):
 
 @each_page
 def test_named_config_keys_exist(page):
-    keys = {key for name in ("archer", "rabbit") for key, _ in every_key(type(load_config(name)))}
+    configs = map(load_config, ("archer", "rabbit", "humanoid"))
+    keys = {key for config in configs for key, _ in every_key(type(config))}
     tables = "|".join({key.partition(".")[0] for key in keys if "." in key})
     named = re.findall(rf"(?:^|--set '?)((?:{tables})\.[\w.]+)", "\n".join(code(page)), re.M)
     assert {key for key in named if not key.endswith((".json", ".onnx"))} - keys == set()

@@ -40,8 +40,8 @@ class StepTimeSearch:
     (time's error)^2. `swing` scales the acceleration that the swinging foot is trusted with.
     """
 
-    offset: float = field(default=41.0, metadata={"spread": 0.5})
-    time: float = field(default=6.0, metadata={"spread": 0.5})
+    offset: float = field(default=25.0, metadata={"spread": 0.5})
+    time: float = field(default=3.0, metadata={"spread": 0.5})
     swing: float = field(default=1.0, metadata={"spread": 0.2})
 
     def law(self, pendulum: Pendulum) -> Law:

@@ -55,7 +55,7 @@ class GaitConfig(Section):
 class PlanConfig(Section):
     """The cost of the problem that is solved. The foothold's squared error has a weight of 1."""
 
-    capture_weight: float = Field(40.0, gt=0, le=1e3)
+    capture_weight: float = Field(10.0, gt=0, le=1e3)
     """On the capture point's squared error."""
     time_weight: float = Field(6.0, gt=0, le=1e3)
     """On the step time's squared error, in m^2/s^2."""
@@ -102,29 +102,25 @@ class HumanoidConfig(RobotConfig):
     """Its defaults are the `humanoid` preset."""
 
     train: TrainConfig = TrainConfig(
-        steps=6000,
-        decay_steps=6000,
+        steps=5000,
+        decay_steps=5000,
         batch_size=64,
         shard_size=64,
-        learning_rate=7e-3,
+        learning_rate=5e-3,
         warmup_steps=50,
         adam_beta2=0.99,
         pretrain_steps=0,
-        checkpoint_every=1500,
+        checkpoint_every=1250,
         max_unsolved_share=0.4,
     )
     solver: SolverConfig = SolverConfig(
         horizon=3, max_iterations=8, tolerance=0.05, gradient="feedback", lanes=16, tries=2
     )
-    policy: PolicyConfig = PolicyConfig(hidden=(48, 48, 48), activation="relu", hold_slope=False)
+    policy: PolicyConfig = PolicyConfig(hidden=(64, 64, 64), activation="relu", hold_slope=False)
     twin: TwinConfig = TwinConfig()
     gait: GaitConfig = GaitConfig()
     plan: PlanConfig = PlanConfig()
     body: BodyConfig = BodyConfig()
     gates: HumanoidGates = HumanoidGates(
-        max_invariance_error=0.02,
-        min_within_bounds=0.8,
-        min_value_decrease=0.9,
-        max_unsolved_share=0.05,
-        certificate=CertificateConfig(enabled=False),
+        certificate=CertificateConfig(enabled=True, min_share=0.5, max_ball=0.3)
     )

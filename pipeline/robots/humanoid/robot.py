@@ -58,7 +58,8 @@ class Humanoid(Robot):
 
     @cached_property
     def controller(self) -> Settings:
-        return Settings.of(self._body.mjcf, self._body.speeds, self.config.twin.delay_s)
+        body, twin = self._body, self.config.twin
+        return Settings.of(body.mjcf, body.speeds, twin.delay_s, twin.friction)
 
     def system(self) -> System:
         settings, plan = self.controller, self.config.plan

@@ -92,7 +92,7 @@ class HumanoidTwin(MujocoTwin):
     @property
     def standard(self) -> WalkTrials:
         _, sideways, turning = self.config.body.speeds
-        usual = vars(super().standard) | {"unit": "m/s"}
+        usual: dict[str, Any] = vars(super().standard) | {"unit": "m/s"}
         return WalkTrials(**usual, sideways=sideways, turning=turning, mass_kg=self.world().mass_kg)
 
     def spec(self) -> mujoco.MjSpec:

@@ -284,3 +284,25 @@ def test_the_viewer_gets_the_motion_and_closing_it_ends_the_trial(monkeypatch):
     scenario = Scenario(lambda _: Trial(5.0, velocity_m_s=1.0), None)
     assert PuckTwin().play(idle, scenario, Conditions(view=True))[1].summary == "stopped at 0.4 s"
     assert shown == pytest.approx(np.linspace(0, 0.4, 11))
+
+
+@pytest.mark.parametrize("delay_s", [0.0, 0.002, 0.02])
+def test_the_controls_arrive_after_the_delay(delay_s):
+    trace = one(PuckTwin(delay_s=delay_s), Trial(0.2), lambda z: 0 * z[:, :1] + 10)
+    # The thruster fires from 0.1 s on. Each step of 2 ms moves at the speed that it ends with.
+    fired_s = 0.1 - delay_s
+    assert trace.qpos[-1, 0] == pytest.approx(10 / MASS_KG * fired_s * (fired_s + 0.002) / 2)
+
+
+def test_a_sensor_has_its_noise_and_an_offset_for_each_trial():
+    seen = []
+
+    class Reading(Thruster):
+        def sense(self, state):
+            seen.append(state.sensor("velocity"))
+            return super().sense(state)
+
+    twin = PuckTwin(controller=Reading, noise={"velocity": (0.1, 2.0)})
+    twin.run(idle, [Trial(0.8, seed=seed) for seed in range(40)], USUAL)
+    assert np.std(seen, axis=0).mean() == pytest.approx(0.1, rel=0.05)
+    assert np.mean(seen, axis=0).std() == pytest.approx(2.0, rel=0.2)

@@ -20,8 +20,9 @@ class Gains:
         swing_frequencies: For the last two of those.
         pelvis_weights: For its tilt and its yaw.
         upper_weight: For a joint of the upper body, over the root of its inertia over the mass.
-        friction, sole_used, least_load: What the stance foot's wrench may use, the last two as
-            fractions of the sole and of the robot's weight.
+        grip, twist, sole_used: The fractions that the stance foot's wrench may use of the ground's
+            friction, of the twist that this friction then bears, and of the sole.
+        least_load: On the stance foot, as a fraction of the robot's weight.
         motor_damping: A motor's own damping over the inertia that it feels, in 1/s.
         speed_memory: The fraction of a motor's miss of its planned speed that is kept for a tick.
         blend_s: The time in which the velocity follows the leg's odometry.
@@ -34,30 +35,31 @@ class Gains:
         command_change: How quickly a command may change, as a fraction of gravity.
     """
 
-    stance_weights: tuple[float, float, float, float] = (30.0, 0.3, 0.3, 5.0)
-    stance_damping: float = 20.0
-    pressure_weight: float = 25.0
+    stance_weights: tuple[float, float, float, float] = (30.0, 0.3, 0.4, 6.0)
+    stance_damping: float = 28.0
+    pressure_weight: float = 32.0
     pressure_gain: float = 4.0
-    height_weight: float = 3.5
-    height_frequency: float = 10.0
-    swing_weights: tuple[float, float, float] = (1.0, 7.0, 0.45)
-    swing_frequencies: tuple[float, float] = (30.0, 25.0)
-    pelvis_weights: tuple[float, float] = (0.6, 0.25)
+    height_weight: float = 2.8
+    height_frequency: float = 8.7
+    swing_weights: tuple[float, float, float] = (1.0, 6.0, 0.48)
+    swing_frequencies: tuple[float, float] = (33.0, 25.0)
+    pelvis_weights: tuple[float, float] = (0.5, 0.2)
     pelvis_frequency: float = 18.0
     upper_weight: float = 0.5
-    upper_frequency: float = 9.0
-    friction: float = 0.6
+    upper_frequency: float = 11.0
+    grip: float = 0.95
+    twist: float = 0.8
     sole_used: float = 0.85
     least_load: float = 0.3
-    motor_damping: float = 110.0
+    motor_damping: float = 100.0
     speed_memory: float = 0.6
-    blend_s: float = 0.05
+    blend_s: float = 0.08
     lift: float = 0.08
-    sharpness: float = 0.2
-    most_lift_m_s2: float = 30.0
-    reach: float = 0.56
+    sharpness: float = 0.25
+    most_lift_m_s2: float = 38.0
+    reach: float = 0.535
     stretch: float = 0.98
-    settled_s: float = 0.06
+    settled_s: float = 0.054
     least_swing_s: float = 0.055
     trim_gain: float = 0.25
     command_change: float = 0.25

@@ -16,7 +16,7 @@ _TRIM_ROOM = 1.15
 _STEP, _QUICKEST = 1.3, 0.75
 # In legs: the least gap between the soles, the usual width beyond that, and the longest step.
 _GAP, _SPARE_WIDTH, _LONGEST = 0.054, 0.19, 1.1
-_ANKLE_USED = 0.6
+_ANKLE_USED = 0.68
 # The ground helps to stop a landing foot, so it may brake harder than the hip alone could make it.
 _BRAKING, _MOST_HIP_G = 2.3, 9.0
 
@@ -28,20 +28,22 @@ class Settings:
     Attributes:
         mjcf: The body, as `read_body` gives it.
         fastest_m_s: The policy's largest forward and sideways commands.
-        delay_s: The delay that the controller expects between its sensors and its motors.
+        delay_s, friction: What the controller expects: the time from its sensors to its motors,
+            and the friction of the ground.
     """
 
     mjcf: str
     pendulum: Pendulum
     fastest_m_s: tuple[float, float]
     delay_s: float
+    friction: float
     gains: Gains
 
     @classmethod
-    def of(cls, mjcf: str, speeds: tuple[float, ...], delay_s: float) -> Self:
+    def of(cls, mjcf: str, speeds: tuple[float, ...], delay_s: float, friction: float) -> Self:
         """For commands up to these forward and sideways speeds."""
         forward, sideways = (round(_TRIM_ROOM * speed, 4) for speed in speeds[:2])
-        return cls(mjcf, _pendulum_of(Limbs(mjcf)), (forward, sideways), delay_s, Gains())
+        return cls(mjcf, _pendulum_of(Limbs(mjcf)), (forward, sideways), delay_s, friction, Gains())
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
@@ -51,7 +53,7 @@ class Settings:
             return {k: tuple(v) if isinstance(v, list) else v for k, v in table.items()}
 
         pendulum, gains = Pendulum(**fields(stored["pendulum"])), Gains(**fields(stored["gains"]))
-        return cls(**fields(stored) | {"pendulum": pendulum, "gains": gains})
+        return cls(**fields(stored | {"pendulum": pendulum, "gains": gains}))
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -65,16 +65,20 @@ class Stepper:
         self._estimator, self._body = Estimator(settings, count), WholeBody(settings, count)
         self._fastest_m_s = np.array(settings.fastest_m_s)[:, None]
         self._ankle_m = np.array(settings.pendulum.ankle_m)[:, None]
-        # The first step is half a step, since the weight starts midway between the feet.
-        times_s = settings.pendulum.step_s * np.outer([0.5, 1, 1], np.ones(count))
+        step_s, zero = np.full(count, settings.pendulum.step_s), np.zeros(count)
         self._now = _Memory(
-            np.zeros(count, int),
-            *times_s,
-            *np.zeros((2, count)),
-            *np.zeros((2, count), complex),
-            np.zeros((count, 2)),
-            np.zeros((count, 3)),
-            np.zeros((count, 2), complex),
+            stance=zero.astype(int),
+            # The first step is half a step, since the weight starts midway between the feet.
+            clock_s=step_s / 2,
+            until_s=step_s.copy(),
+            last_s=step_s.copy(),
+            phase=zero.copy(),
+            lift_off_m=zero.copy(),
+            facing=zero + 0j,
+            trim_m_s=zero + 0j,
+            offset_m=np.zeros((count, 2)),
+            command=np.zeros((count, 3)),
+            shortfalls_m=np.zeros((count, 2), complex),
         )
 
     def keep(self, rows: np.ndarray) -> None:
@@ -158,7 +162,8 @@ class Stepper:
         """Move the command toward the user's, turn the heading, and count the way walked."""
         now, most = self._now, self._gains.command_change * self._limbs.gravity_m_s2 * TICK_S
         now.command += np.minimum(np.maximum(command - now.command, -most), most)
-        ahead_rad = np.angle(now.facing / stance_facing) + TICK_S * now.command[:, 2]
+        facing = np.where(now.facing == 0, stance_facing, now.facing)
+        ahead_rad = np.angle(facing / stance_facing) + TICK_S * now.command[:, 2]
         ahead_rad = np.minimum(np.maximum(ahead_rad, -_LEASH_RAD), _LEASH_RAD)
         now.facing, self._side = stance_facing * np.exp(1j * ahead_rad), 2 * now.stance - 1
         walked = level(self._centre_m_s) / now.facing

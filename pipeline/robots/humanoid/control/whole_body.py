@@ -12,6 +12,7 @@ Every linear expression below is a row with one more entry than there are unknow
 A direction on the ground is a complex number x + i y of length 1.
 """
 
+import itertools
 from typing import NamedTuple
 
 import daqp
@@ -97,15 +98,11 @@ class WholeBody:
         upper = np.where(np.isin(joints, limbs.balancing), upper, 5e-3)
         self._own = np.diag(np.r_[[1e-3] * 3, limbs.leg_m * np.r_[tilt, tilt, yaw], upper] ** 2)
 
-        (length, width), friction = gains.sole_used * limbs.sole_m + 1e-3, gains.friction
-        limits = np.outer([friction, friction, width, length, friction * length / 2], np.eye(6)[2])
-        parts = np.delete(np.eye(6), 2, axis=0)
-        # Each part of the wrench either way, less its limit times the load, and then the load.
-        self._cone = np.vstack([parts - limits, -parts - limits, np.eye(6)[2]])
+        self._cone = np.vstack([_wrench_limits(settings), np.eye(6)[2]])
         weight_n, torque_nm = limbs.mass_kg * limbs.gravity_m_s2, limbs.torque_nm[joints]
         self._ends = np.c_[
             np.tile([[-_UNBOUNDED], [_UNBOUNDED]], self._size),
-            np.tile([[-_UNBOUNDED], [0.0]], 10),
+            np.tile([[-_UNBOUNDED], [0.0]], len(self._cone) - 1),
             weight_n * np.r_[gains.least_load, _MOST_LOAD],
             torque_nm.T,
         ]
@@ -207,6 +204,23 @@ class WholeBody:
                 solution, _, status, _ = daqp.solve(*program, np.full(len(ends.T), _SOFT, np.intc))
             solutions[k, :size] = solution if status > 0 else 0.0
         return solutions
+
+
+def _wrench_limits(settings: Settings) -> np.ndarray:
+    """Rows that are at most 0 for a wrench under which a flat sole neither slides, tips nor twists.
+
+    A sole bears less twist the nearer it is to the other two, as in Caron, Pham and Nakamura,
+    "Stability of Surface Contacts for Humanoid Robots" (2015).
+    """
+    gains, (f_x, f_y, f_z, m_x, m_y, m_z) = settings.gains, np.eye(6)
+    x, y = settings.limbs.sole_m + 1e-3
+    mu, used = gains.grip * settings.friction, gains.sole_used
+    limits = (f_x, mu), (f_y, mu), (m_x, used * y), (m_y, used * x)
+    rows = [sign * part - most * f_z for part, most in limits for sign in (1, -1)]
+    for way, a, b in itertools.product((1, -1), repeat=3):
+        taken = a * (y * f_x + way * mu * m_x) + b * (x * f_y + way * mu * m_y)
+        rows.append(way * m_z / gains.twist + taken - mu * (x + y) * f_z)
+    return np.array(rows)
 
 
 def _in_own_axes(motion: Motion, facings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
