@@ -62,8 +62,8 @@ class Humanoid(Robot):
         return Settings.of(body.mjcf, body.speeds, twin.delay_s, twin.friction)
 
     def system(self) -> System:
-        settings, plan = self.controller, self.config.plan
-        return Walker(settings.pendulum, *settings.fastest_m_s, **plan.model_dump())
+        settings, plan = self.controller, self.config.plan.model_dump()
+        return Walker(settings.pendulum, *settings.fastest_m_s, **plan, name=settings.system_name)
 
     def twin(self) -> HumanoidTwin:
         return HumanoidTwin(self._with(self._body).config, self.controller)

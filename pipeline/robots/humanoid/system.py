@@ -46,6 +46,7 @@ class Walker(System):
     Attributes:
         capture_weight, time_weight: The cost of the capture point's error and, in m^2/s^2, of the
             step time's. The foothold's has a weight of 1.
+        name: Says which body the policy is for.
     """
 
     pendulum: Pendulum
@@ -53,8 +54,8 @@ class Walker(System):
     sideways_m_s: float
     capture_weight: float
     time_weight: float
+    name: str = "humanoid"
 
-    name = "humanoid"
     actuated = (
         Coordinate("offset_x", "m", f"the capture point less the landing foot, {_FROM_GAIT}"),
         Coordinate("offset_y", "m"),

@@ -18,11 +18,12 @@ from pipeline.robots.humanoid.control.whole_body import motor_damping
 from pipeline.robots.humanoid.system import Walker
 from pipeline.robots.humanoid.trials import WalkTrials
 from pipeline.twin.batch import Controller
-from pipeline.twin.interface import Law, TrialSet
+from pipeline.twin.interface import Law, TrialSet, check_fits
 from pipeline.twin.mujoco_twin import MujocoTwin
 from pipeline.twin.physics import Plant, TwinState
 from pipeline.twin.scenario import Conditions
 from pipeline.twin.trials import Trace, Trial
+from robot.policy import OnnxPolicy
 
 _LOWEST_PELVIS, _MOST_TILT_RAD = 0.55, 1.0
 _FADING, _SLOWER = 0.1, 0.8
@@ -164,6 +165,9 @@ class HumanoidTwin(MujocoTwin):
 
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
         return [Advice("The commands are probably too fast for this body.", self.slower())]
+
+    def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
+        check_fits(self.settings.system_name, self._sizes, name, policy, manifest)
 
     def as_gated(self, manifest: dict[str, Any]) -> Self:
         """The stored controller, on the body that it was made for."""

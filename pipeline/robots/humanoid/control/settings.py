@@ -1,5 +1,6 @@
 """All that the controller is made from. A bundle's manifest holds it."""
 
+import hashlib
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -61,6 +62,12 @@ class Settings:
     @cached_property
     def limbs(self) -> Limbs:
         return Limbs(self.mjcf)
+
+    @property
+    def system_name(self) -> str:
+        """It follows the joints' names, so that no channel or robot takes another body's policy."""
+        names = [self.limbs.model.joint(i).name for i in range(self.limbs.model.njnt)]
+        return f"humanoid-{hashlib.sha256(repr(names).encode()).hexdigest()[:8]}"
 
 
 def _pendulum_of(limbs: Limbs) -> Pendulum:
