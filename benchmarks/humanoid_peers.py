@@ -127,13 +127,9 @@ def playground(policy: Path, model: Path) -> tuple[mujoco.MjSpec, Any]:
     return spec, partial(Playground, policy, np.array(spec.keys[0].qpos)[7:])
 
 
-def on_floor(spec: mujoco.MjSpec, friction: float, hard: bool) -> mujoco.MjSpec:
-    """With our friction. The floor is ours too, or else as soft as the peer's own."""
+def on_our_floor(spec: mujoco.MjSpec, friction: float) -> mujoco.MjSpec:
     spec = spec.copy()
-    floor = spec.geom("floor")
-    floor.friction[0], floor.priority = friction, 1
-    if hard:
-        harden(floor, friction)
+    harden(floor := spec.geom("floor"), friction)
     for pair in (each for each in spec.pairs if "floor" in (each.geomname1, each.geomname2)):
         pair.friction[:2], pair.solref, pair.solimp = friction, floor.solref, floor.solimp
     return spec
@@ -154,8 +150,8 @@ def main() -> None:
         "playground": playground(*given.playground),
     }
     for name, (spec, controller) in peers.items():
-        for floor in ("hard", "soft"):
-            twin = PeerTwin(ours, on_floor(spec, config.twin.friction, floor == "hard"), controller)
+        for floor, model in ("ours", on_our_floor(spec, config.twin.friction)), ("its own", spec):
+            twin = PeerTwin(ours, model, controller)
             run = partial(twin.run, lambda z: np.zeros((len(z), 3)), conditions=Conditions())
             hard = survival(run(ours.standard.hard_pushes(given.pushes, TEST_SEED)))
             largest = ours.standard.largest_pushes_n_s(run, given.moments).values()

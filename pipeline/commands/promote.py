@@ -97,6 +97,7 @@ def open_problem(run: RunFolder, config: BaseConfig, to: Destination | None) -> 
     note(f"Run folder: {run.location}")
     check_replaceable(run.path, run.location, report=to is not None)
     problem = build_problem(config, run.path, to.binding_manifest() if to else None)
+    problem.robot.check_current()
     if to:
         to.registry.check_can_publish(to.channel, problem.system.name, run.path)
     return problem

@@ -35,7 +35,7 @@ def printable(text: str) -> str:
 def number(value: float | None, unit: str = "", digits: int = 3) -> str:
     if value is None or not math.isfinite(value):
         return "not finite"
-    return f"{value:.{digits}g} {unit}".strip()
+    return f"{value:z.{digits}g} {unit}".strip()
 
 
 def share(flags: Sequence[bool]) -> str:

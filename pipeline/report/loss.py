@@ -53,4 +53,6 @@ def loss_section(runs: Sequence[NamedRun]) -> list[Html]:
     if len(runs) > 1:
         losses.legend(loc="upper right")
     caption = "Samples for which iLQR finds no plan are left out of the loss and its gradient."
+    if trained[0].results.problem.system.push_region:
+        caption += " A pushed sample at the iteration limit is drawn among them, but still counts."
     return [drawing.embed(figure, "Loss", " ".join([*lines, caption]))]

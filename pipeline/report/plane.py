@@ -60,6 +60,7 @@ class Plane:
         )
         across, up = map(label, self.coordinates)
         panel.set(xlabel=across, ylabel=up)
+        panel.locator_params(nbins=5)
         panel.grid(False)
         return image
 

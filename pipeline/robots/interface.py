@@ -67,6 +67,12 @@ class Robot(ABC):
         """The robot with its model fitted. Keep the fit in `run_path` for a resume to reuse."""
         return self
 
+    def check_current(self) -> None:  # noqa: B027
+        """Raise BadInputError if the calibration is of a file that has since changed.
+
+        The run is then neither trained nor published, but can still be judged and reported.
+        """
+
     def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
         """Fit the model anew for `zdp calibrate`: to these logs, or with none to the twin."""
         raise BadInputError("this robot has no fitted model, so there is nothing to calibrate")

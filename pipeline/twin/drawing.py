@@ -132,14 +132,18 @@ def tracking_figure(
         for time_s, _ in trial.pushes:
             panel.axvline(time_s, color=drawing.ORANGE, linewidth=0.8)
         panel.set(title=scenario, xlabel="time (s)", ylabel=f"{name.lower()} ({unit})")
+    for unused in axes[len(scenarios) :]:
+        unused.remove()
     axes[0].legend()
     caption = f"The {name.lower()} at each step on the twin. Orange lines are pushes."
+    if np.size(commands[0]) > 1:
+        caption += " Each of a command's entries has a thinner line than the one before."
     return drawing.embed(figure, name, caption)
 
 
 def _stairs(panel: Any, values: Any, edges_s: Any, label: str, **style: Any) -> None:
     """A line for each entry of a command that has several."""
-    for i, entry in enumerate(
-        np.transpose(values).reshape(np.size(values[0]), -1) if len(values) else []
-    ):
-        panel.stairs(entry, edges_s, baseline=None, label=None if i else label, **style)
+    entries = np.transpose(values).reshape(np.size(values[0]), -1) if len(values) else []
+    for i, entry in enumerate(entries):
+        width = {"linewidth": 2 * 0.55**i} if len(entries) > 1 else {}
+        panel.stairs(entry, edges_s, baseline=None, label=None if i else label, **style | width)

@@ -20,8 +20,8 @@ class CapturePoint:
     With gains of 1, one step mends any error. The controller keeps the step within its limits.
     """
 
-    forward: float = 1.0
-    sideways: float = 1.0
+    forward: float = 0.758
+    sideways: float = 0.937
 
     def law(self, pendulum: Pendulum) -> Law:
         def eta(z: np.ndarray) -> np.ndarray:
@@ -40,9 +40,9 @@ class StepTimeSearch:
     (time's error)^2. `swing` scales the acceleration that the swinging foot is trusted with.
     """
 
-    offset: float = field(default=25.0, metadata={"spread": 0.5})
-    time: float = field(default=3.0, metadata={"spread": 0.5})
-    swing: float = field(default=1.0, metadata={"spread": 0.2})
+    offset: float = field(default=8.12, metadata={"spread": 0.5})
+    time: float = field(default=3.47, metadata={"spread": 0.5})
+    swing: float = field(default=1.14, metadata={"spread": 0.2})
 
     def law(self, pendulum: Pendulum) -> Law:
         p = pendulum

@@ -42,12 +42,14 @@ class Humanoid(Robot):
             return self
         say = note if run_path else lambda _: None
         body = BodyCalibration.kept(run_path, lambda: self._calibration(say)).body
-        if self._file_sha256() not in ("", body.file_sha256):
-            raise BadInputError(
-                f"{self.config.twin.mjcf} has changed since this run began. Undo the change to use "
-                "the run, or train anew with another --run-dir."
-            )
         return self._with(body.model_copy(update={"keys_sha256": self._keys_sha256}))
+
+    def check_current(self) -> None:
+        if self._file_sha256() not in ("", self._body.file_sha256):
+            raise BadInputError(
+                f"{self.config.twin.mjcf} has changed since it was read. Undo the change, or train "
+                "anew with another --run-dir, from a config that has no [body] table."
+            )
 
     def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
         if logs:

@@ -65,7 +65,9 @@ def test_the_controller_sees_only_the_encoders_and_the_imu_and_finds_the_capture
             mujoco.mj_subtreeVel(model, data)
             limbs, stepper = self._limbs, self._stepper
             arm = data.subtree_com[1] - data.site_xpos[limbs.soles[stepper._now.stance[0]]]
-            momentum = data.subtree_angmom[1] / limbs.mass_kg + np.cross(arm, data.subtree_linvel[1])
+            momentum = data.subtree_angmom[1] / limbs.mass_kg + np.cross(
+                arm, data.subtree_linvel[1]
+            )
             toppling = np.array([momentum[1], -momentum[0]]) / limbs.height_m
             true = complex(*arm[:2] + toppling / stepper._pendulum.rate)
             errors_m.append(abs(stepper._capture_m[0] - true))
@@ -132,7 +134,9 @@ def test_a_manifests_controller_runs_alone_with_no_jax_or_ray():
     settings = twin_of().settings
     stored = json.dumps(settings.to_dict())
     assert Settings.from_dict(json.loads(stored)) == settings
-    printed = subprocess.check_output([sys.executable, "-c", script], input=stored.encode(), cwd=ROOT)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], input=stored.encode(), cwd=ROOT
+    )
     torque_nm, _, damping = np.array(json.loads(printed))
     assert (abs(torque_nm) <= settings.limbs.torque_nm[:, 1]).all() and (damping > 0).all()
     assert abs(torque_nm[settings.limbs.legs[0]]).max() > 10
