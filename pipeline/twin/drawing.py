@@ -41,7 +41,9 @@ def animate(
     moves = model.body_weldid[model.geom_bodyid[geoms]] > 0
     tops_m = np.array([shape[:, 2].max() for shape in shapes()])
     tall_m = tops_m[moves].max(initial=data.xpos[world.torso, 2]) - world.floor_m
-    marks_m = float(f"{tall_m / 3:.0e}")
+    # Lines on the ground move in every frame, so many would make a large file.
+    spacing_m, each_side = (tall_m / 2, 2) if any(view_rad) else (tall_m / 3, 8)
+    marks_m, counted = float(f"{spacing_m:.0e}"), np.arange(-each_side, each_side + 1)
 
     figure = Figure(figsize=(6.0, 3.2), dpi=90, layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=10, wrap=True)
@@ -66,7 +68,7 @@ def animate(
         def seen(points: np.ndarray) -> np.ndarray:
             return (points - camera) @ to_picture[::2].T
 
-        places, across = (marks_m * (np.arange(-8, 9) + round(at / marks_m)) for at in (x, y))
+        places, across = (marks_m * (counted + round(at / marks_m)) for at in (x, y))
         floor.set_data(*seen(_grid(world, places, across)).T)
         marks.set_data(places - x, world.height_m(places) - camera[2] - 0.05 * tall_m)
         outlines = [s[ConvexHull(s, qhull_options="QJ").vertices] for s in map(seen, shapes())]
@@ -81,7 +83,8 @@ def animate(
                 push.set_data(*(seen(torso) - tall_m * np.outer([0.5, 0.15], along)).T)
                 push.set_marker((3, 0, np.degrees(np.arctan2(-along[0], along[1]))))
         asked = [command for at_s, command in trace.trial.commands if at_s <= time_s][-1]
-        clock.set_text(f"{time_s:.1f} s, command {np.round(asked, 2)} {unit}")
+        entries = ", ".join(f"{each:zg}" for each in np.ravel(asked).round(2))
+        clock.set_text(f"{time_s:.1f} s, command {entries} ({unit})")
 
     return gif.film(figure, [floor, marks, bodies, push, clock], gif.shown_rows(trace.time_s), move)
 

@@ -39,7 +39,7 @@ class Humanoid(Robot):
     def calibrated(self, run_path: Path | None) -> Self:
         """The robot with its `[body]`. A run keeps that, and needs the file no more."""
         if self.config.body.keys_sha256 == self._keys_sha256:
-            return self
+            return self._with(self.config.body)
         say = note if run_path else lambda _: None
         body = BodyCalibration.kept(run_path, lambda: self._calibration(say)).body
         return self._with(body.model_copy(update={"keys_sha256": self._keys_sha256}))
@@ -95,7 +95,11 @@ class Humanoid(Robot):
         return ""
 
     def _with(self, body: BodyConfig) -> Self:
-        return type(self)(self.config.model_copy(update={"body": body}))
+        """The gates get their push, so that a channel can tell when a later one is weaker."""
+        gates, twin = self.config.gates, self.config.gates.twin
+        twin = twin.model_copy(update={"push_n_s": twin.push_n_s or body.push_n_s})
+        tables = {"body": body, "gates": gates.model_copy(update={"twin": twin})}
+        return type(self)(self.config.model_copy(update=tables))
 
     def _calibration(self, say: Callable[[str], None]) -> BodyCalibration:
         config, keys = self.config, self.config.twin.model_dump(include=_READ_WITH)

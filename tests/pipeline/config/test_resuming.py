@@ -39,6 +39,7 @@ DIGESTS = {
     6: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
     7: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
 }
+DIGESTS[7]["humanoid"] = "f3ea2f68"
 
 
 @pytest.fixture
