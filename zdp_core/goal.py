@@ -30,7 +30,7 @@ def goal_of(system: System, z: Float[Array, " b"]) -> Float[Array, " b"]:
     if _is_measured_from_goal(system):
         return z * np.isin(np.arange(len(z)), commands)
     signs = np.where(np.isin(commands, lqr.alternating), -1, 1)
-    asked = [z[commands], signs * z[commands]] if lqr.alternating else [z[commands]]
+    asked = [z[commands], z[commands] * signs] if lqr.alternating else [z[commands]]
 
     def arguments(w: Array) -> tuple[Array, Array]:
         return system.to_state(w[:size], w[size:n]), w[n:]

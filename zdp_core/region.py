@@ -86,6 +86,6 @@ class Region:
         norms = xp.sqrt(xp.square(points) @ self.same_ball)
         return points * (self.half_widths / xp.maximum(norms, self.half_widths))
 
-    def contains(self, points: Float[np.ndarray, "... size"]) -> np.ndarray:
-        """Whether each point, of shape [..., size], lies in the region."""
+    def contains(self, points: Any) -> Any:
+        """Whether each point, of shape [..., size], lies in the region. JAX can trace it."""
         return ((points * points) @ self.same_ball <= self.half_widths**2).all(axis=-1)

@@ -43,7 +43,7 @@ def check_interface(system: System) -> None:
             _check_shape(f"planned{note}", system.planned, [z + batch, u], x)
             _check_shape(f"input_for{note}", system.input_for, [eta + batch, z + batch], u)
     if system.push_region is not None:
-        takes = [(system.state_size,), (system.push_region.size,)]
+        takes: list[Shape] = [(system.state_size,), (system.push_region.size,)]
         _check_shape("interrupted", system.interrupted, takes, z)
 
 

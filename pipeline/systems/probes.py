@@ -61,8 +61,8 @@ def probe(system: System) -> Probes:
         if pushes := system.push_region:
             values["planned"] = system.planned(system.split(system.step(x, 0 * w[n:]))[1], w[n:])
             values["input_for"] = system.input_for(following[:a], following[a:]) - w[n:]
-            push = pushes.limit(jnp.resize(effort, pushes.size) * pushes.half_widths)
-            values["interrupted"] = system.interrupted(x, push)
+            push: Any = jnp.resize(effort, (pushes.size,)) * pushes.half_widths
+            values["interrupted"] = system.interrupted(x, jnp.asarray(pushes.limit(push)))
         return values, derivatives, jax.hessian(methods["cost"])(w), following
 
     with naming_users_line("evaluating it in float64 fails"), jax.enable_x64(True):

@@ -146,7 +146,7 @@ def tracking_figure(
 
 def _stairs(panel: Any, values: Any, edges_s: Any, label: str, **style: Any) -> None:
     """A line for each entry of a command that has several."""
-    entries = np.transpose(values).reshape(np.size(values[0]), -1) if len(values) else []
+    entries = np.atleast_2d(np.transpose(values))
     for i, entry in enumerate(entries):
         width = {"linewidth": 2 * 0.55**i} if len(entries) > 1 else {}
         panel.stairs(entry, edges_s, baseline=None, label=None if i else label, **style | width)

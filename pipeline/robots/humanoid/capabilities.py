@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pipeline.robots.humanoid.config import SPEED_KEYS, GaitConfig
+from pipeline.robots.humanoid.control.settings import with_trim_room
 from pipeline.robots.humanoid.twin import HumanoidTwin
 from pipeline.twin.scenario import Conditions
 from pipeline.twin.trials import Trace, Trial
@@ -23,17 +24,24 @@ _TRIALS, _SEED = 16, 500
 
 def fastest(twin: HumanoidTwin, gait: GaitConfig) -> tuple[float, ...]:
     """The forward, sideways and turning speeds: the gait's own, or the highest that are held."""
-    speeds, standard = [], twin.standard
+    speeds, pendulum = [getattr(gait, key) for key in SPEED_KEYS], twin.settings.pendulum
+    if any(speeds) and (limit := pendulum.beyond(*with_trim_room(speeds))):
+        raise BadInputError(
+            f"the speeds of [gait] are beyond this robot's {limit}. Lower gait.forward_m_s or "
+            "gait.sideways_m_s, or leave them at 0 to have them worked out."
+        )
+
+    def holds(axis: int, speed: float) -> bool:
+        if pendulum.beyond(*with_trim_room([*speeds[:axis], speed, *speeds[axis + 1 :]])):
+            return False
+        command = _RESERVE * speed * np.eye(3)[axis]
+        commands = [tuple((way * command).tolist()) for way in (1, 1, -1 if axis else -0.5)]
+        traces = _run(twin, twin.standard.holding(commands, _SEED))
+        return twin.standard.speed_error(traces) <= 0.8 * twin.tolerance
+
     for axis, (key, usual) in enumerate(zip(SPEED_KEYS, USUAL_SPEEDS, strict=True)):
-        back, along = -0.5 if key == "forward_m_s" else -1.0, _RESERVE * np.eye(3)[axis]
-
-        def holds(speed: float, back: float = back, along: np.ndarray = along) -> bool:
-            commands = [tuple((way * speed * along).tolist()) for way in (1.0, 1.0, back)]
-            traces = _run(twin, standard.holding(commands, _SEED))
-            return standard.speed_error(traces) <= 0.8 * twin.tolerance
-
         ladder = [round(usual * fraction, 2) for fraction in _FRACTIONS]
-        speeds.append(getattr(gait, key) or _first(ladder, holds, f"hold any gait.{key}"))
+        speeds[axis] = speeds[axis] or _first(ladder, partial(holds, axis), f"hold any gait.{key}")
     return tuple(speeds)
 
 

@@ -25,8 +25,8 @@ class TwinConfig(Section):
     """The length and the width of a sole, in place of those found."""
     posture: dict[str, float] = Field({})
     """Angles of joints outside the legs, by name or by a pattern such as "*elbow*"."""
-    torque_nm: dict[str, _Positive] = Field({})
-    """Torque limits in place of the file's, likewise."""
+    torque_nm: dict[str, Annotated[float, Field(ge=0)]] = Field({})
+    """Torque limits in place of the file's, likewise. 0 locks a joint outside the legs."""
     speed_rad_s: dict[str, _Positive] = Field({})
     """Speed limits in place of the file's, likewise."""
     friction: float = Field(0.8, ge=0.2, le=2)

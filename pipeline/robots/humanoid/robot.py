@@ -5,6 +5,7 @@ import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from os.path import expanduser
 from pathlib import Path
 from typing import Any, Self
 
@@ -90,7 +91,7 @@ class Humanoid(Robot):
 
     def _file_sha256(self) -> str:
         """Empty if there is no such file here."""
-        with suppress(OSError, ValueError), open(self.config.twin.mjcf, "rb") as file:
+        with suppress(OSError, ValueError), open(expanduser(self.config.twin.mjcf), "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
         return ""
 
@@ -103,7 +104,7 @@ class Humanoid(Robot):
 
     def _calibration(self, say: Callable[[str], None]) -> BodyCalibration:
         config, keys = self.config, self.config.twin.model_dump(include=_READ_WITH)
-        path = Path(file) if (file := keys.pop("mjcf")) else None
+        path = Path(expanduser(file)) if (file := keys.pop("mjcf")) else None
         read = read_body(path, **keys, hip_height=config.gait.hip_height)
         say("\n".join(read.found))
         hashes = {"keys_sha256": self._keys_sha256, "file_sha256": self._file_sha256()}

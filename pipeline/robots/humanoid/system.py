@@ -158,22 +158,13 @@ class Walker(System):
 
     def _mendable_m(self) -> list[float]:
         """The capture point's errors that one step mends at any command, well within its limits."""
-        p, sideways = self.pendulum, np.linspace(-1, 1, 21) * self.sideways_m_s
-        gait = p.gait(np.stack([np.full_like(sideways, self.forward_m_s), sideways]))
-        # Each of two steps in a row may be longer, and the swing must cover both.
-        swing = (p.swing_m_s2 * p.step_s**2 / 6 - np.hypot(*gait.step - gait.foot).max()) / 2
-        (along, across), errors = gait.step, np.linspace(0, p.longest_m, 1001)
-        rooms = {
-            "swing's acceleration": swing,
-            "longest step": p.longest_m - along.max(),
-            "narrowest step": across.min() - p.narrowest_m,
-            "widest step": p.widest_m - across.max(),
-        }
-        for limit in (name for name, room in rooms.items() if room <= 0):
+        p, commands = self.pendulum, (self.forward_m_s, self.sideways_m_s)
+        if limit := p.beyond(*commands):
             raise ValueError(
                 f"walking at {self.forward_m_s:g} m/s forward and {self.sideways_m_s:g} m/s "
                 f"sideways is beyond the {limit}"
             )
+        rooms, errors = p.rooms_m(*commands), np.linspace(0, p.longest_m, 1001)
         least = np.reshape(list(rooms.values()), (2, 2)).min(axis=1)
         later = p.later_error(np.stack([errors, errors]), np.array(p.step_s))
         return [float(np.interp(_ROOM_USED * least[i], later[i], errors)) for i in range(2)]

@@ -14,6 +14,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Array = Any
 
 # The ankle's feedback is modelled as one centre of pressure, held for the rest of the step. It is
@@ -96,6 +98,24 @@ class Pendulum:
         return xp.minimum(
             xp.maximum(step.T, xp.asarray(least)), xp.asarray((self.longest_m, self.widest_m))
         ).T
+
+    def rooms_m(self, forward_m_s: float, sideways_m_s: float) -> dict[str, float]:
+        """By each limit of a step, the room that the gaits up to these commands leave to it."""
+        sideways = np.linspace(-1, 1, 21) * sideways_m_s
+        gait = self.gait(np.stack([np.full_like(sideways, forward_m_s), sideways]))
+        (along, across), way = gait.step, np.hypot(*gait.step - gait.foot).max()
+        return {
+            # Each of two steps in a row may be longer, and the swing must cover both.
+            "swing's acceleration": (self.swing_m_s2 * self.step_s**2 / 6 - way) / 2,
+            "longest step": self.longest_m - along.max(),
+            "narrowest step": across.min() - self.narrowest_m,
+            "widest step": self.widest_m - across.max(),
+        }
+
+    def beyond(self, forward_m_s: float, sideways_m_s: float) -> str | None:
+        """A limit that those gaits would pass, if there is one."""
+        rooms = self.rooms_m(forward_m_s, sideways_m_s)
+        return next((limit for limit, room in rooms.items() if room <= 0), None)
 
     def earliest_s(self, way: Array, time_s: Array) -> Array:
         """When the step can end, if the `led` foot has this `way` to go at `time_s`.

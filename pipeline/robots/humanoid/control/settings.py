@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -43,8 +44,8 @@ class Settings:
     @classmethod
     def of(cls, mjcf: str, speeds: tuple[float, ...], delay_s: float, friction: float) -> Self:
         """For commands up to these forward and sideways speeds."""
-        forward, sideways = (round(_TRIM_ROOM * speed, 4) for speed in speeds[:2])
-        return cls(mjcf, _pendulum_of(Limbs(mjcf)), (forward, sideways), delay_s, friction, Gains())
+        pendulum = _pendulum_of(Limbs(mjcf))
+        return cls(mjcf, pendulum, with_trim_room(speeds), delay_s, friction, Gains())
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
@@ -68,6 +69,11 @@ class Settings:
         """It follows the joints' names, so that no channel or robot takes another body's policy."""
         names = [self.limbs.model.joint(i).name for i in range(self.limbs.model.njnt)]
         return f"humanoid-{hashlib.sha256(repr(names).encode()).hexdigest()[:8]}"
+
+
+def with_trim_room(speeds: Sequence[float]) -> tuple[float, float]:
+    """The policy's largest commands, for a user's forward and sideways ones up to these."""
+    return round(_TRIM_ROOM * speeds[0], 4), round(_TRIM_ROOM * speeds[1], 4)
 
 
 def _pendulum_of(limbs: Limbs) -> Pendulum:
