@@ -122,5 +122,5 @@ class HumanoidConfig(RobotConfig):
     plan: PlanConfig = PlanConfig()
     body: BodyConfig = BodyConfig()
     gates: HumanoidGates = HumanoidGates(
-        certificate=CertificateConfig(enabled=True, min_share=0.5, max_ball=0.3)
+        certificate=CertificateConfig(enabled=True, min_share=0.5, max_ball=0.3, time_limit_s=900.0)
     )

@@ -39,7 +39,7 @@ DIGESTS = {
     6: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
     7: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
 }
-DIGESTS[7]["humanoid"] = "f3ea2f68"
+DIGESTS[7]["humanoid"] = "21c2e9a8"
 
 
 @pytest.fixture

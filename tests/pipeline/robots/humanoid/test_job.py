@@ -26,11 +26,12 @@ STORED = ROOT / "tests/pipeline/stored/format_7/humanoid"
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """PAL's Talos, with fewer trials in the gates than the preset has."""
+    """PAL's Talos, with fewer trials than the preset has, and a wider ball that is proved sooner."""
     folder, files = tmp_path_factory.mktemp("talos"), metadata.files("example-robot-data")
     (urdf,) = (each.locate() for each in files if each.name == "talos_reduced.urdf")
     counts = "drops=10", "pushes=20", "walks=1", "walk_steps=40"
     sets = [f"--set=twin.mjcf={urdf}", *(f"--set=gates.twin.{each}" for each in counts)]
+    sets.append("--set=gates.certificate.max_ball=0.5")
     done = zdp("train", "humanoid", "--run-dir", "run", "--workers", 1, *sets, cwd=folder)
     (folder / "printed.txt").write_text(done.stderr)
     return folder
