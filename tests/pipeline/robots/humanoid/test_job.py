@@ -20,18 +20,19 @@ from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT, zdp
 from tests.robot.delivery.lab import run_pull
 from zdp import Conditions
+from zdp_core.proof.claim import claim_from_json
 
 STORED = ROOT / "tests/pipeline/stored/format_7/humanoid"
 
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """PAL's Talos, with fewer trials than the preset has, and a wider ball that is proved sooner."""
+    """PAL's Talos, with fewer trials than the preset has. The proof is tested on a stored file."""
     folder, files = tmp_path_factory.mktemp("talos"), metadata.files("example-robot-data")
     (urdf,) = (each.locate() for each in files if each.name == "talos_reduced.urdf")
     counts = "drops=10", "pushes=20", "walks=1", "walk_steps=40"
     sets = [f"--set=twin.mjcf={urdf}", *(f"--set=gates.twin.{each}" for each in counts)]
-    sets.append("--set=gates.certificate.max_ball=0.5")
+    sets.append("--set=gates.certificate.enabled=false")
     done = zdp("train", "humanoid", "--run-dir", "run", "--workers", 1, *sets, cwd=folder)
     (folder / "printed.txt").write_text(done.stderr)
     return folder
@@ -42,14 +43,12 @@ def stored_robot(*changes):
 
 
 @pytest.mark.long
-def test_a_urdf_is_promoted_at_full_speed_proved_and_reported(lab):
+def test_a_urdf_is_promoted_at_full_speed_and_reported(lab):
     assert "leg_left_6_link (left)" in (lab / "printed.txt").read_text()
     manifest = load_bundle(lab / "run/bundle").manifest
     passed = {gate["name"] for gate in manifest["gates"] if gate["passed"]}
-    assert passed >= {"certificate", "twin_pushes", "twin_endurance", "twin_speed_error"}
+    assert passed >= {"convergence", "twin_pushes", "twin_endurance", "twin_speed_error"}
     assert manifest["config"]["body"]["speeds"][0] == 1
-    claim = manifest["certificate"]["claim"]
-    assert [ball["radius"] for ball in claim["bounds"]][-2] >= 1
     report = (lab / "run/report.html").read_text()
     assert "reaches 1 m/s" in report and "returns to its command" in report
 
@@ -70,6 +69,15 @@ def test_a_stored_bundle_alone_walks_and_is_animated(tmp_path):
     assert json.loads(zdp("simulate", "setpoint", *flags, cwd=tmp_path).stdout)["passed"]
     with Image.open(tmp_path / "walk.gif") as film:
         assert film.n_frames > 50
+
+
+@pytest.mark.long
+def test_a_stored_policy_is_proved_for_every_commanded_gait(tmp_path):
+    found = json.loads(zdp("certify", STORED / "bundle", "--json", cwd=tmp_path).stdout)
+    assert found["verdict"] == "proved" and found["share"] >= 0.5
+    gaits = np.zeros((4, 6))
+    gaits[:, 4:] = [[1, 0.3], [1, -0.3], [-0.5, 0.3], [0, 0]]
+    assert claim_from_json(found["claim"]).contains(gaits).all()
 
 
 def test_a_stored_policy_bears_a_push_that_fells_a_fixed_step_time():
