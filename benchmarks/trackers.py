@@ -16,8 +16,10 @@ from pipeline.robots.archer.twin.laws import RoundLaw
 DROPS = 100
 CONTROLLERS = (
     ControllerConfig(),
-    ControllerConfig(stance="spin_down"),
-    ControllerConfig(stance="spin_down", saturation="scaled"),
+    ControllerConfig(stance="attitude"),
+    ControllerConfig(tracker="pd", stance="attitude"),
+    ControllerConfig(tracker="pd", stance="spin_down"),
+    ControllerConfig(tracker="pd", stance="spin_down", saturation="scaled"),
     ControllerConfig(stance="spin_down", saturation="scaled", tracker="bezier"),
 )
 

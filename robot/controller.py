@@ -10,8 +10,9 @@ from robot import wheels
 from robot.controller_settings import ControllerSettings
 from robot.elementwise import FLOATS, Number, Ops, Pair, Quaternion, Vector, select
 from robot.rotations import from_lean, from_yaw, inverse, multiply, yaw_of
+from robot.stance_servo import StanceServo
 from robot.state import RobotState
-from robot.trackers import BezierTracker, TouchdownPredictor, pd_torque
+from robot.trackers import BezierTracker, TouchdownPredictor, pd_torque, scheduled_torque
 from robot.trim_learner import TrimLearner
 
 __all__ = ["Command", "Controller", "ControllerSettings", "Law"]
@@ -56,6 +57,7 @@ class Controller:
         self._bezier = None
         if settings.tracker == "bezier":
             self._bezier = BezierTracker(ops, settings.clf_epsilon_s)
+        self._servo = StanceServo(ops, settings) if settings.stance == "servo" else None
         self._law_input = np.zeros((1, 4), np.float32)
 
     def step(self, state: RobotState, goal_m: Pair, law: Law) -> Command:
@@ -66,13 +68,14 @@ class Controller:
         return self.command(state, (a + 0.0 * a, b + 0.0 * b))
 
     def law_input(self, state: RobotState, goal_m: Pair) -> tuple[Number, Number, Number, Number]:
-        """The first half of a tick: z now for the PD, z at touchdown for Lemma 1's tracker."""
+        """The first half of a tick: z now for the plain PD, and z at touchdown for the others."""
         if self.learning and self.yaw_rad is not None:
-            self.learner.update(state, goal_m, self.yaw_rad)
+            steering_m_s = 0.0 if self._servo is None else self.settings.servo_target[0]
+            self.learner.update(state, goal_m, self.yaw_rad, steering_m_s)
         else:
             self.learner.pause()
         (x, y, _), (vx, vy, _) = state.position_m, state.velocity_m_s
-        if self._bezier is not None:
+        if self.settings.tracker != "pd":
             self._time_left_s = self._touchdown.time_left_s(state)
             x, y = x + vx * self._time_left_s, y + vy * self._time_left_s
         error = x - goal_m[0], y - goal_m[1]
@@ -85,17 +88,25 @@ class Controller:
         ops, settings = self._ops, self.settings
         (a, b), (steady_a, steady_b) = lean_rad, self.learner.steady_rad
         desired = multiply(from_lean(ops, (a + steady_a, b + steady_b)), self._upright(state))
-        if self._bezier is None:
-            in_flight = by_pd = wheels.allocate(pd_torque(ops, settings, state, desired))
-        else:
-            by_pd = None
-            in_flight = wheels.allocate(self._bezier.torque(state, desired, self._time_left_s))
-        torques = in_flight
+        tracking = self._tracking(state, desired)
+        torques = wheels.allocate(tracking)
+        if self._servo is not None:
+            # Without the steady lean: on a treadmill, that would ask for a speed without end.
+            self._servo.aim(state, lean_rad)
         if ops.any(state.contact):
-            torques = select(ops, state.contact, self._in_stance(state, desired, by_pd), in_flight)
+            torques = select(ops, state.contact, self._in_stance(state, desired, tracking), torques)
         return Command(self._saturate(ops, torques, settings.torque_limit_nm), desired, lean_rad)
 
-    def _in_stance(self, state: RobotState, desired: Quaternion, by_pd: Vector | None) -> Vector:
+    def _tracking(self, state: RobotState, desired: Quaternion) -> Vector:
+        """The tracker's torque on the body."""
+        if self._bezier is not None:
+            return self._bezier.torque(state, desired, self._time_left_s)
+        if self.settings.tracker == "scheduled":
+            return scheduled_torque(self._ops, self.settings, state, desired, self._touchdown.gap_s)
+        return pd_torque(self._ops, self.settings, state, desired)
+
+    def _in_stance(self, state: RobotState, desired: Quaternion, tracking: Vector) -> Vector:
+        """The wheels' torques: spin-down, on top of whatever else the stance rule asks for."""
         gain, (p, q, r) = self.settings.spin_down_nm_s_rad, state.wheel_speeds_rad_s
         # The speed that the wheels have in common is momentum about the leg, which a point foot
         # cannot pass to the ground. Braking it would use up the torque that sheds the rest.
@@ -103,7 +114,13 @@ class Controller:
         p, q, r = p - kept, q - kept, r - kept
         if self.settings.stance == "spin_down":
             return -gain * p, -gain * q, -gain * r
-        a, b, c = by_pd or wheels.allocate(pd_torque(self._ops, self.settings, state, desired))
+        if self._servo is not None:
+            gain = self._servo.spin_down_nm_s_rad((p, q, r))
+            x, y = self._servo.torque(state, self._upright_quat)
+            tracking = x, y, tracking[2]
+        elif self.settings.tracker != "pd":
+            tracking = pd_torque(self._ops, self.settings, state, desired)
+        a, b, c = wheels.allocate(tracking)
         return a - gain * p, b - gain * q, c - gain * r
 
     def _upright(self, state: RobotState) -> Quaternion:

@@ -9,7 +9,11 @@ from typing import Any, Mapping
 from robot import archer
 from robot.errors import BadInputError
 
-_LENGTHS = {"foot_m": 3, "centre_of_mass_m": 3, "kp_nm_rad": 3, "kd_nm_s_rad": 3, "trim_rad": 2}
+_LENGTHS = {
+    **dict.fromkeys(("foot_m", "centre_of_mass_m", "kp_nm_rad", "kd_nm_s_rad"), 3),
+    **dict.fromkeys(("trim_rad", "schedule_yaw_gains", "servo_target"), 2),
+}
+_ABOVE_ZERO = ("torque_limit_nm", "clf_epsilon_s", "schedule_margin_s", "servo_free_speed_rad_s")
 _MAX_TRIM_RAD = 0.3
 
 
@@ -75,9 +79,10 @@ ARCHER = Geometry()
 
 
 _CHOICES = {
-    "tracker": ("pd", "bezier"),
-    "stance": ("spin_down", "attitude", "by_velocity"),
+    "tracker": ("pd", "bezier", "scheduled"),
+    "stance": ("spin_down", "attitude", "by_velocity", "servo"),
     "saturation": ("scaled", "clipped"),
+    "estimator": ("fixed", "adaptive"),
 }
 # What a bundle means by leaving these out. They are not written, since older robots refuse them.
 _IMPLIED = {
@@ -85,6 +90,7 @@ _IMPLIED = {
     "saturation": "scaled",
     "cruise_lean_s_m": 0.0,
     "spin_down_yaw_share": 1.0,
+    "estimator": "fixed",
 }
 
 
@@ -107,15 +113,28 @@ class ControllerSettings:
     saturation: str = "scaled"
     cruise_lean_s_m: float = 0.0
     spin_down_yaw_share: float = 1.0
+    estimator: str = "fixed"
+    schedule_power: float = 1.7
+    schedule_margin_s: float = 0.009
+    schedule_kd_nm_s_rad: float = 13.0
+    schedule_inertia_kg_m2: float = 9.0
+    schedule_yaw_gains: tuple[float, float] = (5.5, 6.0)
+    servo_gain_nm_s_m: float = 36.0
+    servo_target: tuple[float, float] = (10.2, 2.4)
+    servo_spin_down_nm_s_rad: float = 0.015
+    servo_free_speed_rad_s: float = 250.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, _checked(name, value))
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON values, without those that a bundle implies."""
-        values = vars(self).items()
-        return {name: _as_json(value) for name, value in values if value != _IMPLIED.get(name)}
+        """JSON values, without those that a bundle implies or this controller does not use."""
+        return {
+            name: _as_json(value)
+            for name, value in vars(self).items()
+            if value != _IMPLIED.get(name) and _is_used(name, vars(self))
+        }
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> ControllerSettings:
@@ -124,7 +143,8 @@ class ControllerSettings:
             raise BadInputError(f"controller settings must be a table, not {values!r}")
         values = {**_IMPLIED, **values}
         names = {field.name for field in fields(cls)}
-        unknown, missing = sorted(set(values) - names), sorted(names - set(values))
+        unknown = sorted(set(values) - names)
+        missing = sorted(name for name in names - set(values) if _is_used(name, values))
         if unknown:
             raise BadInputError(
                 f"unknown controller settings: {', '.join(unknown)}. They may need newer software."
@@ -132,6 +152,13 @@ class ControllerSettings:
         if missing:
             raise BadInputError(f"missing controller settings: {', '.join(missing)}")
         return cls(**values)
+
+
+def _is_used(name: str, values: Mapping[str, Any]) -> bool:
+    """The schedule's gains and the servo's are stored only by a controller that has that part."""
+    if name.startswith("schedule_"):
+        return values.get("tracker") == "scheduled"
+    return not name.startswith("servo_") or values.get("stance") == "servo"
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -146,7 +173,7 @@ def _checked(name: str, value: Any) -> Any:
         if name == "trim_rad":
             if abs(part) > _MAX_TRIM_RAD:
                 raise BadInputError(f"controller trim_rad of {part} is beyond {_MAX_TRIM_RAD} rad")
-        elif part < 0 or (part == 0 and name in ("torque_limit_nm", "clf_epsilon_s")):
+        elif part < 0 or (part == 0 and name in _ABOVE_ZERO):
             raise BadInputError(f"controller {name} must be positive, not {part}")
     return checked
 

@@ -2,7 +2,7 @@
 
 The controller and the estimator work on tuples of numbers. On the robot each number is a Python
 float, many times quicker than a small array. In the twin each may be an array with one entry a
-robot, so that a whole batch passes through the very same code.
+robot, so that a whole batch passes through the very same code. The quick twin's arrays are JAX's.
 """
 
 from __future__ import annotations
@@ -48,4 +48,4 @@ def select(ops: Ops, condition: Number, if_true: Any, if_false: Any) -> Any:
     """`where` for tuples of numbers."""
     if ops is FLOATS:
         return if_true if condition else if_false
-    return tuple(map(np.where, [condition] * len(if_true), if_true, if_false))
+    return tuple(map(ops.where, [condition] * len(if_true), if_true, if_false))

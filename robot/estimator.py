@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from robot import archer
-from robot.controller_settings import ARCHER, Geometry
-from robot.elementwise import FLOATS, Number, Ops, Quaternion, Vector
+from robot.controller_settings import ARCHER, ControllerSettings, Geometry
+from robot.elementwise import FLOATS, Number, Ops, Pair, Quaternion, Vector
 from robot.rotations import cross, rotate
 from robot.state import BoardReading, Pose, RobotState, State
 
@@ -28,6 +28,17 @@ class EstimatorSettings:
     pivot_noise_m_s: float = 0.6
     # The share of the IMU's yaw error that each pose removes.
     yaw_gain: float = 0.02
+    # The share of the error in the ground's velocity that each pose in stance removes.
+    ground_gain: float = 0.0
+
+    @classmethod
+    def of(cls, controller: ControllerSettings) -> EstimatorSettings:
+        """Those that a bundle was gated with."""
+        return _ADAPTIVE if controller.estimator == "adaptive" else _FIXED
+
+
+_FIXED = EstimatorSettings()
+_ADAPTIVE = EstimatorSettings(flight_noise_m_s=0.12, ground_gain=0.04)
 
 
 class Estimator:
@@ -37,6 +48,9 @@ class Estimator:
     leg's encoder measure it, so the estimate also carries through a bounce with no poses. The
     three axes share one 2 x 2 covariance of position and velocity. Until the first pose, position
     and yaw mean nothing.
+
+    With a `ground_gain` it learns the ground's velocity. A treadmill would otherwise bias the
+    velocity in stance, and a stance servo would spin the wheels up against that bias.
     """
 
     def __init__(
@@ -45,7 +59,7 @@ class Estimator:
         ops: Ops = FLOATS,
         geometry: Geometry = ARCHER,
     ) -> None:
-        self._settings = settings or EstimatorSettings()
+        self.settings = settings or EstimatorSettings()
         self._ops = ops
         self._geometry = geometry
         self._time_s: float | None = None
@@ -55,6 +69,7 @@ class Estimator:
         # Cosine and sine of half the yaw from the IMU's world to motion capture's.
         self._yaw: tuple[Number, Number] = (1.0, 0.0)
         self._yaw_gain: Number = 1.0
+        self._ground_m_s: Pair = (0.0, 0.0)
 
     def update(self, time_s: float, board: BoardReading, pose: Pose | None = None) -> RobotState:
         """One tick. Pass each pose once, and None on the ticks between."""
@@ -67,7 +82,7 @@ class Estimator:
         self._predict(0.0 if self._time_s is None else time_s - self._time_s, contact)
         self._time_s = time_s
         if self._ops.any(contact):
-            self._correct_by_leg(board, quat)
+            self._correct_by_leg(board, quat, pose is not None and pose.seen)
         ox, oy, oz = rotate(quat, self._geometry.centre_of_mass_m)
         ux, uy, uz = rotate(quat, cross(rate, self._geometry.centre_of_mass_m))
         if pose is not None:
@@ -83,7 +98,7 @@ class Estimator:
         )
 
     def _predict(self, dt: float, contact: Number) -> None:
-        settings = self._settings
+        settings = self.settings
         (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
         fall = archer.GRAVITY_M_S2 * dt * (contact ^ True)
         self._position = (x + vx * dt, y + vy * dt, z + (vz - 0.5 * fall) * dt)
@@ -91,8 +106,8 @@ class Estimator:
         noise = self._ops.where(contact, settings.stance_noise_m_s, settings.flight_noise_m_s)
         self._covariance = (pp + dt * (2.0 * pv + dt * vv), pv + dt * vv, vv + dt * noise * noise)
 
-    def _correct_by_leg(self, board: BoardReading, quat: Quaternion) -> None:
-        """Pivoting about a planted foot measures the velocity."""
+    def _correct_by_leg(self, board: BoardReading, quat: Quaternion, seen: Number) -> None:
+        """Pivoting about a planted foot measures the velocity over the ground."""
         geometry = self._geometry
         (cx, cy, cz), (fx, fy, fz) = geometry.centre_of_mass_m, geometry.foot_m
         above_foot = cz - fz + geometry.foot_radius_m - board.leg_m
@@ -100,15 +115,18 @@ class Estimator:
         mx, my, mz = rotate(quat, (a, b, c - geometry.sprung_share * board.leg_rate_m_s))
         (vx, vy, vz), (_, pv, vv) = self._velocity, self._covariance
         planted = board.contact & (board.leg_m > _PLANTED_M)
-        weight = planted / (vv + self._settings.pivot_noise_m_s**2)
-        self._absorb((mx - vx, my - vy, mz - vz), pv, vv, weight)
+        weight = planted / (vv + self.settings.pivot_noise_m_s**2)
+        (gx, gy), gain = self._ground_m_s, self.settings.ground_gain * (planted & seen)
+        ex, ey = mx + gx - vx, my + gy - vy
+        self._ground_m_s = gx - gain * ex, gy - gain * ey
+        self._absorb((ex, ey, mz - vz), pv, vv, weight)
 
     def _correct_by_pose(self, pose: Pose, measured_m: Vector) -> None:
         """A late pose measures position - age * velocity."""
         (x, y, z), (vx, vy, vz), (pp, pv, vv) = self._position, self._velocity, self._covariance
         (mx, my, mz), age = measured_m, pose.age_s
         with_p, with_v = pp - age * pv, pv - age * vv
-        weight = pose.seen / (with_p - age * with_v + self._settings.pose_noise_m**2)
+        weight = pose.seen / (with_p - age * with_v + self.settings.pose_noise_m**2)
         surprise = (mx - x + age * vx, my - y + age * vy, mz - z + age * vz)
         self._absorb(surprise, with_p, with_v, weight)
 
@@ -131,4 +149,4 @@ class Estimator:
         # The norm vanishes only if the two sensors disagree by half a turn about a level axis.
         norm = ops.sqrt(c * c + s * s) + 1e-30
         self._yaw = (c / norm, s / norm)
-        self._yaw_gain = ops.where(pose.seen, self._settings.yaw_gain, self._yaw_gain)
+        self._yaw_gain = ops.where(pose.seen, self.settings.yaw_gain, self._yaw_gain)

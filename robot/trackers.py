@@ -1,6 +1,6 @@
-"""Two ways to turn the body toward the policy's attitude in flight. Both give a body torque.
+"""Three ways to turn the body toward the policy's attitude in flight. Each gives a body torque.
 
-The PD law needs only the present state. The Bezier tracker also needs the time left to touchdown.
+The plain PD needs only the present state. The others also need the time left to touchdown.
 """
 
 from __future__ import annotations
@@ -30,6 +30,22 @@ def pd_torque(
     wx, wy, wz = state.rate_rad_s
     (px, py, pz), (dx, dy, dz) = settings.kp_nm_rad, settings.kd_nm_s_rad
     return -px * ex - dx * wx, -py * ey - dy * wy, -pz * ez - dz * wz
+
+
+def scheduled_torque(
+    ops: Ops, settings: ControllerSettings, state: RobotState, desired: Quaternion, gap_s: Number
+) -> Vector:
+    """A PD that stiffens toward touchdown, so that the body arrives just then, and at rest.
+
+    With t the time to touchdown plus a margin, it asks for the rate -power * error / t. The error
+    then falls as t^power. The wheels have the whole flight for the turn, and so stay slower.
+    """
+    ex, ey, ez = attitude_error(ops, desired, state.quat_wxyz)
+    (wx, wy, wz), (yaw_kp, yaw_kd) = state.rate_rad_s, settings.schedule_yaw_gains
+    time_s = gap_s + settings.schedule_margin_s
+    kd = ops.minimum(settings.schedule_kd_nm_s_rad, settings.schedule_inertia_kg_m2 / time_s)
+    kp = settings.schedule_power * kd / time_s
+    return -kp * ex - kd * wx, -kp * ey - kd * wy, -yaw_kp * ez - yaw_kd * wz
 
 
 def res_clf_acceleration(ops: Ops, error: Vector, error_rate: Vector, epsilon_s: float) -> Vector:
@@ -112,6 +128,8 @@ class TouchdownPredictor:
         self._ops = ops
         self._height_m: Number = geometry.leg_length_m
         self._in_flight: Number = False
+        # How far the present is from the expected touchdown, before it or after it.
+        self.gap_s: Number = 0.0
 
     def time_left_s(self, state: RobotState) -> Number:
         """Call at every tick. Zero in stance, and once the touchdown is overdue."""
@@ -123,4 +141,6 @@ class TouchdownPredictor:
         gravity = archer.GRAVITY_M_S2
         speed_squared = climb * climb + 2.0 * gravity * (height - self._height_m)
         time_left = (climb + ops.sqrt(ops.maximum(speed_squared, 0.0))) / gravity
+        # A robot that is held below that height never reaches it, and must not seem about to land.
+        self.gap_s = abs(climb + ops.sqrt(abs(speed_squared))) / gravity
         return ops.maximum(time_left, 0.0) * self._in_flight

@@ -103,7 +103,8 @@ class HopMeter:
         # Summed over the stance: a weight, and that weight times the lean along x and along y.
         self._sums = (0.0, 0.0, 0.0)
 
-    def update(self, state: RobotState) -> MeasuredHop | None:
+    def update(self, state: RobotState, steering_m_s: float = 0.0) -> MeasuredHop | None:
+        """`steering_m_s` is the velocity that a stance servo makes of a radian of lean, or 0."""
         ops, before, self._before = self._ops, self._before or state, state
         if ops.any(state.contact):
             self._follow_stance(before, state)
@@ -111,7 +112,7 @@ class HopMeter:
         if not ops.any(at_apex):
             return None
         apex = self._moment(state)
-        hop = self._hop(at_apex, self._apex, self._touchdown, apex)
+        hop = self._hop(at_apex, self._apex, self._touchdown, apex, steering_m_s)
         self._apex = _Moment(*select(ops, at_apex, apex, self._apex))
         self._rising = self._rising & (at_apex ^ True)
         return hop
@@ -140,7 +141,9 @@ class HopMeter:
         x, y, _ = up_axis(quat)
         return _Moment(state.time_s, vz + dz, vx, vx + hy / arm, x, vy, vy - hx / arm, y)
 
-    def _hop(self, ended: Number, first: _Moment, down: _Moment, last: _Moment) -> MeasuredHop:
+    def _hop(
+        self, ended: Number, first: _Moment, down: _Moment, last: _Moment, steering_m_s: float
+    ) -> MeasuredHop:
         descent_s, rest_s = down.time_s - first.time_s, last.time_s - down.time_s
         stance_s, fall_m_s = self._contact_s - down.time_s, _G * descent_s
         whole = (
@@ -159,7 +162,7 @@ class HopMeter:
             trim = summed_lean / total - (u2 - u1 - pushed) / impulse_m_s
             velocity = 0.5 * (v0 + v2)
             sweep = _SWEEP_SHARE * velocity * stance_s / self._height_m
-            still = lean + sweep - (u2 - u0) / impulse_m_s
+            still = lean + sweep - (u2 - u0) / self._ops.maximum(impulse_m_s, steering_m_s)
             return _TOUCHDOWN_SHARE * trim, still, velocity
 
         x, y = along(_ALONG_X, self._sums[1]), along(_ALONG_Y, self._sums[2])
@@ -190,10 +193,12 @@ class TrimLearner:
         self.steady_rad: Pair = (0.0, 0.0)
         self._measured_rad = self._integral_rad = self.steady_rad
 
-    def update(self, state: RobotState, goal_m: Pair, yaw_rad: Number) -> None:
+    def update(
+        self, state: RobotState, goal_m: Pair, yaw_rad: Number, steering_m_s: float = 0.0
+    ) -> None:
         """Call this or `pause` at every tick. `yaw_rad` is the heading that is being held."""
         self._meter = self._meter or HopMeter(self._ops, self._geometry)
-        hop = self._meter.update(state)
+        hop = self._meter.update(state, steering_m_s)
         if hop is None or not self._ops.any(hop.whole):
             return
         cos, sin = self._ops.cos(yaw_rad), self._ops.sin(yaw_rad)

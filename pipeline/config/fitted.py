@@ -29,15 +29,11 @@ class StepMapConfig(Section):
 class MujocoTwinGates(TwinGatesConfig):
     """The gates of a `MujocoTwin`."""
 
-    drops: int = Field(60, ge=10, le=100_000)
-    """Random starts to run."""
-    min_survival: float = Field(0.95, gt=0, le=1)
-    """The fraction of them that must end upright."""
-    pushes: int = Field(60, ge=1, le=100_000)
-    """Trials with a push."""
+    pushes: int = Field(240, ge=1, le=100_000)
+    """The most trials with a push."""
     push_n_s: float = Field(0.0, ge=0, le=10_000)
     """The largest of those pushes. 0: the twin's `push_n_s`."""
-    min_push_survival: float = Field(0.9, gt=0, le=1)
+    min_push_survival: float = Field(0.95, gt=0, le=1)
     """The fraction of pushed trials that must end upright."""
 
 

@@ -16,10 +16,16 @@ class TwinGatesConfig(Section):
     """Run the twin, if the robot has one."""
     randomise: bool = True
     """Draw the robot's parameters anew for each trial."""
-    drops: int = Field(120, ge=10, le=100_000)
-    """Random drops to run."""
-    min_survival: float = Field(0.88, gt=0, le=1)
+    early_stop: bool = True
+    """End a gate that counts falls as soon as its result is clear."""
+    drops: int = Field(300, ge=10, le=100_000)
+    """The most random drops to run."""
+    min_survival: float = Field(0.97, gt=0, le=1)
     """Fraction of drops that end upright."""
+    walks: int = Field(4, ge=0, le=1000)
+    """Long runs of the `endurance` scenario, if the twin has one. None may end in a fall."""
+    walk_steps: int = Field(250, ge=10, le=100_000)
+    """The steps or hops of each."""
     max_survival_loss: float = Field(0.05, ge=0, lt=1)
     """Survival that may be lost against the channel's bundle."""
 

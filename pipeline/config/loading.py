@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from pipeline.config.fitted import MujocoTwinGates
 from pipeline.config.formats import (
     FORMAT_VERSION,
     PRESETS_KEY,
@@ -17,6 +18,7 @@ from pipeline.config.formats import (
     preset_as_of,
     unused_keys,
 )
+from pipeline.config.gates import TwinGatesConfig
 from pipeline.config.messages import every_key, explain
 from pipeline.config.robots import ROBOTS_FOLDER, robot_class, robot_name, trained_for
 from pipeline.config.schema import HOPPER, BaseConfig
@@ -101,7 +103,8 @@ def _checked(tables: dict[str, Any], name: str) -> Any:
     robot = robot_class(robot_name(tables))
     schema = robot.config_class
     extra = ["format_version", PRESETS_KEY, *({"robot"} - schema.model_fields.keys())]
-    tables = without(merged(_defaults_of(robot), migrated(tables, version)), extra)
+    earlier = _own_twin_gates_up_to_7(schema) if version <= 7 and ":" in robot_name(tables) else {}
+    tables = without(merged(merged(earlier, _defaults_of(robot)), migrated(tables, version)), extra)
     try:
         # Strict JSON takes 2 for 2.0 and a list for a tuple, but not "2" or true for a number.
         return schema.model_validate_json(json.dumps(tables, default=str), strict=True)
@@ -121,6 +124,19 @@ def _defaults_of(robot: Any) -> dict[str, Any]:
     neutral, fields = dict(every_key(BaseConfig)), every_key(robot.config_class)
     redefined = [k for k, field in fields if k in _FORMAT_6 and field.default != neutral[k].default]
     return merged(merged(without(_FORMAT_6_TABLES, redefined), own), robot.default_tables)
+
+
+def _own_twin_gates_up_to_7(schema: type[BaseConfig]) -> dict[str, Any]:
+    """The defaults that a user's robot then took from zdp, and not from its own classes."""
+    own = schema.model_fields["gates"].default.twin
+    kind, ours = (
+        ("mujoco", MujocoTwinGates)
+        if isinstance(own, MujocoTwinGates)
+        else ("any", TwinGatesConfig)
+    )
+    then = migrations_of(None)["own_twin_up_to_7"][kind]
+    inherited = {key: then[key] for key in then if getattr(own, key) == getattr(ours(), key)}
+    return {"gates": {"twin": inherited}}
 
 
 def _refuse_unused(overrides: Sequence[str], tables: dict[str, Any]) -> None:

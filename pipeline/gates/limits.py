@@ -50,7 +50,7 @@ def refuse_any(loosenings: Sequence[Loosening], channel: str) -> None:
 
 def _is_looser(name: str, was: Any, now: Any) -> bool:
     """Upper limits, known by their names, loosen when raised. All others loosen when lowered."""
-    if name in ("seed", "time_limit_s"):
+    if name in ("seed", "time_limit_s", "early_stop"):
         return False
     if not (isinstance(was, int | float) and isinstance(now, int | float)):
         return bool(now != was)

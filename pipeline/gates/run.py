@@ -64,11 +64,13 @@ def run_gates(
 
 
 def _preceded_by(chores: Sequence[Callable[[], Any]], run_tasks: RunTasks) -> RunTasks:
-    """The chores join the head of the queue, and no task waits for them all to end."""
+    """The chores join the head of the first queue, and no task waits for them all to end."""
+    waiting = list(chores)
 
     def run(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
         tasks = [partial(function, each) for each in arguments]
-        return run_tasks(operator.call, [*chores, *tasks])[len(chores) :]
+        first, waiting[:] = waiting[:], []
+        return run_tasks(operator.call, [*first, *tasks])[len(first) :]
 
     return run
 

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 from pipeline.config.gates import GatesConfig
 from pipeline.gates.proof.on_twin import TrialStates
+from pipeline.gates.sequential import trials_wanted
 from pipeline.gates.verdict import Gate
 from pipeline.twin import Conditions, Twin
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.scenario import Survival
 from pipeline.twin.search import RunTasks
 from robot.bundle import Bundle
+
+# Its trials are disturbed to their end, so they say nothing about a proved claim.
+_ENDURANCE = "twin_endurance"
 
 
 class _Task(NamedTuple):
@@ -20,6 +24,7 @@ class _Task(NamedTuple):
     trials: Sequence[Any]
     conditions: Conditions
     own_trials: Sequence[Any] | None = None
+    tells_states: bool = True
 
 
 class _Result(NamedTuple):
@@ -42,7 +47,7 @@ def _run(task: _Task) -> _Result:
     upright = [bool(each.upright) for each in outcomes[:count]]
     visited = [
         TrialStates(states, bool(each.upright))
-        for each in outcomes
+        for each in outcomes[0 if task.tells_states else count :]
         if (states := task.twin.undisturbed_states(each)) is not None
     ]
     return _Result(upright, [] if own is None else task.twin.gates(outcomes[count:]), visited)
@@ -58,10 +63,49 @@ def _survival(results: Sequence[_Result]) -> Survival:
     return Survival(sum(upright), len(upright))
 
 
+def _next_trials(
+    config: GatesConfig, trials: TrialSet, results: Sequence[_Result]
+) -> Sequence[Any]:
+    so_far, wanted = _survival(results), len(trials.trials)
+    if config.twin.early_stop:
+        wanted = trials_wanted(so_far, trials.least_share, wanted)
+    return trials.trials[so_far.total : wanted]
+
+
+def _run_rounds(
+    twin: Twin,
+    config: GatesConfig,
+    law: Law,
+    sets: dict[str, TrialSet],
+    run: RunTasks,
+    own_trials: Sequence[Any] | None = None,
+) -> tuple[dict[str, list[_Result]], list[_Result]]:
+    """The results for each set, and all results. `own_trials` join the first round."""
+    found: dict[str, list[_Result]] = {name: [] for name in sets}
+    every: list[_Result] = []
+    while True:
+        named = [
+            (name, task._replace(tells_states=name != _ENDURANCE))
+            for name, each in sets.items()
+            for task in _tasks(twin, config, law, _next_trials(config, each, found[name]))
+        ]
+        if own_trials is not None and not every:
+            if len(named[-1][1].trials) + len(own_trials) > twin.trials_at_once:
+                named.append(("", _Task(twin, law, [], Conditions())))
+            named[-1] = named[-1][0], named[-1][1]._replace(own_trials=own_trials)
+        if not named:
+            return found, every
+        # The last task has the longest trials, so it starts first.
+        results = run(_run, [task for _, task in named[::-1]])[::-1]
+        every += results
+        for (name, _), result in zip(named, results, strict=True):
+            found.get(name, []).append(result)
+
+
 def survives(twin: Twin, config: GatesConfig, law: Law, trials: TrialSet, run: RunTasks) -> bool:
     """Whether a gate with these trials would pass."""
-    tasks = _tasks(twin.portable(trials.trials), config, law, trials.trials)
-    return _survival(run(_run, tasks)).share >= trials.least_share
+    _, results = _run_rounds(twin.portable(trials.trials), config, law, {"only": trials}, run)
+    return _survival(results).share >= trials.least_share
 
 
 def twin_gates(
@@ -69,16 +113,12 @@ def twin_gates(
 ) -> list[Gate]:
     """Survival and the robot's own gates, and the survival lost against the channel's bundle."""
     sets, own_trials = twin.survival_gates(config), twin.gate_trials()
+    if walks := twin.long_runs(config):
+        what = f"long runs of {config.twin.walk_steps} steps"
+        sets = sets | {_ENDURANCE: TrialSet(walks, 1.0, what)}
     twin = twin.portable([*own_trials, *(trial for each in sets.values() for trial in each.trials)])
-    groups = {name: _tasks(twin, config, law, each.trials) for name, each in sets.items()}
-    tasks = [task for group in groups.values() for task in group]
-    if len(tasks[-1].trials) + len(own_trials) > twin.trials_at_once:
-        tasks.append(_Task(twin, law, [], Conditions()))
-    tasks[-1] = tasks[-1]._replace(own_trials=own_trials)
-    # That task has the longest trials, so it starts first.
-    results = run(_run, tasks[::-1])[::-1]
-    in_turn = iter(results)
-    found = {name: _survival([next(in_turn) for _ in group]) for name, group in groups.items()}
+    by_set, results = _run_rounds(twin, config, law, sets, run, own_trials)
+    found = {name: _survival(each) for name, each in by_set.items()}
 
     gates: list[Gate] = []
     visited = [each for result in results for each in result.visited]
@@ -86,10 +126,10 @@ def twin_gates(
         share, least = found[name].share, each.least_share
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
         gates.append(_SurvivalGate(name, share, ">=", least, "", interval, visited, kind="twin"))
-    gates += [replace(gate, kind="twin") for gate in results[-1].gates]
+    gates += [replace(gate, kind="twin") for result in results for gate in result.gates]
     if incumbent:
-        rival, drops = twin.as_gated(incumbent.manifest), sets["twin_survival"].trials
-        theirs = _tasks(rival, config, incumbent.policy, drops)
+        drops = sets["twin_survival"].trials[: found["twin_survival"].total]
+        theirs = _tasks(twin.as_gated(incumbent.manifest), config, incumbent.policy, drops)
         limit = config.twin.max_survival_loss
         gates.append(_regression(found["twin_survival"], theirs, limit, run))
     return gates

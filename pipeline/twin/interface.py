@@ -127,6 +127,13 @@ class Twin(ABC):
         drops = self.drops(gates.twin.drops, gates.seed)
         return {"twin_survival": TrialSet(drops, gates.twin.min_survival, "drops")}
 
+    def long_runs(self, gates: GatesConfig) -> Sequence[Any]:
+        """The trials of the gate `twin_endurance`. By default, the scenario `endurance`'s."""
+        if not gates.twin.walks:
+            return []
+        scenario = self.scenarios(Conditions(hops=gates.twin.walk_steps)).get("endurance")
+        return [scenario.trial(gates.seed + i) for i in range(gates.twin.walks)] if scenario else []
+
     def gate_trials(self) -> Sequence[Any]:
         """The trials for this robot's own gates, beyond those of the survival gates."""
         return []

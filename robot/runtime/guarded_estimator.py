@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from robot.controller_settings import Geometry
 from robot.elementwise import Quaternion, Vector
-from robot.estimator import Estimator
+from robot.estimator import Estimator, EstimatorSettings
 from robot.rotations import inverse, multiply, up_axis
 from robot.runtime.dead_reckoning import DeadReckoning
 from robot.runtime.link import OUTAGE_S
@@ -46,8 +46,14 @@ class GuardedEstimator:
     """
 
     def __init__(self, stale_after_s: float, geometry: Geometry) -> None:
-        self._stale_after_s = stale_after_s
+        self._stale_after_s, self.settings = stale_after_s, EstimatorSettings()
         self.restart(geometry)
+
+    def retune(self, settings: EstimatorSettings) -> None:
+        """Filter the poses with these from now on. It forgets nothing, so it is safe in flight."""
+        self.settings = self._estimator.settings = settings
+        if self._fresh is not None:
+            self._fresh.estimator.settings = settings
 
     def restart(self, geometry: Geometry) -> None:
         """Forget everything. A board that was restarted has another yaw."""
@@ -55,7 +61,7 @@ class GuardedEstimator:
         self.tracked = False
         self.state: RobotState | None = None
         self.doubt = ""  # why the last pose was not believed
-        self._estimator = Estimator(geometry=geometry)
+        self._estimator = Estimator(self.settings, geometry=geometry)
         self._dead_reckoning = DeadReckoning(geometry)
         self._frozen = FrozenPoses()
         self._fresh: _Fresh | None = None
@@ -95,7 +101,7 @@ class GuardedEstimator:
             if pose is not None and now_s - self._fresh_from_s >= _STEADY_S:
                 (self._estimator, self.state), self._fresh, self.tracked = self._fresh, None, True
         elif pose is not None and not self.tracked:
-            fresh = Estimator(geometry=self.geometry)
+            fresh = Estimator(self.settings, geometry=self.geometry)
             self._fresh = _Fresh(fresh, fresh.update(now_s, reading, pose))
             self._fresh_from_s = now_s
         if self.tracked:

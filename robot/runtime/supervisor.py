@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from robot.archer import FALLEN_TILT_RAD
 from robot.errors import RefusedError
+from robot.estimator import EstimatorSettings
 from robot.flight_log import pack_tick
 from robot.rotations import up_axis
 from robot.runtime.bundles import Bundles
@@ -64,15 +65,16 @@ class Supervisor:
         if state is not None:
             self._watch_body(state)
         self.bundles.update(self.pilot is not None, state)
+        controller = self.bundles.in_use.controller
+        estimator.retune(EstimatorSettings.of(controller))
         if self.pilot and state is not None:
             self._fly(self.pilot, state)
             return
         link.send(self._torques_nm)
         if self._stop_is_open:
             self._see_the_stop_through()
-        geometry = self.bundles.in_use.controller.geometry
-        if not self.pilot and geometry != estimator.geometry:
-            estimator.restart(geometry)
+        if not self.pilot and controller.geometry != estimator.geometry:
+            estimator.restart(controller.geometry)
 
     def problems(self) -> list[str]:
         """All that stands in the way of arming."""

@@ -1,21 +1,24 @@
 """`zdp train`, with no arguments, from calibration to the robot's store."""
 
 import json
+import re
 import shlex
 import subprocess
 from dataclasses import replace
 
 import jax
 import numpy as np
+import onnx
 import pytest
 
-from pipeline.config import config_from_dict
+from pipeline.config import config_from_dict, load_config
 from pipeline.gates.model import model_gates
 from pipeline.gates.proof.prover import Prover
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
 from pipeline.robots import robot_of
+from pipeline.robots.archer.baselines import fly_as_gated
 from pipeline.robots.archer.config.hopper import hop_map_of
 from pipeline.robots.archer.twin import metrics, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw
@@ -49,6 +52,7 @@ def test_the_printed_command_installs_the_file_that_flew_the_twin(job):
         "certificate",
         "twin_survival",
         "twin_pushes",
+        "twin_endurance",
         "twin_settling",
         "twin_parking",
         "twin_far_goal",
@@ -101,9 +105,11 @@ def test_the_certificate_tells_how_the_gates_trials_fared(job):
     folder, result, bundle = job
     limits, found = bundle.manifest["config"]["gates"]["twin"], bundle.manifest["certificate"]
     fared, value = found["on_twin"], {g["name"]: g["value"] for g in bundle.manifest["gates"]}
-    assert fared["trials"] == limits["drops"] + limits["pushes"] + 3 * limits["directions"]
-    falls = (1 - value["twin_survival"]) * limits["drops"]
-    assert fared["fell"] == round(falls + (1 - value["twin_pushes"]) * limits["pushes"])
+    details = " ".join(gate["detail"] for gate in bundle.manifest["gates"])
+    drops, pushes = map(int, re.findall(r"of (\d+) (?:drops|pushes)", details))
+    assert fared["trials"] == drops + pushes + 3 * limits["directions"]
+    falls = (1 - value["twin_survival"]) * drops + (1 - value["twin_pushes"]) * pushes
+    assert fared["fell"] == round(falls)
     # The goals at 10 m lie outside the set, and those at 2 m are reached in time.
     assert min(fared["began_outside"], fared["reached_ball"] / 2) >= limits["directions"]
     assert 0.3 < radii(fared["error"])[1] / radii(found["measured_error"])[1] < 2
@@ -163,11 +169,29 @@ def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("stance", ["attitude", "by_velocity"])
+def test_the_file_names_its_controller_and_stays_upright_under_the_labs(job, stance):
+    bundle = job[2]
+    named = {each.key: each.value for each in onnx.load_from_string(bundle.onnx).metadata_props}
+    assert json.loads(named["controller"]) == {"tracker": "scheduled", "stance": "servo"}
+    lab = load_config("lab", [f"controller.stance={stance}"])
+    settings = lab.controller.settings(json.loads(named["trim_rad"]), 1.0)
+    trials = metrics.drops(10, speed_m_s=0.6) + metrics.settling_trials(1) + metrics.far_trials(1)
+    outcomes = fly_as_gated(lab.twin, settings, bundle.policy, trials)
+    assert all(each.upright for each in outcomes) and outcomes[10].settling_s < 8
+
+
+@pytest.mark.long
 def test_the_twin_refuses_the_labs_raibert_gains_beside_the_policy(job):
     bundle = job[2]
     config = config_from_dict(
         bundle.manifest["config"],
-        ["gates.twin.drops=20", "gates.twin.pushes=12", "gates.twin.directions=2"],
+        [
+            "gates.twin.drops=20",
+            "gates.twin.pushes=12",
+            "gates.twin.directions=2",
+            "gates.twin.walks=1",
+        ],
     )
     twin = robot_of(config).twin()
     gates = twin_gates(twin, config.gates, RaibertLaw(), bundle, lambda f, each: list(map(f, each)))

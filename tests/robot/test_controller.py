@@ -87,7 +87,7 @@ def test_the_labs_hardware_rule_takes_minus_the_velocity_for_the_error_in_stance
 
 
 @pytest.mark.parametrize("saturation", ["scaled", "clipped"])
-@pytest.mark.parametrize("tracker", ["pd", "bezier"])
+@pytest.mark.parametrize("tracker", ["pd", "bezier", "scheduled"])
 @pytest.mark.parametrize("bad", [math.nan, math.inf])
 def test_a_broken_law_shows_as_nan_torques(tracker, bad, saturation):
     settings = ControllerSettings(tracker, saturation=saturation)
@@ -125,6 +125,57 @@ def test_the_res_clf_falls_at_its_rate_with_the_least_effort():
         assert np.cross(push, (scaled @ x)[1]) == pytest.approx(ZERO, abs=1e-8)
         idle += not push.any()
     assert 0 < idle < 100
+
+
+@pytest.mark.parametrize("height_m", [0.5, 1.0])
+def test_the_scheduled_tracker_turns_a_rigid_body_just_in_time_for_touchdown(height_m):
+    controller, inertia = Controller(replace(UNLIMITED, tracker="scheduled")), 0.1
+    fall_s = math.sqrt(2 * (height_m - archer.LEG_LENGTH_M) / archer.GRAVITY_M_S2)
+    pitch, rate, pitches = 0.0, 0.0, []
+    for time_s in np.arange(0, fall_s, 1e-3):
+        climb = -archer.GRAVITY_M_S2 * time_s
+        state = turned(
+            Rotation.from_euler("y", pitch),
+            position_m=(0, 0, height_m + climb * time_s / 2),
+            velocity_m_s=(0, 0, climb),
+            rate_rad_s=(0, rate, 0),
+        )
+        rate += 1e-3 * body_torque(controller.step(state, (0, 0), always(0.1, 0)))[1] / inertia
+        pitches.append(pitch := pitch + 1e-3 * rate)
+    assert pitch == pytest.approx(0.1, abs=0.002) and abs(rate) < 0.3
+    assert 0.05 < pitches[len(pitches) // 2] < 0.08
+
+
+def test_the_scheduled_tracker_softens_again_when_the_ground_is_not_there():
+    def torque(height_m):
+        climb = -math.sqrt(2 * archer.GRAVITY_M_S2 * (0.6 - height_m))
+        state = AT_REST._replace(position_m=(0, 0, height_m), velocity_m_s=(0, 0, climb))
+        controller = Controller(replace(UNLIMITED, tracker="scheduled"))
+        return body_torque(controller.step(state, (0, 0), always(0.01, 0)))[1]
+
+    early, due, late = (torque(archer.LEG_LENGTH_M + above_m) for above_m in (0.2, 0.0, -0.2))
+    assert 0 < early < due / 5 and 0 < late < due / 5
+
+
+@pytest.mark.parametrize("yaw", [0.0, 2.0])
+def test_the_servo_steers_toward_what_the_policy_chose_before_touchdown(yaw):
+    settings, heading = replace(UNLIMITED, stance="servo"), Rotation.from_euler("z", yaw)
+    controller, (by_lean, by_speed) = Controller(settings, yaw), settings.servo_target
+    controller.step(turned(heading, velocity_m_s=(0.2, 0, -1)), (0, 0), always(0.01, 0.03))
+    landed = turned(heading, contact=True, velocity_m_s=(0.1, 0, -1))
+    torque = heading.apply(body_torque(controller.step(landed, (0, 0), always(-0.3, -0.3))))
+    short_m_s = np.array([by_lean * 0.01 + by_speed * 0.2 - 0.1, by_lean * 0.03, 0])
+    expected = settings.servo_gain_nm_s_m * np.cross((0, 0, 1), short_m_s)
+    assert torque[:2] == pytest.approx(expected[:2])
+
+
+def test_a_bundle_holds_the_gains_of_its_own_controller_alone():
+    new = ControllerSettings("scheduled", stance="servo", estimator="adaptive")
+    assert ControllerSettings.from_dict(json.loads(json.dumps(new.to_dict()))) == new
+    added = new.to_dict().keys() - ControllerSettings().to_dict().keys()
+    assert {key.partition("_")[0] for key in added} == {"schedule", "servo", "estimator"}
+    with pytest.raises(BadInputError, match=r"missing.*servo_target"):
+        ControllerSettings.from_dict({**ControllerSettings().to_dict(), "stance": "servo"})
 
 
 def test_settings_survive_json():

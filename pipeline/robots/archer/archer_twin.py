@@ -24,6 +24,9 @@ from pipeline.twin.viewer import viewer
 from robot.controller import ControllerSettings
 from robot.policy import OnnxPolicy
 
+# A whole hop takes about this many times as long as its flight.
+_PERIOD_SHARE = 1.3
+
 
 @dataclass(frozen=True)
 class ArcherTwin(Twin):
@@ -55,6 +58,11 @@ class ArcherTwin(Twin):
     def survival_gates(self, gates: Any) -> dict[str, TrialSet]:
         return own_gates.survival_gates(gates.twin, gates.seed)
 
+    def long_runs(self, gates: Any) -> list[Trial]:
+        """They run in a batch, which ends by the clock and not by its count of hops."""
+        duration_s = gates.twin.walk_steps * self.config.hopper.model.flight_time_s * _PERIOD_SHARE
+        return [replace(trial, duration_s=duration_s) for trial in super().long_runs(gates)]
+
     def gate_trials(self) -> list[Trial]:
         return own_gates.goal_trials(self.config)
 
@@ -77,7 +85,7 @@ class ArcherTwin(Twin):
         return baselines.BASELINES
 
     def other_baselines(self) -> Sequence[str]:
-        return baselines.REST_OF_FRONT
+        return () if self.settings.stance == "servo" else baselines.REST_OF_FRONT
 
     def baseline(self, name: str) -> Callable[[], Any] | None:
         return baselines.baseline(name, self.config)

@@ -5,7 +5,9 @@ LQR and iLQR import JAX when they are first made.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin import metrics
-from pipeline.robots.archer.twin.flight import fly
+from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, parse_law
 from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.archer.twin.model import packed
@@ -38,11 +40,18 @@ if TYPE_CHECKING:
 # The best laws that searches have found for the default twin. `zdp twin search` starts from them.
 HAND_MADE: dict[str, Law] = {
     "raibert": RaibertLaw(),
+    "clipped": RaibertLaw(0.17, 0.23, 0.29, 0.35),
+    "round": RoundLaw(0.177, 0.225, 0.33, 0.55, 1.8),
+    "shaped": ShapedLaw(0.177, 0.212, 0.33, 0.55, 2.4, 0.255, 0.4),
+}
+# The same for a controller with no stance servo, such as the lab's.
+HAND_MADE_WITHOUT_SERVO: dict[str, Law] = {
+    "raibert": RaibertLaw(),
     "clipped": RaibertLaw(0.15, 0.296, 0.39, 0.311),
     "round": RoundLaw(0.181, 0.254, 0.412, 0.496, 1.055),
     "shaped": ShapedLaw(0.197, 0.251, 0.389, 0.517, 0.782, 0.24, 0.305),
 }
-# A quicker law and a safer one.
+# A quicker law and a safer one, also for a controller with no servo.
 REST_OF_FRONT = (
     "round:0.138,0.253,0.62,0.62,0.738",
     "shaped:0.224,0.265,0.345,0.505,0.726,0.233,0.288",
@@ -59,6 +68,11 @@ FAMILIES = {
     "round": Family(HAND_MADE["round"], (0.1, 0.05, 0.1, 0.1, 0.1)),
     "shaped": Family(HAND_MADE["shaped"], (0.1, 0.05, 0.1, 0.1, 0.1, 0.08, 0.15)),
 }
+
+
+def hand_made(stance: str) -> dict[str, Law]:
+    """The laws that were tuned for this `controller.stance`."""
+    return HAND_MADE if stance == "servo" else HAND_MADE_WITHOUT_SERVO
 
 
 def _resolved(config: ArcherConfig) -> str:
@@ -95,7 +109,8 @@ def baseline(name: str, config: ArcherConfig) -> Callable[[], Law | OncePerHop] 
     """Makes one of `BASELINES`, or a family with gains such as clipped:0.1,0.3,0.5."""
     if name == "ilqr":
         return partial(_ilqr, _resolved(config))
-    law = lqr_law(config) if name == "lqr" else HAND_MADE.get(name) or parse_law(name)
+    tuned = hand_made(config.controller.stance)
+    law = lqr_law(config) if name == "lqr" else tuned.get(name) or parse_law(name)
     return None if law is None else lambda: law
 
 
@@ -111,20 +126,33 @@ def score_of(law: Any, dropped: Survival, pushed: Survival, settling_s: float) -
     return Score(law, {**survivals, "settling_s": ("Settles from 2 m", settling_s)}, loss)
 
 
-def score(twin: TwinConfig, settings: ControllerSettings, trials: Trials, law: Any) -> Score:
-    """With the true state."""
-    drops, pushed, goals = (fly(twin, settings, law, each) for each in trials)
+def score(
+    twin: TwinConfig,
+    settings: ControllerSettings,
+    trials: Trials,
+    law: Any,
+    simulate: Callable[..., Sequence[Any]] = fly,
+) -> Score:
+    """By default in MuJoCo, with the true state. `simulate` takes the arguments of `fly`."""
+    outcomes = iter(simulate(twin, settings, law, [trial for each in trials for trial in each]))
+    drops, pushed, goals = ([*islice(outcomes, len(each))] for each in trials)
     return score_of(law, survival(drops), survival(pushed), metrics.settling_s(goals))
 
 
+def fly_as_gated(
+    twin: TwinConfig, settings: ControllerSettings, law: Law, trials: Sequence[Trial]
+) -> list[Outcome]:
+    """In MuJoCo, with sensor noise and a spread of robots."""
+    return fly(twin, settings, law, trials, estimator=True, randomise=True)
+
+
 def _hard_trials(count: int) -> Trials:
-    """The fastest drops, the pushes that point most toward the goal, and two of the goals."""
+    """The fastest drops, the pushes that point most toward the goal, and a few of the goals."""
     drops = metrics.drops(_HARD_SHARE * count, SCREENING_SEED)
     drops.sort(key=lambda drop: -math.hypot(*drop.velocity_m_s))
-    pushed = metrics.pushed_trials(_HARD_SHARE * count, SCREENING_SEED)
+    pushed = metrics.pushed_trials(_HARD_SHARE * count, SCREENING_SEED, mixed=True)
     pushed.sort(key=lambda trial: -np.dot(trial.pushes[0].impulse_n_s, trial.goals[-1][1:]))
-    goals = metrics.settling_trials(8)
-    return Trials(drops[:count], pushed[:count], [goals[0], goals[3]])
+    return Trials(drops[:count], pushed[:count], metrics.from_both_starts(8)[::3])
 
 
 def search(
@@ -135,10 +163,18 @@ def search(
     run: RunTasks,
     say: Say,
 ) -> Found:
-    """Screen each family's gains on hard trials, and list the finalists safest first."""
+    """Screen each family's gains on hard trials, and list the finalists safest first.
+
+    The quick twin screens, if it knows the model. MuJoCo scores the finalists.
+    """
+    from pipeline.robots.archer.twin.quick import fly_quickly, why_not
+
     on, count = partial(score, packed(twin), settings), effort.final_drops
-    drops, pushed = metrics.drops(count, FINAL_SEED), metrics.pushed_trials(count, FINAL_SEED)
-    screen = partial(on, _hard_trials(effort.screening_drops))
-    final = partial(on, Trials(drops, pushed, metrics.settling_trials(8)))
-    chosen = {name: FAMILIES[name] for name in families}
+    screening = fly_as_gated if why_not(twin) else fly_quickly
+    screen = partial(on, _hard_trials(effort.screening_drops), simulate=screening)
+    drops = metrics.drops(count, FINAL_SEED)
+    pushed = metrics.pushed_trials(count, FINAL_SEED, mixed=True)
+    final = partial(on, Trials(drops, pushed, metrics.from_both_starts(8)), simulate=fly_as_gated)
+    starts = hand_made(settings.stance)
+    chosen = {name: replace(FAMILIES[name], start=starts[name]) for name in families}
     return tune(chosen, screen, final, effort, run, say, lambda each: [-m for m in each.merits])

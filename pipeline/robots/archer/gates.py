@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from pipeline.robots.archer.twin import Outcome, Trial, metrics
 from pipeline.twin.interface import TrialSet, push_gate
 from pipeline.twin.scenario import survival
 
-_FULL_HEIGHT_AFTER_S = 4.0
 _SLOWER = 0.85
 # By survival gate: the key that makes its trials easier, and how to say what the policy bears.
 _EASIER = {
@@ -31,7 +31,8 @@ _LIMITS = {
 def survival_gates(limits: ArcherTwinGates, seed: int) -> dict[str, TrialSet]:
     drops = metrics.drops(limits.drops, seed, speed_m_s=limits.drop_speed_m_s)
     dropped = TrialSet(drops, limits.min_survival, "drops")
-    return {"twin_survival": dropped, **push_gate(limits, seed, metrics.pushed_trials)}
+    pushed = partial(metrics.pushed_trials, mixed=limits.mixed_starts)
+    return {"twin_survival": dropped, **push_gate(limits, seed, pushed)}
 
 
 def goal_trials(config: ArcherConfig) -> list[Trial]:
@@ -46,22 +47,20 @@ def goal_trials(config: ArcherConfig) -> list[Trial]:
         [replace(trial, seed=seed + trial.seed) for trial in make(directions, first_rad)]
         for make in (metrics.settling_trials, metrics.far_trials)
     )
-    later = [
-        replace(trial, goals=((0.0, 0.0, 0.0), (_FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
-        for trial in near
-    ]
-    return near + far + later
+    return near + far + metrics.at_full_height(near)
 
 
 def goal_gates(limits: ArcherTwinGates, outcomes: Sequence[Outcome]) -> list[Gate]:
     near, far, later = (outcomes[i * limits.directions :][: limits.directions] for i in range(3))
     worst = f"worst of {limits.directions} directions"
     upright = f"fraction of {limits.directions} trials that stay upright"
-    settles = f"time to settle from 2 m, {worst}"
+    starts = ", from a drop and from full hops" if limits.mixed_starts else ""
+    settles = f"time to settle from 2 m, {worst}{starts}"
     parks = f"steady-state distance from the goal, {worst}"
     travels = f"{upright} on the way to a goal 10 m away"
     turns = f"{upright} after a new goal at full hop height"
-    settling_s, parking_m = metrics.settling_s(near), metrics.parking_m(near)
+    settling_s = metrics.settling_s([*near, *later] if limits.mixed_starts else near)
+    parking_m = metrics.parking_m(near)
     return [
         Gate("twin_settling", settling_s, "<=", limits.max_settling_s, "s", settles),
         Gate("twin_parking", parking_m, "<=", limits.max_parking_m, "m", parks),
@@ -79,7 +78,11 @@ def advice(
     spare = limits.max_settling_s / value["twin_settling"]
     falls_parking = math.isinf(value["twin_parking"])
     falls_unpushed = falls_parking or failing & {"twin_far_goal", "twin_new_goal"}
-    if falls_unpushed or ("twin_pushes" in failing and spare * _SLOWER > 1):
+    if (
+        falls_unpushed
+        or "twin_endurance" in failing
+        or ("twin_pushes" in failing and spare * _SLOWER > 1)
+    ):
         slower = 1.0 if pace > 1 else round(_SLOWER * pace, 2)
         when = "on its way to a goal" if falls_unpushed else "when it is pushed on its way"
         cause = f"The robot falls {when}, most likely because it is too fast for its wheels."

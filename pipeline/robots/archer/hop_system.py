@@ -25,6 +25,9 @@ from zdp_core.hopper.polynomial_map import INPUTS, HopTable, TableDomain
 _IMPULSE_SHARE, _CAPACITY_SHARE = 0.419, 0.4415
 # On all those twins, about this lean against each m/s stops the robot in one hop.
 _STOPPING_LEAN_S_M = 0.3
+# With the stance servo, the cost's limits on the body's rate and on the lean are this much wider.
+# The servo itself sets the body turning, and takes most of that back before the next touchdown.
+_SERVO_TURN, _SERVO_LEAN = 1.81, 1.25
 # Three wheels give 1.2 to 1.4 times one's torque, and a real hop need not land quite at rest.
 _ACCELERATION_FACTOR = 1.75
 
@@ -93,6 +96,7 @@ class Build(NamedTuple):
     torque_nm: float = archer.TORQUE_LIMIT_NM
     wheel_inertia_kg_m2: float = archer.WHEEL_SPIN_INERTIA_KG_M2
     inertia_kg_m2: float = archer.INERTIA_KG_M2[0]
+    has_servo: bool = False
 
 
 def ready_to_train(config: ArcherConfig, run_path: Path | None = None) -> ArcherConfig:
@@ -104,6 +108,7 @@ def ready_to_train(config: ArcherConfig, run_path: Path | None = None) -> Archer
     cost, bounds = config.hopper.cost, config.hopper.bounds
     given = cost.free_turn_rad_s and bounds.acceleration_rad_s2
     build = Build() if given else _build_of(config.twin)
+    build = build._replace(has_servo=config.controller.stance == "servo")
     return config.model_copy(update={"hopper": with_wheel_limits(config.hopper, build)})
 
 
@@ -142,8 +147,10 @@ def with_wheel_limits(config: HopperConfig, build: Build) -> HopperConfig:
     speed = momentum / build.inertia_kg_m2 / true_per_speed
     # The cost takes the rate from the model's inertia, which a stiff stance makes seem smaller.
     per_speed = rate_per_speed(model.inertia_kg_m2)
-    turn = cost.free_turn_rad_s or round(speed * per_speed, 3)
-    lean = _STOPPING_LEAN_S_M * turn / per_speed / (1 + config.map.carry) if cost.leaning else 0.0
+    wider_turn, wider_lean = (_SERVO_TURN, _SERVO_LEAN) if build.has_servo else (1.0, 1.0)
+    turn = cost.free_turn_rad_s or round(wider_turn * speed * per_speed, 3)
+    cruise_m_s = turn / wider_turn / per_speed / (1 + config.map.carry)
+    lean = wider_lean * _STOPPING_LEAN_S_M * cruise_m_s if cost.leaning else 0.0
     strongest = round(_ACCELERATION_FACTOR * build.torque_nm / build.inertia_kg_m2, 1)
     acceleration = bounds.acceleration_rad_s2 or strongest
     # The body can turn this far in one flight, from rest to rest.

@@ -122,7 +122,8 @@ class Archer(Robot):
         return Region(((2, math.sqrt(2) * distance_m), (2, math.sqrt(2) * speed_m_s)))
 
     def onnx_metadata(self) -> dict[str, Any]:
-        return {"trim_rad": self.config.hopper.model.trim_rad}
+        controller = self.config.controller.model_dump(include={"tracker", "stance"})
+        return {"trim_rad": self.config.hopper.model.trim_rad, "controller": controller}
 
     def calibration_section(self, run_path: Path) -> list[Html]:
         from pipeline.pages import page

@@ -82,13 +82,9 @@ class HumanoidTwinGates(MujocoTwinGates):
     """The twin's gates, with sensor noise and delay."""
 
     drops: int = Field(40, ge=10, le=100_000)
-    """Random starts to run."""
+    """The most random starts to run."""
     push_n_s: float = Field(0.0, ge=0, le=10_000)
     """The largest of those pushes. 0: `body.push_n_s`."""
-    walks: int = Field(4, ge=1, le=1000)
-    """Long walks with changing commands and pushes. None may end in a fall."""
-    walk_steps: int = Field(250, ge=10, le=100_000)
-    """The steps of each."""
     max_speed_error: float = Field(0.05, gt=0, le=1)
     """In steady walking, in m/s or rad/s."""
 

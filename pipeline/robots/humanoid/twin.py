@@ -7,7 +7,6 @@ from typing import Any, Self
 import mujoco
 import numpy as np
 
-from pipeline.config.gates import GatesConfig
 from pipeline.gates.verdict import Advice, Gate
 from pipeline.robots.humanoid.baselines import HAND_DESIGNED
 from pipeline.robots.humanoid.config import SPEED_KEYS, HumanoidConfig
@@ -141,14 +140,6 @@ class HumanoidTwin(MujocoTwin):
 
     def law_of(self, baseline: Any) -> Law:
         return baseline.law(self.settings.pendulum)
-
-    def survival_gates(self, gates: GatesConfig) -> dict[str, TrialSet]:
-        limits, walk = self.config.gates.twin, self.standard.endurance
-        walks = [
-            walk(limits.walk_steps, self.push_n_s, gates.seed + i) for i in range(limits.walks)
-        ]
-        what = f"walks of {limits.walk_steps} steps"
-        return super().survival_gates(gates) | {"twin_endurance": TrialSet(walks, 1.0, what)}
 
     def gate_trials(self) -> list[Trial]:
         return self.standard.holding(self.standard.extremes, self.config.seeded_gates.seed)

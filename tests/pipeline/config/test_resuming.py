@@ -31,15 +31,17 @@ SETS_6 = [
 RELEASED_RUNS = {1: ("cartpole", SETS, FOLDER), 6: ("archer", SETS_6, "runs/archer-7d10149d")}
 # By format, a digest of each preset. If one changes, so has a default, without a new format.
 DIGESTS = {
-    1: {"archer": "cf79ccc7", "paper": "083ae37b", "cartpole": "e9d34fe6"},
-    2: {"archer": "cb559187", "paper": "5fd299fc", "cartpole": "e9d34fe6"},
-    3: {"archer": "781b3322", "paper": "0b02dea3", "cartpole": "a6190d2b"},
-    4: {"archer": "9ffeb8dc", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "65461de5"},
-    5: {"archer": "e6704a08", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
-    6: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
-    7: {"archer": "b65d072a", "paper": "1dc2d7f8", "cartpole": "e329bbeb", "rabbit": "798fbda8"},
+    1: {"archer": "8ab7d489", "paper": "6aa1cd14", "cartpole": "2634b9d3"},
+    2: {"archer": "da11aaaa", "paper": "19e129a0", "cartpole": "2634b9d3"},
+    3: {"archer": "e33831f2", "paper": "10c78b42", "cartpole": "bbde94ba"},
+    4: {"archer": "11787ac6", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "b27ff8a4"},
+    5: {"archer": "ffe04980", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
+    6: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
+    7: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
+    8: {"archer": "2abcdee1", "paper": "18dfa35b", "cartpole": "0a9ad1d0", "rabbit": "27e70071"},
 }
-DIGESTS[7]["humanoid"] = "21c2e9a8"
+DIGESTS[7] |= {"humanoid": "0ac6f2a8"}
+DIGESTS[8] |= {"humanoid": "209538c4", "lab": "d57535a5"}
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from pipeline.twin.comparison import TEST_SEED
 from tests.problems import problem
 from zdp_core import Status
 
-FEW = ["gates.twin.drops=12", "gates.twin.pushes=12", "gates.twin.directions=1"]
+FEW = [f"gates.twin.{each}" for each in ("drops=12", "pushes=12", "directions=1", "walks=0")]
 
 
 def here(function, arguments):
@@ -50,8 +50,8 @@ def test_each_run_seed_meets_other_trials_and_none_that_results_are_measured_on(
         sets = twin.survival_gates(config.seeded_gates).values()
         return {*twin.gate_trials(), *(trial for each in sets for trial in each.trials)}
 
-    tested = {*metrics.drops(300, TEST_SEED), *metrics.pushed_trials(200, TEST_SEED)}
-    assert trials() == trials() and sum(bool(trial.pushes) for trial in trials()) == 40
+    tested = {*metrics.drops(300, TEST_SEED), *metrics.pushed_trials(300, TEST_SEED, mixed=True)}
+    assert trials() == trials() and sum(bool(trial.pushes) for trial in trials()) == 240
     assert not trials() & (trials("train.seed=1") | tested | {*metrics.settling_trials()})
     fixed = "gates.mix_run_seed=false"
     assert trials(fixed) == trials(fixed, "train.seed=1")

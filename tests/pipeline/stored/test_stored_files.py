@@ -44,7 +44,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", range(1, 9))
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
@@ -72,6 +72,40 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
         assert (settings.saturation, settings.stance) == ("scaled", "spin_down")
         assert settings.spin_down_yaw_share == 1
         assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
+
+
+def test_the_preset_lab_trains_what_the_default_did():
+    stored, lab = load_config(FORMAT_1.with_name("format_6") / "config.toml"), load_config("lab")
+    assert (stored.train, stored.hopper, stored.controller) == (
+        lab.train,
+        lab.hopper,
+        lab.controller,
+    )
+    flown = load_bundle(FORMAT_1.with_name("format_6") / "bundle").manifest["controller"]
+    assert lab.controller.settings(flown["trim_rad"], 1.0).to_dict().keys() == flown.keys()
+
+
+@pytest.mark.parametrize(
+    ("robot", "limits"),
+    [
+        ("", (120, 0.88, 0, 40, 0.8)),
+        ('robot = "rabbit"', (60, 0.95, 0, 60, 0.9)),
+        ('robot = "humanoid"', (40, 0.95, 4, 60, 0.9)),
+        ('robot = "pipeline.robots.rabbit.robot:Rabbit"', (60, 0.95, 0, 60, 0.9)),
+    ],
+)
+def test_a_partial_config_of_format_7_keeps_its_gates(tmp_path, robot, limits):
+    path = tmp_path / "own.toml"
+    path.write_text(f"format_version = 7\n{robot}\n")
+    twin = load_config(path).gates.twin
+    assert limits == (
+        twin.drops,
+        twin.min_survival,
+        twin.walks,
+        twin.pushes,
+        twin.min_push_survival,
+    )
+    assert not twin.early_stop
 
 
 def test_only_configs_from_format_5_on_ask_for_a_proof():

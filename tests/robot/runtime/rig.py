@@ -10,9 +10,8 @@ import numpy as np
 import tomli_w
 
 from pipeline.robots.archer.standin import StandIn
-from pipeline.robots.archer.twin import Trial, TwinConfig
+from pipeline.robots.archer.twin import ControllerConfig, Trial, TwinConfig
 from robot.bundle import verify_bundle
-from robot.controller import ControllerSettings
 from robot.flight_log import LogWriter, read_log
 from robot.runtime.loop import Runtime
 from robot.runtime.packets import COMMAND, SPIN_DOWN_BYTES
@@ -26,7 +25,7 @@ PATIENCE_S = 120
 
 
 def gated_bundle(folder, torque_limit_nm=1.0, **changes):
-    controller = ControllerSettings(trim_rad=TRIM_RAD, torque_limit_nm=torque_limit_nm)
+    controller = ControllerConfig().settings(TRIM_RAD, torque_limit_nm)
     gates = [PASSED_GATE, {**PASSED_GATE, "name": "twin_survival"}]
     return make_bundle(folder, **{"controller": controller.to_dict(), "gates": gates, **changes})
 

@@ -6,12 +6,14 @@ import time
 import numpy as np
 import pytest
 
+from robot.controller import ControllerSettings
 from robot.errors import BadInputError, RefusedError
+from robot.estimator import EstimatorSettings
 from robot.runtime import bundles
 from robot.runtime.loop import Runtime
 from robot.runtime.settings import load_settings
 from tests.robot.bundles import PASSED_GATE
-from tests.robot.runtime.rig import PATIENCE_S, gated_bundle, write_settings
+from tests.robot.runtime.rig import PATIENCE_S, TRIM_RAD, gated_bundle, write_settings
 from tests.robot.runtime.test_faults import failing_bundle
 
 UNFIT = {
@@ -130,3 +132,13 @@ def test_a_rollback_rescues_a_flight_whose_policy_failed(make_rig, tmp_path):
     rig.order("resume")
     rig.run(2)
     assert rig.hopping() and rig.twin.plant.state.position_m[0] > 0.2
+
+
+def test_the_estimator_follows_the_bundle_that_is_swapped_in(make_rig):
+    rig = make_rig(flight={"swap_in_flight": True}).arm()
+    estimator = rig.runtime.supervisor.estimator
+    assert estimator.settings.ground_gain > 0
+    rig.install(2, controller=ControllerSettings(trim_rad=TRIM_RAD).to_dict())
+    rig.until("bundle")
+    rig.run(2)
+    assert estimator.settings == EstimatorSettings() and estimator.tracked and rig.hopping()

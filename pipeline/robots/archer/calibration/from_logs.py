@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pipeline.config import config_from_dict, load_config
+from pipeline.config.tables import differences, flattened, merged, nested
 from pipeline.robots.archer.calibration.fit import checked_fit
 from pipeline.robots.archer.calibration.from_twin import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs
@@ -33,14 +35,16 @@ _WHAT_TO_CHECK = "Check that the log's velocities and attitudes are in one world
 def from_logs(
     config: ArcherConfig, logs: Sequence[Path], say: Callable[[str], None]
 ) -> tuple[Calibration, ArcherConfig, list[str]]:
-    """The fit, the config with it, and notes on what became of the trim."""
-    traces = []
+    """The fit, the config with it, and notes on what became of the controller and the trim."""
+    traces, stances = [], set[str]()
     for log in logs:
         say(f"Reading {log}")
         flight = read_flight(log)
         traces.append(flight.trace)
+        stances |= flight.stances
         for note in flight.notes:
             say(f"  {note}")
+    config, notes = _as_flown(config, stances)
     calibration, trim_fitted = _fit_logs(config, traces)
     if not trim_fitted:
         whose = "the twin's measured one" if config.hopper.model.calibrate else "the config's"
@@ -49,9 +53,39 @@ def from_logs(
             f"{FEWEST_FOR_A_TRIM} steady hops from logs that give it: those of `python -m robot "
             "run`, or the lab's of 2024 or of branch TRO."
         )
-        return calibration, calibration.applied_to(config), [kept]
+        return calibration, calibration.applied_to(config), [*notes, kept]
     config, remark = _balanced(calibration.applied_to(config))
-    return calibration, config, [remark] if remark else []
+    return calibration, config, [*notes, remark] if remark else notes
+
+
+def _as_flown(config: ArcherConfig, stances: set[str]) -> tuple[ArcherConfig, list[str]]:
+    """The stance servo changes every hop, so hops say little about the other kind of controller."""
+    with_servo = {stance == "servo" for stance in stances}
+    if with_servo <= {config.controller.stance == "servo"}:
+        return config, []
+    if len(with_servo) > 1:
+        raise BadInputError(
+            "some of these hops were flown with the stance servo and some without, and no one "
+            "model fits both. Give logs of one kind."
+        )
+    if True in with_servo:
+        raise BadInputError(
+            "these hops were flown with the stance servo, and the config has controller.stance = "
+            f'"{config.controller.stance}". Use the config of the policy that flew them.'
+        )
+    default, lab, own = (
+        load_config().as_tables(),
+        load_config("lab").as_tables(),
+        config.as_tables(),
+    )
+    for key in set(differences(default, lab)) - set(differences(default, own)):
+        own = merged(own, nested(key, flattened(lab)[key]))
+    note = (
+        "These hops were flown without the stance servo, so the config now has the controller, the "
+        "cost and the gates of the preset `lab`. To fit the default controller, fly a policy of "
+        "the preset `archer` with `python -m robot run`, and give that log."
+    )
+    return config_from_dict(own), [note]
 
 
 def calibrate_logs(config: ArcherConfig, traces: Sequence[Trace]) -> Calibration:

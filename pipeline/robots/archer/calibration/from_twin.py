@@ -109,6 +109,6 @@ def _cache_key(config: ArcherConfig, model: Model) -> str:
         model.mj,
         (file for pattern in _CODE for file in Path(__file__).parents[4].glob(pattern)),
         config.twin.model_dump_json(exclude={"mjcf", "noise", "spread", "learn_trim"}),
-        config.controller.model_dump_json(exclude={"cruise_lean_s_m"}),
+        config.controller.model_dump_json(exclude={"cruise_lean_s_m", "estimator"}),
         str(config.hopper.fits_map and config.hopper.map.trials),
     )

@@ -17,15 +17,21 @@ class ArcherTwinGates(TwinGatesConfig):
 
     drop_speed_m_s: float = Field(1.0, ge=0, le=10)
     """The largest initial speed of a drop, on each axis."""
-    pushes: int = Field(40, ge=0, le=100_000)
-    """Trials with a push on the way to a goal."""
+    walks: int = Field(12, ge=0, le=1000)
+    """Long runs of the `endurance` scenario. None may end in a fall."""
+    walk_steps: int = Field(80, ge=10, le=100_000)
+    """About how many hops each has."""
+    mixed_starts: bool = True
+    """Measure both pushes and settling from a low drop and from full hops."""
+    pushes: int = Field(240, ge=0, le=100_000)
+    """The most trials with a push on the way to a goal."""
     push_n_s: float = Field(3.0, gt=0, le=100)
     """The largest of those pushes."""
-    min_push_survival: float = Field(0.8, gt=0, le=1)
+    min_push_survival: float = Field(0.95, gt=0, le=1)
     """The fraction of pushed trials that must end upright."""
     directions: int = Field(8, ge=1, le=360)
     """Directions of the 2 m and 10 m goals."""
-    max_settling_s: float = Field(5.5, gt=0, lt=12)
+    max_settling_s: float = Field(5.0, gt=0, lt=12)
     """The longest time allowed to settle within 0.1 m of a goal 2 m away."""
     max_parking_m: float = Field(0.03, gt=0, le=1)
     """The largest steady-state distance from the goal."""
@@ -44,7 +50,7 @@ class ArcherConfig(BaseConfig):
         decay_steps=1200,
         batch_size=256,
         shard_size=128,
-        learning_rate=8e-3,
+        learning_rate=4e-3,
         warmup_steps=100,
         adam_beta2=0.95,
         pretrain_steps=100,

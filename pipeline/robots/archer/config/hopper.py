@@ -119,9 +119,9 @@ class CostConfig(Section):
 
     position: float = Field(1.0, gt=0, le=1e6)
     """Weight on squared distance."""
-    velocity: float = Field(0.1, ge=0, le=1e6)
+    velocity: float = Field(0.07, ge=0, le=1e6)
     """Weight on squared speed."""
-    lean: float = Field(0.3, gt=0, le=1e6)
+    lean: float = Field(0.1, gt=0, le=1e6)
     """Weight on squared lean."""
     far_per_m: float = Field(5.0, ge=0, le=100)
     """The position cost is linear beyond a distance of 1 / this. 0: never."""
@@ -149,7 +149,7 @@ class RegionConfig(Section):
     """Largest speed. 0: what one flight can brake for, up to 1.3."""
     beyond_m: float = Field(0.5, ge=0, le=100)
     """Samples start up to this much farther from the goal."""
-    lean_error_rad: float = Field(0.05, ge=0, le=0.5)
+    lean_error_rad: float = Field(0.03, ge=0, le=0.5)
     """Samples start up to this far off the manifold."""
 
 

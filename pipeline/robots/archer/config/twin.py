@@ -128,10 +128,21 @@ class TwinConfig(Section):
 
 
 class ControllerConfig(Section):
-    """The attitude controller, in the twin and on the robot."""
+    """The attitude controller and the estimator, in the twin and on the robot."""
 
-    tracker: Literal["pd", "bezier"] = "pd"
-    """The paper's quaternion PD, or Lemma 1's Bezier curve and RES-CLF."""
+    tracker: Literal["scheduled", "pd", "bezier"] = "scheduled"
+    """In flight: a PD that is scheduled on the time to touchdown, the paper's PD with fixed gains,
+    or Lemma 1's Bezier curve and RES-CLF."""
+    schedule_power: float = Field(_DEFAULT.schedule_power, ge=0.1, le=10)
+    """`scheduled`: the error falls as this power of t, the time to touchdown plus a margin."""
+    schedule_margin_s: float = Field(_DEFAULT.schedule_margin_s, ge=0.001, le=1)
+    """`scheduled`: that margin."""
+    schedule_inertia_kg_m2: _Gain = _DEFAULT.schedule_inertia_kg_m2
+    """`scheduled`: the damping in roll and pitch is this, divided by t."""
+    schedule_kd_nm_s_rad: _Gain = _DEFAULT.schedule_kd_nm_s_rad
+    """`scheduled`: the limit of that damping."""
+    schedule_yaw_gains: tuple[_Gain, _Gain] = _DEFAULT.schedule_yaw_gains
+    """`scheduled`: stiffness and damping in yaw, in N m / rad and N m s / rad."""
     kp_nm_rad: tuple[_Gain, _Gain, _Gain] = _DEFAULT.kp_nm_rad
     """PD stiffness in roll, pitch and yaw."""
     kd_nm_s_rad: tuple[_Gain, _Gain, _Gain] = _DEFAULT.kd_nm_s_rad
@@ -140,9 +151,20 @@ class ControllerConfig(Section):
     """The RES-CLF's time scale."""
     saturation: Literal["clipped", "scaled"] = "clipped"
     """At the torque limit: clip each wheel, or scale all three alike."""
-    stance: Literal["spin_down", "attitude", "by_velocity"] = "attitude"
-    """In stance: spin-down alone, or also the PD. With `by_velocity` it aims at the lean for a
-    position error of minus the velocity, as on the lab's hardware."""
+    stance: Literal["servo", "spin_down", "attitude", "by_velocity"] = "servo"
+    """In stance, beside the spin-down: a velocity servo, nothing, or the fixed PD. With
+    `by_velocity` that PD aims at the lean for a position error of minus the velocity, as on the
+    lab's hardware."""
+    servo_gain_nm_s_m: _Gain = _DEFAULT.servo_gain_nm_s_m
+    """`servo`: the tilting torque for each m/s of error."""
+    servo_target: tuple[_Gain, _Gain] = _DEFAULT.servo_target
+    """`servo`: its target is the first of these times the policy's lean, plus the second times the
+    velocity, both at touchdown."""
+    servo_spin_down_nm_s_rad: float = Field(_DEFAULT.servo_spin_down_nm_s_rad, ge=0, le=1)
+    """`servo`: braking of the wheels, while they are slow."""
+    servo_free_speed_rad_s: float = Field(_DEFAULT.servo_free_speed_rad_s, ge=1, le=10_000)
+    """`servo`: `spin_down_nm_s_rad` brakes only what the wheels' speeds, as a vector, exceed this
+    by."""
     spin_down_nm_s_rad: float = Field(_DEFAULT.spin_down_nm_s_rad, ge=0, le=1)
     """Braking of the wheels in stance."""
     spin_down_yaw_share: float = Field(0.02, ge=0, le=1)
@@ -150,6 +172,9 @@ class ControllerConfig(Section):
     cruise_lean_s_m: float = Field(0.12, ge=0, le=1)
     """The lean, in rad per m/s, that holds a constant speed. It sets how far ahead of a moving goal
     the robot aims. 0: no look-ahead."""
+    estimator: Literal["adaptive", "fixed"] = "adaptive"
+    """`adaptive` sees a push sooner, and learns the velocity of moving ground. The stance servo
+    needs that on a treadmill."""
 
     def settings(
         self, trim_rad: tuple[float, float], torque_limit_nm: float, geometry: Geometry = ARCHER

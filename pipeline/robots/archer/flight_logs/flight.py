@@ -33,6 +33,8 @@ class Flight:
     notes: tuple[str, ...] = ()
     # The trim in force at each sample, [n, 2]. None if the log does not say.
     trims_rad: np.ndarray | None = None
+    # The `controller.stance` of each bundle that flew. Empty if the log does not say.
+    stances: frozenset[str] = frozenset()
 
 
 def with_trim(trace: Trace, trims_rad: np.ndarray, take_out: bool = False) -> Trace:

@@ -1,6 +1,6 @@
 """Reading a log: the MCAP of `python -m robot run`, or else the lab's CSV."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,9 @@ def read_flight(path: str | Path) -> Flight:
     start = read_bytes(path, len(MAGIC))
     if not start:
         raise BadInputError(f"{path} is empty")
-    return _read_mcap(path) if start == MAGIC else read_lab_csv(path)
+    if start == MAGIC:
+        return _read_mcap(path)
+    return replace(read_lab_csv(path), stances=frozenset({"by_velocity"}))
 
 
 def read_flight_log(path: str | Path) -> Trace:
@@ -48,7 +50,14 @@ def _read_mcap(path: str | Path) -> Flight:
     columns = {field.name: ticks[field.name].astype(float) for field in fields(Trace)}
     trace = Trace(**{**columns, "contact": ticks["contact"].copy()})
     trim_rad, trims_rad = _trims(log.events, ticks)
-    return Flight(trace, trim_rad, True, tuple(log.events), tuple(notes), trims_rad)
+    stances = {each["controller"].get("stance") for each in _bundles_flown(log.events, ticks)}
+    known = frozenset(filter(None, stances))
+    return Flight(trace, trim_rad, True, tuple(log.events), tuple(notes), trims_rad, known)
+
+
+def _bundles_flown(events: list[dict[str, Any]], ticks: np.ndarray) -> list[dict[str, Any]]:
+    flown = set(np.unique(ticks["version"]).tolist())
+    return [event for event in events if event["event"] == "bundle" and event["version"] in flown]
 
 
 def _trims(
@@ -56,11 +65,9 @@ def _trims(
 ) -> tuple[tuple[float, float] | None, np.ndarray | None]:
     """`Flight.trim_rad` and `Flight.trims_rad`. With no "trim" event, the bundle's trim held."""
     learned = [(event["time_s"], event["trim_rad"]) for event in events if event["event"] == "trim"]
-    flown = set(np.unique(ticks["version"]).tolist())
     changes = learned or [
         (event["time_s"], event["controller"]["trim_rad"])
-        for event in events
-        if event["event"] == "bundle" and event["version"] in flown
+        for event in _bundles_flown(events, ticks)
     ]
     if not changes:
         return None, None

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,8 +17,9 @@ from robot import archer
 from robot.controller import Controller, ControllerSettings, Law
 from robot.controller_settings import ARCHER, Geometry
 from robot.elementwise import ARRAYS, FLOATS, Number, Pair, Vector
-from robot.estimator import Estimator
+from robot.estimator import Estimator, EstimatorSettings
 from robot.rotations import up_axis
+from robot.state import BoardReading, Pose, RobotState
 from robot.trackers import TouchdownPredictor
 
 _CHECK_EVERY = 10
@@ -37,6 +38,19 @@ def _goals(trial: Trial, lookahead_s: float) -> Iterator[np.ndarray]:
         yield np.hstack(
             [trial.goals_at(times_s), trial.goals_at(times_s + trial.glide * lookahead_s)]
         )
+
+
+def warm_up(
+    estimator: Estimator,
+    start: RobotState,
+    read: Callable[[RobotState], tuple[BoardReading, Pose | None]],
+) -> None:
+    """A robot is tracked before it is let go: show the filter the arc that leads there."""
+    (x, y, z), (vx, vy, _) = start.position_m, start.velocity_m_s
+    for tick in range(-_WARM_UP_TICKS, 0):
+        t = tick * archer.TICK_S
+        position = (x + vx * t, y + vy * t, z - 0.5 * archer.GRAVITY_M_S2 * t * t)
+        estimator.update(t, *read(start._replace(time_s=t, position_m=position)))
 
 
 class Loop:
@@ -68,28 +82,19 @@ class Loop:
         self._controller = Controller(settings, ops=self.ops)
         self._controller.learning = learn_trim
         self._goals = rows_of([_goals(trial, lookahead_s) for trial in trials], batched)
-        self._estimator = Estimator(ops=self.ops, geometry=settings.geometry)
+        self._estimator = Estimator(EstimatorSettings.of(settings), self.ops, settings.geometry)
         self._sensors = None
         self._in_transit: deque[Vector] = deque()
         if noise is not None:
             seeds = [int(trial.seed) for trial in trials]
             self._sensors = Sensors(noise, seeds if batched else seeds[0])
             self._in_transit += [(0.0, 0.0, 0.0)] * round(noise.torque_delay_s / archer.TICK_S)
-            self._warm_up(self._sensors)
+            warm_up(self._estimator, self.state, self._sensors.read)
         self._tick, self._record_every, self._recorded_tick = 0, record_every, 0
         self._end_ticks = np.array([round(trial.duration_s / archer.TICK_S) for trial in trials])
         self._ends, self._flying = set(self._end_ticks.tolist()), self.upright.copy()
         self._rows = np.zeros((max(self._ends) // record_every + 1, ROW_LENGTH, len(trials)))
         self._record = self._rows if batched else self._rows[:, :, 0]
-
-    def _warm_up(self, sensors: Sensors) -> None:
-        """A robot is tracked before it is let go: show the filter the arc that leads there."""
-        start = self.state
-        (x, y, z), (vx, vy, _) = start.position_m, start.velocity_m_s
-        for tick in range(-_WARM_UP_TICKS, 0):
-            t = tick * archer.TICK_S
-            position = (x + vx * t, y + vy * t, z - 0.5 * archer.GRAVITY_M_S2 * t * t)
-            self._estimator.update(t, *sensors.read(start._replace(time_s=t, position_m=position)))
 
     def sense(self) -> tuple[Number, Number, Number, Number]:
         """The law's input at this tick."""

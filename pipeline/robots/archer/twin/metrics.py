@@ -18,6 +18,7 @@ from robot import archer
 from robot.controller import ControllerSettings, Law
 
 PUSH_N_S = 3.0
+FULL_HEIGHT_AFTER_S = 4.0
 _DROP_POSITION_M = 2.0
 # The torque limit of the lab's simulator.
 _STRONG_LIMIT_NM = 1.6
@@ -40,10 +41,13 @@ def drops_land_within(speed_m_s: float) -> tuple[float, float]:
     return _DROP_POSITION_M + speed_m_s * math.sqrt(2 * fall_m / archer.GRAVITY_M_S2), speed_m_s
 
 
-def pushed_trials(count: int, seed: int, push_n_s: float = PUSH_N_S) -> list[Trial]:
+def pushed_trials(
+    count: int, seed: int, push_n_s: float = PUSH_N_S, mixed: bool = False
+) -> list[Trial]:
     """A goal 3 m away, and 0.3 to 2 s later a push from behind, of 2/3 to 1 times `push_n_s`.
 
-    The goal comes once the hops are near their full height. Trial i depends on (seed, i) alone.
+    The goal comes once the hops are near their full height. With `mixed`, every other trial has it
+    from the start, while the hops are low. Trial i depends on (seed, i) alone.
     """
     trials = []
     for index in range(count):
@@ -51,11 +55,24 @@ def pushed_trials(count: int, seed: int, push_n_s: float = PUSH_N_S) -> list[Tri
         heading, off_axis, share, goal_s, delay_s = rng.uniform(
             (0.0, -1.0, 2 / 3, 2.0, 0.3), (math.tau, 1.0, 1.0, 2.7, 2.0)
         ).tolist()
+        goal_s *= not (mixed and index % 2)
         goal, impulse = cmath.rect(3.0, heading), cmath.rect(share * push_n_s, heading + off_axis)
         goals = ((0.0, 0.0, 0.0), (goal_s, goal.real, goal.imag))
         push = Push(goal_s + delay_s, (impulse.real, impulse.imag))
-        trials.append(Trial(9.0, goals=goals, pushes=(push,), seed=int(rng.integers(2**31))))
+        trials.append(
+            Trial(
+                9.0 if goal_s else 7.0, goals=goals, pushes=(push,), seed=int(rng.integers(2**31))
+            )
+        )
     return trials
+
+
+def at_full_height(trials: Sequence[Trial]) -> list[Trial]:
+    """The same trials with their goal set only after 4 s, once the hops have their full height."""
+    return [
+        replace(trial, goals=((0.0, 0.0, 0.0), (FULL_HEIGHT_AFTER_S, *trial.goals[0][1:])))
+        for trial in trials
+    ]
 
 
 def goal_trials(
@@ -74,6 +91,12 @@ def settling_trials(directions: int = 8, first_rad: float = 0.0) -> list[Trial]:
     return goal_trials(2.0, directions, 12.0, first_rad)
 
 
+def from_both_starts(directions: int = 8) -> list[Trial]:
+    """`settling_trials`, and then the same at full hop height. Each has a seed of its own."""
+    low = settling_trials(directions)
+    return low + [replace(each, seed=each.seed + directions) for each in at_full_height(low)]
+
+
 def far_trials(directions: int = 8, first_rad: float = 0.0) -> list[Trial]:
     """A goal 10 m away, watched for 12 s."""
     return goal_trials(10.0, directions, 12.0, first_rad)
@@ -85,8 +108,8 @@ def parking_trials(directions: int = 4) -> list[Trial]:
 
 
 def settling_s(outcomes: Sequence[Outcome]) -> float:
-    """The worst settling time; infinite if any trial fell or never settled."""
-    return max(outcome.settling_s for outcome in outcomes)
+    """The worst time from the last goal to settling; infinite if any fell or never settled."""
+    return max(outcome.settling_s - outcome.trial.goals[-1][0] for outcome in outcomes)
 
 
 def parking_m(outcomes: Sequence[Outcome]) -> float:

@@ -28,7 +28,7 @@ class _Change(NamedTuple):
     amount: Any
 
 
-def _controls(
+def board_controls(
     ops: Ops, state: RobotState, torques_nm: Vector, limit_nm: Number, travel_m: float
 ) -> list[Number]:
     """What the robot's own boards do: the leg's set point, and the torques the motors deliver."""
@@ -84,7 +84,7 @@ class Plant:
         """Hold these wheel torques for one tick. A leg that is not driven is a bare spring."""
         ctrl, model = self.ctrl, self.model
         leg, first, second, third = model.ctrl_index
-        controls = _controls(
+        controls = board_controls(
             FLOATS, self.state, torques_nm, model.torque_limit_nm, model.leg_travel_m
         )
         ctrl[leg], ctrl[first], ctrl[second], ctrl[third] = controls
@@ -169,7 +169,7 @@ class Fleet:
 
     def step(self, torques_nm: Vector) -> RobotState:
         travel_m = self._model.leg_travel_m
-        controls = _controls(ARRAYS, self.state, torques_nm, self._limits_nm, travel_m)
+        controls = board_controls(ARRAYS, self.state, torques_nm, self._limits_nm, travel_m)
         for column, values in zip(self._model.ctrl_index, controls, strict=True):
             self._ctrl[:, column] = values
         for index, changes in self._changes.pop(self._tick, {}).items():

@@ -12,6 +12,7 @@ from pipeline.commands.calibrate import config_file
 from pipeline.config import load_config
 from pipeline.robots import robot_of
 from pipeline.robots.archer.calibration import calibrate_logs, calibrate_twin
+from pipeline.robots.archer.calibration.from_logs import from_logs
 from pipeline.robots.archer.flight_logs import read_flight_log
 from pipeline.robots.archer.twin import Trial, fly, trimmed_settings
 from pipeline.robots.archer.twin.laws import RoundLaw
@@ -21,7 +22,8 @@ from tests.pipeline.robots.archer.flight_logs.writers import write_lab_csv, writ
 
 CENTRE_OF_MASS_M = [0.006, -0.003, 0.0]
 # The spring-leg model is that of a passive stance, so these tests hold it to one.
-PASSIVE = ["controller.stance=spin_down", "controller.saturation=scaled", "hopper.map.trials=0"]
+PAPERS = ("tracker=pd", "stance=spin_down", "saturation=scaled")
+PASSIVE = [*(f"controller.{each}" for each in PAPERS), "hopper.map.trials=0"]
 ROBOT = load_config("archer", [*PASSIVE, f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
 
 
@@ -68,9 +70,7 @@ def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
 
 
 @pytest.mark.long
-def test_a_log_with_the_pd_on_in_stance_gives_the_trim_and_corrects_the_map(
-    trace, tmp_path, capsys
-):
+def test_a_log_with_the_servo_gives_the_trim_and_corrects_the_map(trace, tmp_path, capsys):
     robot = load_config("archer", [f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
     settings = trimmed_settings(robot.twin, robot.controller)
     goals = [(t, *trace.goal_m[500 * t].tolist()) for t in range(0, 30, 2)]
@@ -87,6 +87,23 @@ def test_a_log_with_the_pd_on_in_stance_gives_the_trim_and_corrects_the_map(
     twins = calibrate_twin(load_config()).map.terms
     assert hopper.map.terms[0] != twins[0] and hopper.map.terms[1:] == twins[1:]
     np.testing.assert_allclose(hopper.map.terms[0][1::4], twins[0][1::4], rtol=0.1)
+
+
+@pytest.mark.long
+def test_hops_are_fitted_for_the_kind_of_controller_that_flew_them(settings, trace, tmp_path):
+    csv = write_lab_csv(tmp_path / "flight.csv", trace, trim_rad=settings.trim_rad)
+    asked = load_config("archer", ["hopper.map.trials=0", "hopper.cost.lean=0.2"])
+    _, config, notes = from_logs(asked, [csv], print)
+    assert config.controller == load_config("lab").controller and "preset `lab`" in notes[0]
+    assert (config.hopper.cost.lean, config.hopper.cost.velocity) == (0.2, 0.1)
+
+    controller = asked.controller.settings(settings.trim_rad, 1.0).to_dict()
+    event = {"time_s": 0.0, "event": "bundle", "message": "", "version": 1}
+    log = write_mcap(tmp_path / "a.mcap", trace, events=[event | {"controller": controller}])
+    with pytest.raises(BadInputError, match="flown with the stance servo, and the config"):
+        from_logs(load_config("lab"), [log], print)
+    with pytest.raises(BadInputError, match="logs of one kind"):
+        from_logs(asked, [log, csv], print)
 
 
 @pytest.mark.long

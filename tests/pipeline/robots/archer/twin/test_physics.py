@@ -26,7 +26,7 @@ from robot.errors import BadInputError
 from tests.pipeline.robots.archer.twin.nominal import TWIN
 
 # The controller that the lab's model was measured under.
-PAPERS = ControllerConfig(stance="spin_down", saturation="scaled")
+PAPERS = ControllerConfig(tracker="pd", stance="spin_down", saturation="scaled")
 SETTINGS = PAPERS.settings((-0.0256, -0.0026), TWIN.torque_limit_nm)
 HIGH_UP = Trial(height_m=50.0)
 

@@ -1,0 +1,64 @@
+"""The quick twin, held to MuJoCo."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pipeline.robots.archer.baselines import HAND_MADE, fly_as_gated
+from pipeline.robots.archer.twin import Trial, TwinConfig, equations, metrics, scenarios
+from pipeline.robots.archer.twin.plant import Plant, board_controls
+from pipeline.robots.archer.twin.quick import fly_quickly
+from robot import archer
+from robot.controller import Controller
+from robot.elementwise import FLOATS
+from robot.errors import BadInputError
+from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
+
+LAW = HAND_MADE["shaped"]
+
+
+def test_with_no_noise_it_takes_mujocos_way_to_a_goal():
+    trial, goal_m = Trial(velocity_m_s=(0.3, -0.4)), (1.0, 0.6)
+    plant, ours, theirs = Plant(TWIN, trial), Controller(SETTINGS), Controller(SETTINGS)
+    body, start = equations.body_of(plant.model), plant.state
+    motion = equations.released(body, start.position_m, start.velocity_m_s, start.quat_wxyz)
+    apart_m, landings = [], np.zeros(2, int)
+    state = equations.state_of(body, motion, 0.0)
+    for tick in range(1, 4000):
+        was = state.contact, plant.state.contact
+        torques = ours.step(state, goal_m, LAW).torques_nm
+        set_point_m, *wheels = board_controls(FLOATS, state, torques, 1.0, archer.LEG_TRAVEL_M)
+        drive = equations.Drive(equations.leg_force_n(FLOATS, body, state, set_point_m), wheels)
+        motion = equations.advanced(FLOATS, body, motion, state, drive, (0.0, 0.0))
+        state = equations.state_of(body, motion, tick * archer.TICK_S)
+        plant.step(theirs.step(plant.state, goal_m, LAW).torques_nm)
+        apart_m.append(np.subtract(state.position_m, plant.state.position_m))
+        landings += np.greater((state.contact, plant.state.contact), was)
+    assert np.abs(apart_m)[:, :2].max() < 0.04 and np.abs(apart_m)[:, 2].max() < 0.1
+    assert np.hypot(*np.subtract(state.position_m[:2], goal_m)) < 0.05 and landings.min() >= 7
+
+
+@pytest.mark.long
+def test_it_settles_as_mujoco_does_and_falls_after_the_same_pushes():
+    goals = [replace(each, duration_s=9.0) for each in metrics.from_both_starts(4)]
+    trials = goals + metrics.pushed_trials(52, 3, 5.0, mixed=True)
+    quick, exact = (fly(TWIN, SETTINGS, LAW, trials) for fly in (fly_quickly, fly_as_gated))
+    times_s = np.array([[each.settling_s for each in kind[:8]] for kind in (quick, exact)])
+    assert abs(np.diff(times_s, axis=0).mean()) < 0.12
+    ours, theirs = (np.array([each.upright for each in kind[8:]]) for kind in (quick, exact))
+    assert 0.2 < theirs.mean() < 0.8 and abs(ours.mean() - theirs.mean()) < 0.12
+    assert (ours == theirs).mean() > 0.8
+
+
+@pytest.mark.parametrize(
+    ("twin", "trial", "cause"),
+    [
+        (TwinConfig(mjcf="mine.xml"), Trial(), "twin.mjcf"),
+        (TWIN, scenarios.stairs(0), "uneven"),
+        (TWIN, Trial(500.0), "over 120 s"),
+    ],
+)
+def test_what_it_does_not_simulate_is_refused(twin, trial, cause):
+    with pytest.raises(BadInputError, match=cause):
+        fly_quickly(twin, SETTINGS, LAW, [trial])
