@@ -23,7 +23,7 @@ INPUTS = dict.fromkeys(("foothold", "ahead", "velocity", "last_step"), 1)
 # The first three are z after the step. The last is the step's mean speed.
 OUTPUTS = dict.fromkeys(("ahead", "velocity", "last_step", "speed"), 1)
 _GAIT_DEGREE = 5
-_FREE_REACH, _STRETCHING = 0.9, 300.0
+_FREE_REACH, _STRETCHING, _CHANGING = 0.9, 300.0, 1e4
 
 
 def predict(step_map: StepMap, x: Any) -> list[Any]:
@@ -51,6 +51,8 @@ class Biped(System):
         reach_m: The farthest that either foot may be from the centre of mass.
         swing_m: The farthest that a foot can swing in one step.
         caution: Weight on the foothold's distance from the gait's. The velocity's has 1.
+        free_change_m: A soft limit on the foothold's distance from the one that would keep the
+            speed. 0: none.
     """
 
     step_map: StepMap
@@ -62,6 +64,7 @@ class Biped(System):
     region: Region
     output_region: Region
     error_region: Region
+    free_change_m: float = 0.0
 
     name = "biped"
     actuated = (Coordinate("foothold", "m", "ahead of the centre of mass"),)
@@ -101,11 +104,16 @@ class Biped(System):
         )
         # A stance leg that trails beyond its reach would lose its grip.
         stretched = jnp.maximum(jnp.abs(x[1]) / self.reach_m - _FREE_REACH, 0)
-        return (
+        cost = (
             (x[2] - velocity) ** 2
             + self.caution * (u[0] - foothold) ** 2
             + _STRETCHING * stretched**3
         )
+        if self.free_change_m:
+            # Hard braking just after a push takes the longest step, which the twin overshoots.
+            keeping = float(self._gaits[0, -1] / self._gaits[1, -1]) * x[2]
+            cost += _CHANGING * jnp.maximum(jnp.abs(x[0] - keeping) - self.free_change_m, 0) ** 3
+        return cost
 
     @cached_property
     def _in_place(self) -> list[float]:

@@ -75,6 +75,8 @@ class PlanConfig(Section):
     """The swinging foot's mean speed."""
     caution: float = Field(1.5, gt=0, le=1e3)
     """Weight on the foothold's error, relative to that on the velocity's."""
+    free_change_m: float = Field(0.07, ge=0, le=0.6)
+    """A soft limit on the foothold's distance from the one that would keep the speed. 0: none."""
     velocity_m_s: float = Field(1.4, ge=0.2, le=3)
     """The fastest state that is sampled."""
 

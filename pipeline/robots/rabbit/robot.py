@@ -42,6 +42,7 @@ class Rabbit(FittedRobot):
             Region.box(plan.reach_m, plan.velocity_m_s, plan.step_length_m, FASTEST_M_S),
             Region.box(plan.reach_m),
             Region.box(0.3 * plan.reach_m),
+            plan.free_change_m,
         )
 
     @property

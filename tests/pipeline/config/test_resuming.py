@@ -34,11 +34,11 @@ DIGESTS = {
     1: {"archer": "8ab7d489", "paper": "6aa1cd14", "cartpole": "2634b9d3"},
     2: {"archer": "da11aaaa", "paper": "19e129a0", "cartpole": "2634b9d3"},
     3: {"archer": "e33831f2", "paper": "10c78b42", "cartpole": "bbde94ba"},
-    4: {"archer": "11787ac6", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "b27ff8a4"},
-    5: {"archer": "ffe04980", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
-    6: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
-    7: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "7745f582"},
-    8: {"archer": "2abcdee1", "paper": "18dfa35b", "cartpole": "0a9ad1d0", "rabbit": "27e70071"},
+    4: {"archer": "11787ac6", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "35f3f572"},
+    5: {"archer": "ffe04980", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    6: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    7: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    8: {"archer": "2abcdee1", "paper": "18dfa35b", "cartpole": "0a9ad1d0", "rabbit": "29f3ca34"},
 }
 DIGESTS[7] |= {"humanoid": "0ac6f2a8"}
 DIGESTS[8] |= {"humanoid": "209538c4", "lab": "d57535a5"}

@@ -68,7 +68,7 @@ def test_a_fall_is_a_result_with_an_animation(zdp, tmp_path):
     assert "FAILED, falls at" in out
     with Image.open(tmp_path / "$a$.gif") as gif:
         first = gif.convert("RGB").tobytes()
-        gif.seek(20)
+        gif.seek(gif.n_frames - 1)
         assert gif.convert("RGB").tobytes() != first
 
 

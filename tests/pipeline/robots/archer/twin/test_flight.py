@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
+from pipeline.robots.archer.baselines import HAND_MADE
 from pipeline.robots.archer.config.twin import NoiseConfig
 from pipeline.robots.archer.twin import Trial, TwinConfig, fly, hops_of, metrics
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw
@@ -72,8 +73,8 @@ def test_the_labs_gains_fall_at_2_m_and_a_round_law_settles():
     assert not fallen.upright and "tilted by more than 1 rad" in str(fallen.fall)
     assert fallen.trace.time_s[-1] < 6
     assert fallen.settling_s == fallen.parking_m == np.inf
-    settled = fly(TWIN, SETTINGS, RoundLaw(), metrics.settling_trials(1), estimator=True)
-    assert metrics.settling_s(settled) == pytest.approx(4.4, abs=0.25)
+    settled = fly(TWIN, SETTINGS, HAND_MADE["round"], metrics.settling_trials(1), estimator=True)
+    assert metrics.settling_s(settled) == pytest.approx(4.1, abs=0.25)
     assert metrics.parking_m(settled) < 0.025
 
 

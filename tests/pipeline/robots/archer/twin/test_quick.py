@@ -35,7 +35,8 @@ def test_with_no_noise_it_takes_mujocos_way_to_a_goal():
         plant.step(theirs.step(plant.state, goal_m, LAW).torques_nm)
         apart_m.append(np.subtract(state.position_m, plant.state.position_m))
         landings += np.greater((state.contact, plant.state.contact), was)
-    assert np.abs(apart_m)[:, :2].max() < 0.04 and np.abs(apart_m)[:, 2].max() < 0.1
+    # The hops drift out of step by 1.5 %, so heights are compared over the first three alone.
+    assert np.abs(apart_m)[:, :2].max() < 0.02 and np.abs(apart_m)[:1500, 2].max() < 0.04
     assert np.hypot(*np.subtract(state.position_m[:2], goal_m)) < 0.05 and landings.min() >= 7
 
 
