@@ -1,8 +1,10 @@
 """ONNX files as bytes: reading one whole, and finding the policy that it holds."""
 
 import hashlib
+import json
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -39,6 +41,15 @@ def read_onnx(path: Path) -> bytes:
         ) from error
     whole = model.SerializeToString()
     return stored if whole == before else whole
+
+
+def described_in(file: bytes, key: str) -> Any:
+    """The JSON value that zdp's export put in the file's metadata, or None."""
+    with suppress(DecodeError, ValueError, RecursionError):
+        for entry in onnx.load_model_from_string(file).metadata_props:
+            if entry.key == key:
+                return json.loads(entry.value)
+    return None
 
 
 def has_several_outputs(file: bytes) -> bool:

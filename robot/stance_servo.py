@@ -6,6 +6,7 @@ the pace, and a hop is still a function of the lean and the velocity at touchdow
 
 from __future__ import annotations
 
+from robot import archer
 from robot.controller_settings import ControllerSettings
 from robot.elementwise import Number, Ops, Pair, Quaternion, Vector, select
 from robot.rotations import inverse, rotate, up_axis
@@ -13,6 +14,9 @@ from robot.state import RobotState
 
 # For each radian that the body leans already, this much more velocity is counted on.
 _TO_COME_M_S = 0.5
+# The target's gains suit a stance of this length. In a longer one, the leg sweeps farther, so a
+# steady speed needs more lean. That is this many rad for each m/s and each second more.
+_USUAL_STANCE_S, _LONGEST_STANCE_S, _SWEEP_RAD_M = (0.11, 0.145), 0.3, 0.9
 
 
 class StanceServo:
@@ -21,14 +25,31 @@ class StanceServo:
     def __init__(self, ops: Ops, settings: ControllerSettings) -> None:
         self._ops, self._settings = ops, settings
         self._target_m_s: Pair = (0.0, 0.0)  # until the first descent
+        self._landed_s: Number = -1.0
+        self._contact_s: Number = -1.0
+        self._stance_s: Number = _USUAL_STANCE_S[0]
 
     def aim(self, state: RobotState, lean_rad: Pair) -> None:
         """Follow the policy during the descent. The last target before touchdown is kept."""
         (a, b), (vx, vy, climb) = lean_rad, state.velocity_m_s
         by_lean, by_speed = self._settings.servo_target
+        by_speed = by_speed + by_lean * _SWEEP_RAD_M * self._unusual_s(state)
         target = by_lean * a + by_speed * vx, by_lean * b + by_speed * vy
         descends = (state.contact ^ True) & (climb < 0.0)
         self._target_m_s = select(self._ops, descends, target, self._target_m_s)
+
+    def _unusual_s(self, state: RobotState) -> Number:
+        """How much longer than usual the last stance was. A shorter one gives a negative time."""
+        ops, now_s, (shortest_s, longest_s) = self._ops, state.time_s, _USUAL_STANCE_S
+        if ops.any(state.contact):
+            landed = state.contact & (now_s - self._contact_s > archer.SHORTEST_FLIGHT_S)
+            self._landed_s = ops.where(landed, now_s, self._landed_s)
+            self._contact_s = ops.where(state.contact, now_s, self._contact_s)
+            # A foot that only grazed an edge, or a robot that stood, says nothing about a hop.
+            lasted_s = self._contact_s - self._landed_s
+            is_hop = (lasted_s > shortest_s / 2) & (lasted_s < _LONGEST_STANCE_S)
+            self._stance_s = ops.where(is_hop, lasted_s, shortest_s)
+        return self._stance_s - ops.minimum(ops.maximum(self._stance_s, shortest_s), longest_s)
 
     def torque(self, state: RobotState, upright: Quaternion) -> Pair:
         """Roll and pitch torque on the body. `upright` is the attitude for a lean of zero."""

@@ -15,7 +15,7 @@ def evaluate(
     config: Annotated[
         str | None,
         typer.Option(
-            help="A preset or file to gate by. By default its own; archer for a bare file."
+            help="A preset or file to gate by. By default its own; for a file, archer or lab."
         ),
     ] = None,
     registry: Annotated[
@@ -45,7 +45,7 @@ def certify(
     config: Annotated[
         str | None,
         typer.Option(
-            help="A preset or file with the model. By default its own; archer for a bare file."
+            help="A preset or file with the model. By default its own; for a file, archer or lab."
         ),
     ] = None,
     check: Annotated[

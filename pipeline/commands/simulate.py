@@ -19,7 +19,7 @@ from pipeline.onnx_file import (
 )
 from pipeline.pages.tables import notebook_table
 from pipeline.robots import robot_of
-from pipeline.runs.policy import Policy, open_policy
+from pipeline.runs.policy import Policy, open_policy, preset_for
 from pipeline.storage.store import Store, check_folder_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.interface import Law
@@ -179,7 +179,8 @@ def set_up(
     manifest = law.manifest if isinstance(law, Policy) else {}
     if given is None and isinstance(law, Policy) and manifest.get("config"):
         given = config_from_dict(manifest["config"], overrides, f"the config of {law.location}")
-    config = given or load_config(DEFAULT_PRESET, overrides)
+    preset = preset_for(law) if isinstance(law, Policy) else DEFAULT_PRESET
+    config = given or load_config(preset, overrides)
     early = None
     # A user's twin may exist only once it is calibrated. Any real fault shows in `twin_of` too.
     with suppress(Exception):

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pipeline.config import config_from_dict, load_config
 from pipeline.config.loading import DEFAULT_PRESET
-from pipeline.onnx_file import has_several_outputs, read_onnx, with_one_output
+from pipeline.onnx_file import described_in, has_several_outputs, read_onnx, with_one_output
 from pipeline.progress import note
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.outputs import BUNDLE_FOLDER
@@ -161,6 +161,13 @@ def problem_of_run(run: RunFolder, incumbent: dict[str, Any] | None = None) -> "
         return build_problem(config, Path(copy), incumbent)
 
 
+def preset_for(policy: Policy) -> str:
+    """For a file that brings no config. One that does not name the servo was made without it."""
+    controller = described_in(policy.onnx, "controller")
+    with_servo = isinstance(controller, dict) and controller.get("stance") == "servo"
+    return DEFAULT_PRESET if with_servo else "lab"
+
+
 def problem_of_policy(
     policy: Policy,
     source: str | None,
@@ -176,7 +183,7 @@ def problem_of_policy(
 
     own = policy.manifest.get("config")
     if source or not own:
-        return build_problem(load_config(source or DEFAULT_PRESET, overrides), None, incumbent)
+        return build_problem(load_config(source or preset_for(policy), overrides), None, incumbent)
     config = config_from_dict(own, overrides, f"the config of {policy.location}")
     problem = build_problem(config, None, incumbent)
     if not all(each.strip().startswith("gates.") for each in overrides):

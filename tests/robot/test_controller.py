@@ -169,6 +169,23 @@ def test_the_servo_steers_toward_what_the_policy_chose_before_touchdown(yaw):
     assert torque[:2] == pytest.approx(expected[:2])
 
 
+def test_after_a_longer_stance_the_servo_expects_more_lean_for_the_same_speed():
+    def torque(stance_s):
+        controller = Controller(replace(UNLIMITED, stance="servo"))
+        moving = AT_REST._replace(velocity_m_s=(0.5, 0, -1))
+        for time_s, contact in (
+            (1, True),
+            (1 + stance_s / 2, True),
+            (1 + stance_s, True),
+            (2, False),
+        ):
+            controller.step(moving._replace(time_s=time_s, contact=contact), (0, 0), always(0, 0))
+        landed = moving._replace(time_s=2.001, contact=True)
+        return body_torque(controller.step(landed, (0, 0), always(0, 0)))[1]
+
+    assert torque(0.08) < torque(0.12) == torque(0.14) == torque(0.01) < torque(0.155)
+
+
 def test_a_bundle_holds_the_gains_of_its_own_controller_alone():
     new = ControllerSettings("scheduled", stance="servo", estimator="adaptive")
     assert ControllerSettings.from_dict(json.loads(json.dumps(new.to_dict()))) == new

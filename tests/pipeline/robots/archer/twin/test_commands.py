@@ -4,6 +4,7 @@ import json
 import re
 import sys
 
+import onnx
 import pytest
 from PIL import Image
 
@@ -16,7 +17,7 @@ from tests.pipeline.commands import files_of
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS
 from tests.pipeline.robots.archer.twin.own_models import LONG_LEG, own
 from tests.problems import problem
-from tests.robot.bundles import make_bundle
+from tests.robot.bundles import make_bundle, raibert_onnx
 
 QUICK = ("simulate", "endurance", "--hops", "2")
 
@@ -53,6 +54,17 @@ def test_a_run_or_bundle_brings_its_config_and_trim(zdp, run_folder, part, own):
     assert (code, result["passed"], result["summary"]) == (0, True, "2 hops, pushed by up to 2 N s")
     assert result["controller"]["torque_limit_nm"] == (1.2 if own else 1.0)
     assert (result["controller"]["trim_rad"] == list(SETTINGS.trim_rad)) == own
+
+
+@pytest.mark.parametrize(
+    ("named", "stance"),
+    [(None, "attitude"), ('{"stance": "servo"}', "servo"), ("[", "attitude")],
+)
+def test_a_bare_file_runs_under_the_controller_that_it_names(tmp_path, named, stance):
+    model = onnx.load_from_string(raibert_onnx())
+    onnx.helper.set_model_props(model, {"controller": named} if named else {})
+    onnx.save(model, tmp_path / "bare.onnx")
+    assert set_up(str(tmp_path / "bare.onnx"), None, []).twin.settings.stance == stance
 
 
 def test_another_controller_gets_its_own_trim(run_folder):
