@@ -40,9 +40,9 @@ if TYPE_CHECKING:
 # The best laws that searches have found for the default twin. `zdp twin search` starts from them.
 HAND_MADE: dict[str, Law] = {
     "raibert": RaibertLaw(),
-    "clipped": RaibertLaw(0.17, 0.23, 0.29, 0.35),
-    "round": RoundLaw(0.177, 0.225, 0.33, 0.55, 1.8),
-    "shaped": ShapedLaw(0.177, 0.212, 0.33, 0.55, 2.4, 0.255, 0.4),
+    "clipped": RaibertLaw(0.155, 0.207, 0.275, 0.39),
+    "round": RoundLaw(0.223, 0.226, 0.287, 0.556, 1.92),
+    "shaped": ShapedLaw(0.185, 0.212, 0.296, 0.513, 2.4, 0.241, 0.427),
 }
 # The same for a controller with no stance servo, such as the lab's.
 HAND_MADE_WITHOUT_SERVO: dict[str, Law] = {

@@ -26,8 +26,8 @@ _IMPULSE_SHARE, _CAPACITY_SHARE = 0.419, 0.4415
 # On all those twins, about this lean against each m/s stops the robot in one hop.
 _STOPPING_LEAN_S_M = 0.3
 # With the stance servo, the cost's limits on the body's rate and on the lean are this much wider.
-# The servo itself sets the body turning, and takes most of that back before the next touchdown.
-_SERVO_TURN, _SERVO_LEAN = 1.81, 1.25
+# The servo sets the body turning by itself, so the rate at lift-off overstates the wheels' load.
+_SERVO_TURN, _SERVO_LEAN = 1.7, 1.25
 # Three wheels give 1.2 to 1.4 times one's torque, and a real hop need not land quite at rest.
 _ACCELERATION_FACTOR = 1.75
 

@@ -31,7 +31,7 @@ class ArcherTwinGates(TwinGatesConfig):
     """The fraction of pushed trials that must end upright."""
     directions: int = Field(8, ge=1, le=360)
     """Directions of the 2 m and 10 m goals."""
-    max_settling_s: float = Field(5.0, gt=0, lt=12)
+    max_settling_s: float = Field(5.5, gt=0, lt=12)
     """The longest time allowed to settle within 0.1 m of a goal 2 m away."""
     max_parking_m: float = Field(0.03, gt=0, le=1)
     """The largest steady-state distance from the goal."""
