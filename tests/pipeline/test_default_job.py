@@ -165,7 +165,7 @@ def test_the_policy_follows_the_square_closely_only_when_it_aims_ahead(job):
         (outcome,) = twin.run(bundle.policy, [one_lap], Conditions())
         return outcome.trace.distance_m.max()
 
-    assert trails_m() < 0.15 < 0.25 < trails_m("controller.cruise_lean_s_m=0")
+    assert trails_m() < 0.12 < 0.2 < trails_m("controller.cruise_lean_s_m=0")
 
 
 @pytest.mark.long

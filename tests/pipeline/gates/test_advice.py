@@ -69,12 +69,14 @@ def test_a_weak_robot_is_told_what_it_can_do_and_then_passes():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("pace", "refusal"), [(1.5, "twin_far_goal"), (0.6, "twin_settling")])
-def test_a_pace_that_is_too_high_or_too_low_is_put_right(pace, refusal):
+@pytest.mark.parametrize(
+    ("preset", "pace", "refusal"), [("lab", 1.5, "twin_far_goal"), ("archer", 0.6, "twin_settling")]
+)
+def test_a_pace_that_is_too_high_or_too_low_is_put_right(preset, pace, refusal):
     """The optimal law stands in for the network that training would make of it."""
 
     def attempt(*changes):
-        case = build_problem(load_config("archer", [*FEW, "gates.twin.pushes=0", *changes]))
+        case = build_problem(load_config(preset, [*FEW, "gates.twin.pushes=0", *changes]))
         law = OncePerHop(IlqrLaw(case.system, case.solver))
         return case, law, gated(case, law)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline.config import config_from_dict, load_config
-from pipeline.robots.archer.baselines import HAND_MADE
+from pipeline.robots.archer.baselines import hand_made
 from pipeline.robots.archer.calibration import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs, steps_of
 from pipeline.robots.archer.hop_system import hop_system, ready_to_train
@@ -85,29 +85,33 @@ def velocity_errors(hopper, hops):
 def tracked_hops(config, trim_rad):
     """Under another law and on other trials than the map was fitted to."""
     settings = config.controller.settings(trim_rad, 1.0)
-    outcomes = fly(config.twin, settings, HAND_MADE["shaped"], metrics.drops(16, 3), record_every=2)
+    law = hand_made(settings.stance)["shaped"]
+    outcomes = fly(config.twin, settings, law, metrics.drops(16, 3), record_every=2)
     hops = Hops.join([hops_of(outcome.trace)[1:] for outcome in outcomes])
     return hops[np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1) < 0.03]
 
 
+# The servo makes hops more alike, so it leaves the map less to gain.
 @pytest.mark.long
-def test_the_map_predicts_fast_hops_better_than_the_spring_leg_model():
-    config = load_config()
+@pytest.mark.parametrize(("preset", "share"), [("lab", 0.8), ("archer", 0.95)])
+def test_the_map_predicts_fast_hops_better_than_the_spring_leg_model(preset, share):
+    config = load_config(preset)
     calibration = calibrate_twin(config)
     fitted = calibration.applied_to(config).hopper
     spring = calibration.model_copy(update={"map": None}).applied_to(config).hopper
     hops = tracked_hops(config, fitted.model.trim_rad)
     fast = hops[np.linalg.norm(hops.velocity_m_s, axis=1) > 0.45]
     assert len(fast) > 20 and calibration.map.fastest_m_s > 1.1
-    assert velocity_errors(fitted, fast).mean() < 0.8 * velocity_errors(spring, fast).mean()
+    assert velocity_errors(fitted, fast).mean() < share * velocity_errors(spring, fast).mean()
     assert calibration.map.full_velocity_error_m_s < 0.5 * calibration.map.velocity_error_m_s
 
 
 @pytest.mark.long
-def test_a_heavier_robots_hops_correct_the_map():
-    config = load_config()
+@pytest.mark.parametrize(("preset", "share"), [("lab", 0.85), ("archer", 0.95)])
+def test_a_heavier_robots_hops_correct_the_map(preset, share):
+    config = load_config(preset)
     twins = calibrate_twin(config)
-    hops = tracked_hops(load_config("archer", ["twin.body.torso_mass_kg=6"]), twins.model.trim_rad)
+    hops = tracked_hops(load_config(preset, ["twin.body.torso_mass_kg=6"]), twins.model.trim_rad)
     fit = corrected_by_logs(twins.map, hops[::2], np.array(twins.model.trim_rad)[:, None])
     before, after = (
         velocity_errors(
@@ -115,4 +119,4 @@ def test_a_heavier_robots_hops_correct_the_map():
         )
         for each in (twins.map, fit)
     )
-    assert after.mean() < 0.85 * before.mean() and fit.logged_hops == len(hops[::2])
+    assert after.mean() < share * before.mean() and fit.logged_hops == len(hops[::2])

@@ -42,7 +42,7 @@ def test_with_no_noise_it_takes_mujocos_way_to_a_goal():
 
 @pytest.mark.long
 def test_it_settles_as_mujoco_does_and_falls_after_the_same_pushes():
-    goals = [replace(each, duration_s=9.0) for each in metrics.from_both_starts(4)]
+    goals = [replace(each, duration_s=7.0) for each in metrics.settling_trials(8)]
     trials = goals + metrics.pushed_trials(52, 3, 5.0, mixed=True)
     quick, exact = (fly(TWIN, SETTINGS, LAW, trials) for fly in (fly_quickly, fly_as_gated))
     times_s = np.array([[each.settling_s for each in kind[:8]] for kind in (quick, exact)])

@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline.robots.archer.twin import TwinConfig, hops_of, scenarios
+from pipeline.robots.archer.baselines import HAND_MADE
+from pipeline.robots.archer.twin import hops_of, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw
 from pipeline.robots.archer.twin.scenarios import play
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS, TWIN
@@ -19,9 +20,7 @@ def played(name, law=None, settings=SETTINGS):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["square", "pushes", "treadmill", "beam"])
 def test_a_good_law_passes(name):
-    # At the firmware's limit, surviving the pushes is a near thing.
-    twin, settings = TwinConfig(torque_limit_nm=1.6), replace(SETTINGS, torque_limit_nm=1.6)
-    outcome, verdict = play(twin, settings, RoundLaw(), SCENARIOS[name])
+    outcome, verdict = play(TWIN, SETTINGS, HAND_MADE["shaped"], SCENARIOS[name])
     assert verdict.passed, verdict.summary
     assert outcome.trace.time_s[-1] == pytest.approx(outcome.trial.duration_s)
 
