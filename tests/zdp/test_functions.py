@@ -126,7 +126,7 @@ def test_a_function_of_one_z_or_of_a_batch_is_a_law():
 
 
 def test_a_function_moves_the_hopper_as_its_onnx_file_does(psi):
-    from_file = zdp.simulate("setpoint", psi, exact=True)
+    from_file = zdp.simulate("setpoint", psi, config="archer", exact=True)
     from_function = zdp.simulate("setpoint", lambda z: raibert_law([z])[0], exact=True)
     assert from_file.law == os.fspath(psi) and from_file.passed
     assert from_function.outcome.settling_s == pytest.approx(from_file.outcome.settling_s, abs=0.05)

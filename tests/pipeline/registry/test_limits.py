@@ -25,6 +25,7 @@ LOOSER_VALUES = [
     *("twin.max_settling_s=11", "twin.max_parking_m=1", "twin.max_survival_loss=0.9"),
     *("mix_run_seed=false", "twin.randomise=false", "twin.drop_speed_m_s=0.5", "twin.pushes=0"),
     *("twin.push_n_s=1", "twin.min_push_survival=0.1"),
+    *("twin.walks=0", "twin.walk_steps=10", "twin.mixed_starts=false"),
     *("certificate.enabled=false", "certificate.min_share=0.5", "certificate.max_ball=0.1"),
 ]
 
@@ -44,7 +45,7 @@ def test_every_key_of_the_gates_has_a_direction():
     fields = every_key(type(load_config()))
     keys = {key for key, field in fields if not isinstance(field.default, Section)}
     tried = {f"gates.{each.partition('=')[0]}" for each in LOOSER_VALUES}
-    neither = {"gates.seed", "gates.certificate.time_limit_s"}
+    neither = {"gates.seed", "gates.twin.early_stop", "gates.certificate.time_limit_s"}
     assert {key for key in keys if key.startswith("gates.")} == tried | neither
 
 

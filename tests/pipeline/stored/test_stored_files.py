@@ -75,12 +75,8 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
 
 
 def test_the_preset_lab_trains_what_the_default_did():
-    stored, lab = load_config(FORMAT_1.with_name("format_6") / "config.toml"), load_config("lab")
-    assert (stored.train, stored.hopper, stored.controller) == (
-        lab.train,
-        lab.hopper,
-        lab.controller,
-    )
+    stored, lab = load_config("archer", [], 7), load_config("lab")
+    assert stored.model_copy(update={"gates": lab.gates}) == lab
     flown = load_bundle(FORMAT_1.with_name("format_6") / "bundle").manifest["controller"]
     assert lab.controller.settings(flown["trim_rad"], 1.0).to_dict().keys() == flown.keys()
 

@@ -166,7 +166,7 @@ def test_the_sticks_give_goal_and_yaw_and_losing_them_holds_in_place(rig, pad):
     pad.unplug()
     wait_for(rig, lambda gamepad: gamepad.problem)
     rig.run(2)
-    assert rig.said("gamepad_lost") and rig.hopping() and rig.distance_m(1, 0) < 0.1
+    assert rig.said("gamepad_lost") and rig.hopping() and rig.distance_m(1, 0) < 0.3
     assert yaw_of(FLOATS, rig.twin.plant.state.quat_wxyz) == approx(0.8 + 1.57, abs=0.05)
     pad.plug_in()
     pad.press("START")

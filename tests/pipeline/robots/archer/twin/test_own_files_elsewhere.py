@@ -21,8 +21,8 @@ LAWS = {"round": RoundLaw}
 
 
 def archer(twin):
-    few = ["gates.twin.drops=12", "gates.twin.pushes=3", "gates.twin.directions=1"]
-    config = load_config("archer", few)
+    few = "drops=12", "pushes=3", "directions=1", "walks=1", "walk_steps=10"
+    config = load_config("archer", [f"gates.twin.{each}" for each in few])
     return ArcherTwin(config.model_copy(update={"twin": twin}), SETTINGS)
 
 
