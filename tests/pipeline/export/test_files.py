@@ -42,6 +42,7 @@ def test_the_metadata_has_the_components_and_the_trim_and_the_graph_has_no_trim(
     assert said["inputs"][2] == {"name": "vx", "unit": "m/s", "frame": "world"}
     assert [each["unit"] for each in said["outputs"]] == ["rad", "rad"]
     assert said.pop("trim_rad") == list(archer.config.hopper.model.trim_rad) != [0.0, 0.0]
+    assert said.pop("controller") == {"tracker": "scheduled", "stance": "servo"}
     assert metadata(bare) == said
     assert not OnnxPolicy(file)(np.zeros((1, 4))).any()
     other = export_policy(archer, archer.network.init(1))

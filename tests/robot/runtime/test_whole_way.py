@@ -66,8 +66,9 @@ def test_promote_serve_pull_fly_swap_and_roll_back(tmp_path):
     for swap in swaps:
         assert log.ticks["contact"][swap] and not log.ticks["contact"][swap - 100 : swap].any()
     # Labels could lie: each tick's lean must be what that bundle computes, and not the other.
-    for ticks, version in zip(np.split(log.ticks, swaps), (1, 2, 1), strict=True):
+    for flown, version in zip(np.split(log.ticks, swaps), (1, 2, 1), strict=True):
+        ticks = flown[flown["contact"]]  # in the air, the law is asked about the next touchdown
         z = np.hstack([ticks["position_m"][:, :2] - ticks["goal_m"], ticks["velocity_m_s"][:, :2]])
         errors = {n: np.abs(raibert_law(z, **GAINS[n]) - ticks["lean_rad"]).max() for n in GAINS}
         assert errors[version] < 1e-6 and errors[3 - version] > 5e-3
-        assert set(ticks["version"]) == {version}
+        assert set(flown["version"]) == {version}
