@@ -14,7 +14,7 @@ from zdp_core import solve
 from zdp_core.xla import compiler_options
 
 BATCH = 256
-MANIFEST = Path(__file__).parents[1] / "pipeline/stored/format_6/bundle/manifest.json"
+MANIFEST = Path(__file__).parents[1] / "pipeline/stored/format_8/bundle/manifest.json"
 RULES = {
     # A third of the preset's acceleration cannot stop the preset's speeds.
     "reach": (

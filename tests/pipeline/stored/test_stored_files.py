@@ -74,6 +74,11 @@ def test_a_stored_bundle_and_a_partial_config_keep_their_controller_cost_and_gat
         assert not settings.cruise_lean_s_m and settings.to_dict().keys() == stored.keys()
 
 
+def test_a_stored_bundle_with_the_servo_keeps_every_gain():
+    flown = load_bundle(FORMAT_1.with_name("format_8") / "bundle").manifest["controller"]
+    assert ControllerSettings.from_dict(flown).to_dict() == flown and flown["stance"] == "servo"
+
+
 def test_the_preset_lab_trains_what_the_default_did():
     stored, lab = load_config("archer", [], 7), load_config("lab")
     assert stored.model_copy(update={"gates": lab.gates}) == lab
