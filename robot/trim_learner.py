@@ -47,6 +47,8 @@ _TRAVELLING_M_S = 0.25
 # A push also upsets the law's own balance. A small integral of the parked robot's error ends that.
 _INTEGRAL_GAIN_RAD_M, _INTEGRAL_STEP_RAD, _INTEGRAL_LIMIT_RAD = 0.03, 0.0015, 0.02
 _PARKED_M_S = 0.04
+# A stance servo ends that error sooner by itself, and the whole gain would then overshoot the goal.
+_STEERED_INTEGRAL_SHARE = 0.5
 
 
 class MeasuredHop(NamedTuple):
@@ -211,8 +213,9 @@ class TrimLearner:
         self._hops = self._hops + hop.whole
         a, b = self.trim_rad = self._next_trim(hop, a, miss_a), self._next_trim(hop, b, miss_b)
         (x, y), (px, py, _) = hop.still_rad, state.position_m
-        first = self._next_steady(hop, 0, x - (cos * a - sin * b), px - goal_m[0])
-        second = self._next_steady(hop, 1, y - (sin * a + cos * b), py - goal_m[1])
+        share = self._ops.where(steering_m_s > 0.0, _STEERED_INTEGRAL_SHARE, 1.0)
+        first = self._next_steady(hop, 0, x - (cos * a - sin * b), share * (px - goal_m[0]))
+        second = self._next_steady(hop, 1, y - (sin * a + cos * b), share * (py - goal_m[1]))
         self._measured_rad, self._integral_rad, self.steady_rad = zip(first, second)
 
     def pause(self) -> None:

@@ -20,7 +20,7 @@ from pipeline.registry import Registry
 from pipeline.robots import robot_of
 from pipeline.robots.archer.baselines import fly_as_gated
 from pipeline.robots.archer.config.hopper import hop_map_of
-from pipeline.robots.archer.twin import metrics, scenarios
+from pipeline.robots.archer.twin import Trial, fly, hops_of, metrics, scenarios
 from pipeline.robots.archer.twin.laws import RaibertLaw
 from pipeline.runs.checkpoints import load_checkpoint
 from pipeline.runs.folder import RunFolder
@@ -114,6 +114,17 @@ def test_the_certificate_tells_how_the_gates_trials_fared(job):
     assert min(fared["began_outside"], fared["reached_ball"] / 2) >= limits["directions"]
     assert 0.3 < radii(fared["error"])[1] / radii(found["measured_error"])[1] < 2
     assert "with 95 % confidence" in (folder / result["run"] / "report.html").read_text()
+
+
+@pytest.mark.long
+def test_the_robot_does_not_rock_back_and_forth_at_its_goal(job):
+    """Full hops carry it farther than the model's mean hop, so a deadbeat policy overshoots."""
+    bundle, nudged = job[2], Trial(8.0, velocity_m_s=(0.1, 0.0), height_m=0.665)
+    config = config_from_dict(bundle.manifest["config"])
+    settings = robot_of(config).twin_for(bundle.manifest).settings
+    [outcome] = fly(config.twin.with_fixed_trim(), settings, bundle.policy, [nudged])
+    speeds_m_s = np.linalg.norm(hops_of(outcome.trace).velocity_m_s, axis=1)
+    assert len(speeds_m_s) > 10 and speeds_m_s[2:].max() < 0.03
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ DIGESTS = {
     5: {"archer": "ffe04980", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
     6: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
     7: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
-    8: {"archer": "c8783c1d", "paper": "79287063", "cartpole": "0a9ad1d0", "rabbit": "29f3ca34"},
+    8: {"archer": "91ee54c9", "paper": "79287063", "cartpole": "0a9ad1d0", "rabbit": "29f3ca34"},
 }
 DIGESTS[7] |= {"humanoid": "0ac6f2a8"}
 DIGESTS[8] |= {"humanoid": "209538c4", "lab": "d57535a5"}

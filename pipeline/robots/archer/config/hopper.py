@@ -121,8 +121,9 @@ class CostConfig(Section):
     """Weight on squared distance."""
     velocity: float = Field(0.07, ge=0, le=1e6)
     """Weight on squared speed."""
-    lean: float = Field(0.1, gt=0, le=1e6)
-    """Weight on squared lean."""
+    lean: float = Field(2.0, gt=0, le=1e6)
+    """Weight on squared lean. With much less, the policy tries to end an error in one hop, and the
+    robot rocks back and forth at its goal."""
     far_per_m: float = Field(5.0, ge=0, le=100)
     """The position cost is linear beyond a distance of 1 / this. 0: never."""
     speeding: float = Field(0.0, ge=0, le=1e6)
