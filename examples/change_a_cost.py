@@ -20,7 +20,7 @@ z = np.zeros((201, 4))
 z[:, 0] = np.linspace(-2, 2, len(z))
 figure, (leans, distances) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 
-for lean_cost in (0.1, 50.0):  # the preset's, and one that makes leaning expensive
+for lean_cost in (2.0, 50.0):  # the preset's, and one that makes leaning expensive
     run = zdp.train("archer", overrides={**size, "hopper.cost.lean": lean_cost}, promote=False)
     label = f"lean cost {lean_cost:g}"
 

@@ -40,8 +40,9 @@ def test_a_users_model_gives_its_own_wheels_and_inertia(tmp_path):
 
 @pytest.mark.long
 def test_short_flights_get_a_smaller_region_and_a_gentler_first_guess():
-    usual = derived("hopper.table.degree=0")
-    short = derived("hopper.table.degree=0", "hopper.model.flight_time_s=0.25")
+    """A cheap lean gives LQR a hard pull toward the goal, which is what must be limited."""
+    both = "hopper.table.degree=0", "hopper.cost.lean=0.1"
+    usual, short = derived(*both), derived(*both, "hopper.model.flight_time_s=0.25")
     assert (usual.region.velocity_m_s, short.region.velocity_m_s) == (1.3, 0.9)
     assert hop_system(short).raibert.max_error_m < 0.7 * hop_system(usual).raibert.max_error_m
 
