@@ -63,7 +63,7 @@ def run_tasks(
             silent_s = time.monotonic() - last_result_at
             if ready:
                 index = running.pop(ready[0])
-                results[index] = _result_of(ready[0], f"task {index + 1} of {len(arguments)}")
+                results[index] = result_of(ready[0], f"task {index + 1} of {len(arguments)}")
                 running |= start(islice(queued, 1))
                 last_result_at, restarted = time.monotonic(), False
                 on_done(len(results))
@@ -73,11 +73,11 @@ def run_tasks(
                     f"no task finished within {timeout_s:g} s. Either one hangs, or {waiting}."
                 )
             elif silent_s > timeout_s / 2 and not restarted:
-                _cancel(running)
+                cancel(running)
                 running = start(running.values())
                 restarted = True
     finally:
-        _cancel(running)
+        cancel(running)
     return [results[i] for i in range(len(arguments))]
 
 
@@ -92,13 +92,13 @@ def run_before_training(
     return run_tasks(function, arguments, cpus=0) if is_connected() else [*map(function, arguments)]
 
 
-def _result_of(answer: ray.ObjectRef, name: str) -> Any:
+def result_of(answer: ray.ObjectRef, name: str) -> Any:
     try:
         return ray.get(answer)
     except RayError as error:
         raise ClusterError(f"{name} failed: {cause_of(error)}") from error
 
 
-def _cancel(running: dict[ray.ObjectRef, int]) -> None:
+def cancel(running: dict[ray.ObjectRef, int]) -> None:
     for answer in running:
         ray.cancel(answer, force=True)

@@ -6,9 +6,16 @@ from pipeline.api.commands import load_policy as load_policy
 from pipeline.api.commands import promote as promote
 from pipeline.api.commands import simulate as simulate
 from pipeline.api.commands import train as train
+from pipeline.api.comparing import Report as Report
+from pipeline.api.comparing import open_flight as open_flight
+from pipeline.api.comparing import open_run as open_run
+from pipeline.api.comparing import report as report
+from pipeline.api.comparing import sweep as sweep
 from pipeline.commands.results import Evaluation as Evaluation
 from pipeline.commands.results import GatesRefusedError as GatesRefusedError
 from pipeline.commands.results import Run as Run
+from pipeline.commands.results import Sweep as Sweep
+from pipeline.commands.results import SweptRun as SweptRun
 from pipeline.commands.simulate import Simulation as Simulation
 from pipeline.config.fitted import FittedConfig as FittedConfig
 from pipeline.config.gates import GatesConfig as GatesConfig
@@ -18,6 +25,7 @@ from pipeline.config.tables import Section as Section
 from pipeline.gates.proof.certificate import Certificate as Certificate
 from pipeline.gates.verdict import Gate as Gate
 from pipeline.robots import Robot as Robot
+from pipeline.robots.archer.flight_logs import Flight as Flight
 from pipeline.robots.fitted import FittedRobot as FittedRobot
 from pipeline.runs.policy import Policy as Policy
 from pipeline.twin import Conditions as Conditions

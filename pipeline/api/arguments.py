@@ -21,6 +21,12 @@ Switch = Annotated[StrictBool, "True or False"]
 Overrides = Annotated[
     Mapping[Any, Any] | Sequence[str] | None, 'a dict such as {"train.steps": 200}'
 ]
+Sources = Annotated[Location | Sequence[Location], "a path, or a list of paths"]
+Varied = Annotated[
+    Mapping[str, list[Any] | tuple[Any, ...] | InstanceOf[range] | InstanceOf[np.ndarray]],
+    'a dict of lists, such as {"train.seed": [0, 1, 2]}',
+]
+Logger = Annotated[Callable[[dict[str, float]], object], "a function of one argument"]
 Workers = Annotated[int, Field(ge=1, le=4096), "a whole number from 1 to 4096"]
 Seed = Annotated[int, Field(ge=0, lt=2**63), "a whole number from 0 to 2**63 - 1"]
 Hops = Annotated[int, Field(ge=1, le=30_000), "a whole number from 1 to 30000"]
@@ -43,9 +49,19 @@ def checked(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
             except ValidationError:
                 words = _in_words(types[name])
                 raise BadInputError(f"{name} must be {words}, not {value!r}") from None
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except KeyboardInterrupt as interrupt:
+            raise _in_one_line(interrupt) from None
 
     return call
+
+
+def _in_one_line(interrupt: KeyboardInterrupt) -> KeyboardInterrupt:
+    """Where zdp was when it was stopped is of no use to the user. IPython asks for the text."""
+    line = f"Interrupted. {interrupt}".strip()
+    vars(interrupt)["_render_traceback_"] = lambda: [line]
+    return interrupt.with_traceback(None)
 
 
 def _in_words(kind: Any) -> str:
@@ -86,7 +102,9 @@ def _settings(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, type):
-        return f"{value.__module__}:{value.__name__}"
+        from pipeline.config.user_code import remember_class  # which imports JAX and Ray
+
+        return remember_class(value)
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
     if isinstance(value, list | tuple):

@@ -15,6 +15,7 @@ from pipeline.api.arguments import (
     Hops,
     Impulse,
     Location,
+    Logger,
     Name,
     Overrides,
     Seed,
@@ -31,8 +32,9 @@ from pipeline.commands.results import Evaluation, Run, check_ended_well
 from pipeline.commands.simulate import Simulation
 from pipeline.gates.proof.certificate import Certificate
 from pipeline.registry import Registry
-from pipeline.runs.planning import plan_training
-from pipeline.runs.policy import Policy, open_policy
+from pipeline.runs.folder import RunFolder
+from pipeline.runs.policy import Policy, needs_export, newest_policy, open_policy
+from pipeline.runs.retraining import plan_training
 from pipeline.runs.stopping import interruptible
 from pipeline.twin import Conditions
 from robot.errors import BadInputError
@@ -52,6 +54,8 @@ def train(
     loosen_gates: Switch = False,
     from_run: Location | None = None,
     logs: Location | Sequence[Location] = (),
+    publish: Switch = True,
+    on_step: Logger | None = None,
 ) -> Run:
     """Train a policy, gate it and publish it, as `zdp train` does. Progress goes to stderr.
 
@@ -73,7 +77,10 @@ def train(
             has joined, which is left running, or else a private one that ends with the call.
         loosen_gates: Allow looser limits than the channel has now.
         from_run: A run whose policy to start from. Training ends once the loss stops falling.
-        logs: With `from_run`, flight logs to fit the model to first.
+        logs: With `from_run`, flight logs to fit the twin and the model to first.
+        publish: False runs the gates and writes the report, and does not touch the registry.
+        on_step: Called after each training step with a dict of its numbers, as in metrics.jsonl.
+            It suits `tune.report` or `wandb.log`. If it raises, the step is saved and the run ends.
 
     Returns:
         The run, which the other functions take in place of a path.
@@ -93,9 +100,9 @@ def train(
         from pipeline.commands.promote import Destination
         from pipeline.commands.train import run_job
 
-        to = Destination(Registry(os.fsdecode(registry)), channel, loosen_gates)
+        to = Destination(Registry(os.fsdecode(registry)), channel, loosen_gates, publishes=publish)
         plan = plan_training(source, as_settings(overrides), folder, workers, earlier, files)
-        return check_ended_well(run_job(plan, to, address, promote))
+        return check_ended_well(run_job(plan, to, address, promote, on_step))
 
 
 @checked
@@ -108,6 +115,7 @@ def promote(
     address: Name | None = None,
     loosen_gates: Switch = False,
     reinstate: Switch = False,
+    publish: Switch = True,
 ) -> Run:
     """Gate a run's newest checkpoint, and publish it if it passes, as `zdp promote` does.
 
@@ -120,6 +128,7 @@ def promote(
         address: A Ray cluster, as for `train`.
         loosen_gates: Allow looser limits than the channel has now.
         reinstate: Allow weights that a rollback withdrew.
+        publish: False runs the gates and writes the report, and does not touch the registry.
 
     Returns:
         The run, with its gates and the version that it was published as.
@@ -134,7 +143,9 @@ def promote(
         from pipeline.commands.promote import Destination, promote_run
 
         target = Registry(os.fsdecode(registry))
-        to = Destination(target, channel, loosen_gates, reinstate, superseded=True)
+        to = Destination(
+            target, channel, loosen_gates, reinstate, superseded=True, publishes=publish
+        )
         return check_ended_well(promote_run(os.fsdecode(run), as_settings(overrides), to, address))
 
 
@@ -213,12 +224,14 @@ def certify(
 
 
 @checked
-def load_policy(policy: Location) -> Policy:
+def load_policy(policy: Location, *, newest: Switch = False) -> Policy:
     """Read a policy as a function. It runs the exported file, as the robot does.
 
     Args:
         policy: What `train` returned, or the path of a run, a bundle or an ONNX file. A run may
-            also be at a URL, and gives the policy in its bundle.
+            also be at a URL, and gives the policy in its bundle. One that was interrupted before
+            its first export gives its newest checkpoint.
+        newest: Take a run's newest checkpoint, even if the run has an older bundle.
 
     Returns:
         psi, where `psi(z)` takes one z or a batch, of any float type.
@@ -227,8 +240,12 @@ def load_policy(policy: Location) -> Policy:
         BadInputError: There is no policy there.
         RefusedError: The bundle is damaged.
     """
+    location = policy_or_path(policy)
     with environment_kept():
-        return open_policy(policy_or_path(policy))
+        if isinstance(location, Policy) or not needs_export(location, newest):
+            return open_policy(location)
+    with borrowed_process(), RunFolder.read_only(location) as run:
+        return newest_policy(run)
 
 
 @checked

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import zdp  # first, since it tells of a user's file that hides one of our packages
-from pipeline.cli import bench, calibrate, evaluate, registry, rehearse, report, train, twin
+from pipeline.cli import bench, calibrate, evaluate, registry, rehearse, report, sweep, train, twin
 from robot.errors import ZdpError
 
 
@@ -38,6 +38,7 @@ def _build_app() -> typer.Typer:
     )
     for command in (
         train.train,
+        sweep.sweep,
         evaluate.evaluate,
         evaluate.certify,
         train.promote,
@@ -47,6 +48,7 @@ def _build_app() -> typer.Typer:
         rehearse.rehearse,
         report.report,
         bench.bench,
+        bench.check_gpu,
     ):
         app.command()(command)
     app.add_typer(registry.app, name="registry")

@@ -1,4 +1,4 @@
-"""`zdp bench`."""
+"""`zdp bench` and `zdp check-gpu`."""
 
 import shutil
 import sys
@@ -8,7 +8,7 @@ import typer
 
 from pipeline.cli import options
 from pipeline.progress import note
-from robot.errors import BadInputError, ZdpError
+from robot.errors import BadInputError, RefusedError, ZdpError
 
 _LONGEST_S = 3600
 
@@ -73,3 +73,23 @@ def bench(
         options.show(as_json, {"format_version": 1} | result, as_text(result))
     if failed := failed_peers(result):
         raise ZdpError(f"{' and '.join(failed)} failed. --no-peers leaves the other solvers out")
+
+
+def check_gpu(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="[PRESET or FILE.toml]", help="The problem to check it on."),
+    ] = "archer",
+    overrides: options.Overrides = None,
+    address: options.Address = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compare a GPU worker's gradients with a CPU worker's, repeat them, and time both."""
+    options.leave_room_for_workers()
+    from pipeline.bench import gpu
+    from pipeline.config import load_config
+
+    result = gpu.check_gpu(load_config(source, overrides or []), address)
+    options.show(as_json, result, gpu.as_text(result))
+    if not result["passed"]:
+        raise RefusedError("this GPU's gradients differ from the CPU's, or do not repeat")

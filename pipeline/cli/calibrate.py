@@ -32,5 +32,6 @@ def calibrate(
     found = command.calibrate(source, overrides or [], logs or [], output, force, note)
     argument = shlex.quote(f"./{output}" if str(output).startswith("-") else str(output))
     lines = found.text, *found.notes, f"\nWrote {output}. Train on it with:\n  zdp train {argument}"
-    record = found.record | {"config": str(output), "notes": found.notes}
+    twin_fit = found.twin_fit and found.twin_fit.model_dump(mode="json")
+    record = found.record | {"config": str(output), "notes": found.notes, "twin_fit": twin_fit}
     options.show(as_json, record, "\n".join(lines))

@@ -25,6 +25,10 @@ Overrides = Annotated[
 LoosenGates = Annotated[
     bool, typer.Option("--loosen-gates", help="Allow looser limits than the channel has now.")
 ]
+NoPublish = Annotated[
+    bool,
+    typer.Option("--no-publish", help="Run the gates and write the report, but publish nothing."),
+]
 Reinstate = Annotated[
     bool, typer.Option("--reinstate", help="Allow weights that a rollback withdrew.")
 ]

@@ -11,7 +11,9 @@ from pipeline.cli import options
 def report(
     sources: Annotated[
         list[str],
-        typer.Argument(metavar="RUN, RUN RUN or LOG", help="A run, two to compare, or a log."),
+        typer.Argument(
+            metavar="RUN... or LOG...", help="Runs, or flight logs, to show side by side."
+        ),
     ],
     output: Annotated[
         Path | None,
@@ -21,10 +23,17 @@ def report(
         ),
     ] = None,
     as_json: options.Json = False,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            metavar="RUN",
+            help="A run or bundle whose model predicts the logs' hops. By default, the one flown.",
+        ),
+    ] = None,
 ) -> None:
     """Write one HTML file that opens offline. It replaces an earlier report, and nothing else."""
     options.keep_gpus_for_workers()
     from pipeline.commands.report import write_report
 
-    result = write_report(sources, output)
+    result = write_report(sources, output, model)
     options.show(as_json, result, f"Wrote {result['report']}")

@@ -49,13 +49,14 @@ def train(
         typer.Option(
             "--log",
             metavar="FILE",
-            help="With --from: fit the model to this flight log. Repeatable.",
+            help="With --from: fit the twin and the model to this flight log. Repeatable.",
         ),
     ] = None,
+    no_publish: options.NoPublish = False,
 ) -> None:
     """Train a policy, gate it, and promote it into the registry."""
     options.leave_room_for_workers()
-    from pipeline.runs.planning import plan_training
+    from pipeline.runs.retraining import plan_training
 
     plan = plan_training(source, overrides or [], run_dir, workers, from_run, logs or [])
 
@@ -64,7 +65,7 @@ def train(
     from pipeline.registry import Registry
     from pipeline.runs.stopping import stop_on_signals
 
-    to = Destination(Registry(registry), channel, loosen_gates)
+    to = Destination(Registry(registry), channel, loosen_gates, publishes=not no_publish)
     with stop_on_signals():
         run = run_job(plan, to, address, promote=not no_promote)
     finish(run, as_json)
@@ -79,6 +80,7 @@ def promote(
     loosen_gates: options.LoosenGates = False,
     reinstate: options.Reinstate = False,
     as_json: options.Json = False,
+    no_publish: options.NoPublish = False,
 ) -> None:
     """Gate a run's newest checkpoint, and publish it if it passes. --set is not stored."""
     options.leave_room_for_workers()
@@ -86,7 +88,14 @@ def promote(
     from pipeline.registry import Registry
     from pipeline.runs.stopping import stop_on_signals
 
-    to = Destination(Registry(registry), channel, loosen_gates, reinstate, superseded=True)
+    to = Destination(
+        Registry(registry),
+        channel,
+        loosen_gates,
+        reinstate,
+        superseded=True,
+        publishes=not no_publish,
+    )
     with stop_on_signals():
         result = promote_run(run, overrides or [], to, address)
     finish(result, as_json)
@@ -101,12 +110,13 @@ def finish(run: "Run", as_json: bool) -> None:
     parts = [changes_text(run.changes), repr(run)] if run.changes else [repr(run)]
     if run.pull_command:
         parts.append(f"Pull it with:\n  {run.pull_command}")
-    elif not run.gates:
+    elif all(gate.passed for gate in run.gates):
         words = ["zdp", "promote", run.location]
         if run.registry != Registry(options.DEFAULT_REGISTRY).location:
             words += ["--registry", run.registry]
         if run.channel != options.DEFAULT_CHANNEL:
             words += ["--channel", run.channel]
-        parts.append(f"Gate and publish it with:\n  {shlex.join(words)}")
+        action = "Publish it" if run.gates else "Gate and publish it"
+        parts.append(f"{action} with:\n  {shlex.join(words)}")
     options.show(as_json, run.as_json(), "\n" + "\n\n".join(parts))
     check_ended_well(run)

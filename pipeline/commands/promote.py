@@ -18,7 +18,7 @@ from pipeline.commands.results import Run
 from pipeline.config import BaseConfig, config_from_dict
 from pipeline.config.robots import trained_for
 from pipeline.gates import limits
-from pipeline.gates.verdict import as_record, as_table, failed, read_record
+from pipeline.gates.verdict import Gate, as_record, as_table, failed, read_record
 from pipeline.onnx_file import policy_identity
 from pipeline.progress import note, timed
 from pipeline.registry import Registry
@@ -26,6 +26,7 @@ from pipeline.registry.versions import Behaviour
 from pipeline.runs.config import check_same_run
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.layout import check_outlives_job, is_temporary
+from pipeline.runs.origin import parents_policy, read_origin
 from pipeline.runs.outputs import BUNDLE_FOLDER, check_replaceable, replace_bundle, write_record
 from pipeline.runs.planning import FREE_KEYS
 from pipeline.runs.stopping import raise_if_stopped
@@ -48,9 +49,12 @@ class Destination:
     loosen_gates: bool = False  # ask less than the channel's version had to show
     reinstate: bool = False  # publish weights that a rollback withdrew
     superseded: bool = False  # go back to weights that the channel has moved on from
+    publishes: bool = True  # without it the gates run, and the registry is not even read
 
     def check(self, config: BaseConfig) -> None:
         """What the registry would refuse at the end is refused before any work."""
+        if not self.publishes:
+            return
         check_outlives_job(self.registry.location, "--registry")
         self.registry.check_can_publish(self.channel)
         incumbent, tables = self.binding_manifest(), config.as_tables()
@@ -60,7 +64,8 @@ class Destination:
 
     def binding_manifest(self) -> dict[str, Any] | None:
         """That of the channel's bundle, whose limits must be kept unless they may be loosened."""
-        current = None if self.loosen_gates else self.registry.current(self.channel)
+        binds = self.publishes and not self.loosen_gates
+        current = self.registry.current(self.channel) if binds else None
         return self.registry.manifest(current.version) if current else None
 
     def ungated(self, location: str, step: int) -> Run:
@@ -98,7 +103,7 @@ def open_problem(run: RunFolder, config: BaseConfig, to: Destination | None) -> 
     check_replaceable(run.path, run.location, report=to is not None)
     problem = build_problem(config, run.path, to.binding_manifest() if to else None)
     problem.robot.check_current()
-    if to:
+    if to and to.publishes:
         to.registry.check_can_publish(to.channel, problem.system.name, run.path)
     return problem
 
@@ -140,7 +145,9 @@ def export(run: RunFolder, problem: Problem, weights: Weights, step: int) -> Non
     onnx = export_policy(problem, weights)
     check_replaceable(run.path, run.location, report=False)
     if not _gated_file(run, onnx):
-        replace_bundle(run.path, _verified(onnx, describe(problem, weights, step)))
+        replace_bundle(
+            run.path, _verified(onnx, describe(problem, weights, step) | _origin_of(run))
+        )
 
 
 def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: Destination) -> Run:
@@ -155,8 +162,8 @@ def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: D
     policy, sha256 = OnnxPolicy(onnx), hashlib.sha256(onnx).hexdigest()
     manifest = describe(problem, weights, step)
     registry, channel = to.registry, to.channel
-    replaces, incumbent = channel_bundle(registry, channel)
-    if not to.reinstate:
+    replaces, incumbent = channel_bundle(registry, channel) if to.publishes else (None, None)
+    if to.publishes and not to.reinstate:
         behaviour = Behaviour(policy, sha256, manifest["controller"])
         registry.check_may_return(channel, behaviour, to.superseded)
     gates = run_gates(problem, policy, cluster.run_tasks, weights, incumbent, to.loosen_gates)
@@ -164,11 +171,19 @@ def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: D
     added: dict[str, Any] = {"loosened": looser}
     if (certificate := certificate_in(gates)) is not None:
         added["certificate"] = certificate.as_json()
+    if parents := _parents_gates(run, problem):
+        added["parent_gates"] = [gate.to_dict() for gate in parents]
     record = as_record(gates, sha256) | added
+    if (
+        not to.publishes
+        and (earlier := read_record(run.path))
+        and earlier["policy_sha256"] == sha256
+    ):
+        record["promoted"] = earlier.get("promoted")
 
     check_replaceable(run.path, run.location)
     try:
-        bundle = _verified(onnx, manifest | {"gates": record["gates"]} | added)
+        bundle = _verified(onnx, manifest | {"gates": record["gates"]} | added | _origin_of(run))
     except RefusedError:
         # A file that fails its own test pairs makes no bundle, and the gates have said why.
         if not failed(gates):
@@ -179,6 +194,8 @@ def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: D
     result = replace(to.ungated(run.location, step), gates=gates)
     if failed(gates):
         return replace(result, advice=for_refusal(problem, policy, gates, cluster.run_tasks))
+    if not to.publishes:
+        return result
 
     run.upload()
     raise_if_stopped()
@@ -187,6 +204,27 @@ def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: D
     where = {"registry": registry.location, "channel": channel, "version": version}
     write_record(run.path, record | {"promoted": where})
     return replace(result, version=version, loosened=looser, pull_command=to.pull_command())
+
+
+def _origin_of(run: RunFolder) -> dict[str, Any]:
+    """What a retrained run adds to its manifest."""
+    origin = read_origin(run.path)
+    return {"origin": origin.for_manifest()} if origin else {}
+
+
+def _parents_gates(run: RunFolder, problem: Problem) -> list[Gate]:
+    """After a fit to logs, the earlier policy on the same twin and trials. They refuse nothing."""
+    from pipeline.gates.twin import twin_gates
+
+    origin = read_origin(run.path)
+    if not (origin and origin.logs and problem.config.gates.twin.enabled):
+        return []
+    if (twin := problem.robot.twin()) is None:
+        return []
+    note("Running the earlier policy on the same twin")
+    parent = parents_policy(run.path, origin)
+    as_flown, law = twin.as_gated(parent.manifest), OnnxPolicy(parent.onnx)
+    return twin_gates(as_flown, problem.config.seeded_gates, law, None, cluster.run_tasks)
 
 
 def _gated_file(run: RunFolder, exported: bytes) -> bytes | None:

@@ -1,4 +1,4 @@
-"""What training, promoting and evaluating return, as text, as JSON and in a notebook."""
+"""What training, promoting, evaluating and sweeping return, as text, as JSON and in a notebook."""
 
 from __future__ import annotations
 
@@ -8,12 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.gates.headline import figure_text, headline_gates
 from pipeline.gates.limits import Loosening, loosened_text
-from pipeline.gates.verdict import Advice, Gate, as_notebook_table, as_record, as_table, failed
+from pipeline.gates.verdict import (
+    Advice,
+    Gate,
+    as_notebook_table,
+    as_record,
+    as_table,
+    failed,
+    read_record,
+)
 from pipeline.pages.tables import notebook_table, text_table
 from pipeline.runs.changes import Changes
+from pipeline.runs.combinations import value_text
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import StepMetrics, read_metrics
+from pipeline.runs.outputs import BUNDLE_FOLDER, REPORT_FILE
+from robot.bundle import MANIFEST_FILE
 from robot.errors import RefusedError, ZdpError
 
 
@@ -34,7 +46,9 @@ class Run:
         report_error: Why report.html could not be written, or "".
         advice: After a refusal, each likely `cause`, with the `changes` to the config to try.
         changes: With `from_run`, what differs from that run. `model` and `gates` each list a
-            `key` with what it `was` and is `now`.
+            `key` with what it `was` and is `now`. After a fit to logs, a twin's gate also has
+            `parent_now`, the earlier policy's value on the new twin.
+        has_bundle: False for a run that `open_run` found before its first export.
     """
 
     location: str
@@ -49,6 +63,7 @@ class Run:
     report_error: str
     advice: list[Advice] = field(default_factory=list)
     changes: Changes | None = None
+    has_bundle: bool = True
 
     def metrics(self) -> dict[str, np.ndarray]:
         """Read the run's metrics.jsonl.
@@ -93,7 +108,7 @@ class Run:
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Run", f"{self.location} (step {self.step})")]
-        if not failed(self.gates):
+        if not failed(self.gates) and self.has_bundle:
             facts.append(("Bundle", f"{self.location}/bundle"))
         if self.gates and not self.report_error:
             facts.append(("Report", f"{self.location}/report.html"))
@@ -102,6 +117,25 @@ class Run:
         if self.loosened:
             facts.append(("Loosened", loosened_text(self.loosened)))
         return facts
+
+
+def stored_run(run: RunFolder) -> Run:
+    """What its folder says of a run. It has no advice, timings or pull command."""
+    record = read_record(run.path) or {}
+    where = record.get("promoted") or {"registry": "", "channel": "", "version": None}
+    return Run(
+        run.location,
+        max(run.checkpoint_steps(), default=0),
+        [Gate.from_dict(gate) for gate in record.get("gates", ())],
+        where["registry"],
+        where["channel"],
+        where["version"],
+        record.get("loosened", []),
+        None,
+        {},
+        "it is missing" if record and not (run.path / REPORT_FILE).exists() else "",
+        has_bundle=(run.path / BUNDLE_FOLDER / MANIFEST_FILE).exists(),
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -145,6 +179,77 @@ class Evaluation:
         return notebook_table(facts) + as_notebook_table(self.gates)
 
 
+@dataclass(frozen=True)
+class SweptRun:
+    """One row of a sweep.
+
+    Attributes:
+        values: The value of each key that was varied.
+        location: The run's folder or URL.
+        run: The run with its gates, or None if it ended in an error.
+        error: That error's message, or "".
+    """
+
+    values: dict[str, Any]
+    location: str
+    run: Run | None
+    error: str = ""
+
+    @property
+    def verdict(self) -> str:
+        """One of "passed", "error", and "refused by" with the names of those gates."""
+        if self.run is None:
+            return "error"
+        refusing = failed(self.run.gates)
+        return f"refused by {', '.join(refusing)}" if refusing else "passed"
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The runs of a sweep. It prints as a table.
+
+    Attributes:
+        rows: One for each combination, with the last key changing fastest.
+        report: The path or URL of the page that compares them, or None if no run has finished.
+    """
+
+    rows: list[SweptRun]
+    report: str | None
+
+    def as_json(self) -> dict[str, Any]:
+        """What the command prints with `--json`."""
+        runs = [
+            {
+                "run": row.location,
+                "values": row.values,
+                "passed": row.verdict == "passed",
+                "gates": [gate.to_dict() for gate in (row.run.gates if row.run else ())],
+                "error": row.error or None,
+            }
+            for row in self.rows
+        ]
+        return {"runs": runs, "report": self.report}
+
+    def __repr__(self) -> str:
+        return text_table(self._table()) + (f"\n\nReport  {self.report}" if self.report else "")
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        return notebook_table(rows, header)
+
+    def _table(self) -> list[list[str]]:
+        gated = [{gate["name"]: gate for gate in run["gates"]} for run in self.as_json()["runs"]]
+        names = headline_gates([gate for each in gated for gate in each.values()])
+        return [[*self.rows[0].values, *names, "verdict"]] + [
+            [
+                *map(value_text, row.values.values()),
+                *(figure_text(gates.get(name)) for name in names),
+                row.verdict,
+            ]
+            for row, gates in zip(self.rows, gated, strict=True)
+        ]
+
+
 class GatesRefusedError(RefusedError):
     """The gates refused a run, and the registry is unchanged.
 
@@ -170,5 +275,6 @@ def check_ended_well(run: Run) -> Run:
         refusal = f"refused by {', '.join(refusing)}. The registry is unchanged."
         raise GatesRefusedError("\n".join([refusal + no_report, *map(str, run.advice)]), run)
     if no_report:
-        raise ZdpError(f"version {run.version} is published.{no_report}")
+        outcome = f"version {run.version} is published" if run.version else "every gate passed"
+        raise ZdpError(f"{outcome}.{no_report}")
     return run

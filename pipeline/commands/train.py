@@ -14,9 +14,13 @@ from pipeline.config.formats import FORMAT_VERSION, PRESETS_KEY
 from pipeline.progress import note, timed
 from pipeline.runs.changes import changes_between
 from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import OnStep
+from pipeline.runs.origin import keep_origin
 from pipeline.runs.outputs import BUNDLE_FOLDER
 from pipeline.runs.planning import FREE_KEYS, RunPlan
+from pipeline.storage import Store
 from pipeline.training.workers import start_workers
+from pipeline.twin.calibration import CALIBRATION_FILE
 from robot.bundle import MANIFEST_FILE
 from robot.errors import BadInputError, ZdpError
 
@@ -26,7 +30,13 @@ if TYPE_CHECKING:
     from zdp_core import Weights
 
 
-def run_job(plan: RunPlan, to: Destination, address: str | None, promote: bool = True) -> Run:
+def run_job(
+    plan: RunPlan,
+    to: Destination,
+    address: str | None,
+    promote: bool = True,
+    on_step: OnStep | None = None,
+) -> Run:
     """Train, or resume. Without `promote`, stop after the export."""
     config, timings_s = plan.config, dict[str, float]()
     if promote:
@@ -39,7 +49,7 @@ def run_job(plan: RunPlan, to: Destination, address: str | None, promote: bool =
     ):
         with timed(timings_s, "build the problem"):
             # JAX is imported only now, while Ray starts.
-            problem = open_problem(run, config, to if promote else None)
+            problem = _opened(run, plan, to if promote else None)
             from pipeline.gates.advice import for_unsolved
             from pipeline.gates.model import compile_solver
             from pipeline.training.health import UnsolvedError
@@ -53,7 +63,7 @@ def run_job(plan: RunPlan, to: Destination, address: str | None, promote: bool =
         first_weights = partial(_first_weights, problem, plan.start)
         watch = make_watch(problem.config, problem.system, problem.network)
         try:
-            trained = train(run, config.train, problem.network, pool, first_weights, watch)
+            trained = train(run, config.train, problem.network, pool, first_weights, watch, on_step)
         except UnsolvedError as error:
             raise ZdpError(f"{error}\n{for_unsolved(problem, error.status)}") from error
         pool.close()
@@ -67,6 +77,19 @@ def run_job(plan: RunPlan, to: Destination, address: str | None, promote: bool =
             changes = changes_between(plan.start.manifest, json.loads(manifest.read_bytes()))
             result = replace(result, changes=changes)
     return replace(result, timings_s=timings_s | trained.timings_s | result.timings_s)
+
+
+def _opened(run: RunFolder, plan: RunPlan, to: Destination | None) -> Problem:
+    """A retraining keeps its origin, and if it fits no model itself, the record of that model."""
+    if plan.origin and plan.start:
+        keep_origin(run.path, plan.origin, plan.start)
+        run.upload()
+    problem = open_problem(run, plan.config, to)
+    inherited, store = plan.origin and plan.origin.calibration, Store(run.path)
+    if not inherited or store.exists(CALIBRATION_FILE):
+        return problem
+    store.write(CALIBRATION_FILE, (json.dumps(inherited, indent=2) + "\n").encode())
+    return replace(problem, model_error=problem.robot.model_error(run.path))
 
 
 def _first_weights(problem: Problem, start: Policy | None) -> Weights:

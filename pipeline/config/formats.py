@@ -21,7 +21,7 @@ from pipeline.config.tables import differences, merged, without
 from robot.errors import BadInputError
 from robot.text import read_toml
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 # In a run's config.toml: the format whose presets it was made with, if that is an earlier one.
 PRESETS_KEY = "presets_of_format"
 _FILE = "migrations.toml"

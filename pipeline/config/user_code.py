@@ -7,7 +7,7 @@ import inspect
 import sys
 import sysconfig
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +20,30 @@ from ray import cloudpickle
 from robot.errors import BadInputError, ZdpError
 from robot.text import read_text
 
+_GIVEN: dict[str, type] = {}
+
+
+def remember_class(given: type) -> str:
+    """The name that a config has for this class. `import_class` then finds it by that name.
+
+    It may be in no module, as when a function defined it, or a notebook sent it to a Ray task.
+    """
+    name = f"{given.__module__}:{given.__name__}"
+    _GIVEN[name] = given
+    _send_by_value(given.__module__)
+    return name
+
+
+def known_classes(names: Iterable[str]) -> list[type]:
+    """Of the classes with these names, those that another process could not import."""
+    found = (
+        getattr(sys.modules.get(place), name, _GIVEN.get(source))
+        for source in set(names)
+        for place, _, name in [source.rpartition(":")]
+        if place == "__main__" or source in _GIVEN
+    )
+    return [each for each in found if isinstance(each, type)]
+
 
 def import_class(source: str, base: str) -> Any:
     """A subclass of the class of ours that is called `base`.
@@ -27,6 +51,15 @@ def import_class(source: str, base: str) -> Any:
     Its module, and the user's own modules that it imports, are pickled by value from now on.
     """
     place, _, name = source.rpartition(":")
+    if (given := _GIVEN.get(source)) and not hasattr(sys.modules.get(place), name):
+        if not _is_subclass(given, base):
+            raise BadInputError(f"{name} is not a subclass of zdp.{base}")
+        return given
+    if place == "__main__" and not hasattr(sys.modules[place], name):
+        raise BadInputError(
+            f"{name} was defined in a notebook or a script, and this process does not have it. "
+            "Define it again and use zdp's Python functions, or move it to a file of its own."
+        )
     is_file = place.lower().endswith(".py")
     before = set(sys.modules)
     with (

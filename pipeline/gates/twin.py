@@ -16,6 +16,7 @@ from robot.bundle import Bundle
 
 # Its trials are disturbed to their end, so they say nothing about a proved claim.
 _ENDURANCE = "twin_endurance"
+_FIRST_TRIALS = 60
 
 
 class _Task(NamedTuple):
@@ -112,10 +113,24 @@ def twin_gates(
     twin: Twin, config: GatesConfig, law: Law, incumbent: Bundle | None, run: RunTasks
 ) -> list[Gate]:
     """Survival and the robot's own gates, and the survival lost against the channel's bundle."""
-    sets, own_trials = twin.survival_gates(config), twin.gate_trials()
+    sets = twin.survival_gates(config)
     if walks := twin.long_runs(config):
         what = f"long runs of {config.twin.walk_steps} steps"
         sets = sets | {_ENDURANCE: TrialSet(walks, 1.0, what)}
+    gates, dropped = _judged(twin, config, law, sets, run)
+    if incumbent:
+        drops = sets["twin_survival"].trials[: dropped.total]
+        as_gated = twin.portable(drops).as_gated(incumbent.manifest)
+        theirs = _tasks(as_gated, config, incumbent.policy, drops)
+        gates.append(_regression(dropped, theirs, config.twin.max_survival_loss, run))
+    return gates
+
+
+def _judged(
+    twin: Twin, config: GatesConfig, law: Law, sets: dict[str, TrialSet], run: RunTasks
+) -> tuple[list[Gate], Survival]:
+    """A gate for each set, and the robot's own gates. Also the survival of the drops."""
+    own_trials = twin.gate_trials()
     twin = twin.portable([*own_trials, *(trial for each in sets.values() for trial in each.trials)])
     by_set, results = _run_rounds(twin, config, law, sets, run, own_trials)
     found = {name: _survival(each) for name, each in by_set.items()}
@@ -127,12 +142,17 @@ def twin_gates(
         interval = f"{found[name]} of {found[name].total} {each.what}, 95 % interval"
         gates.append(_SurvivalGate(name, share, ">=", least, "", interval, visited, kind="twin"))
     gates += [replace(gate, kind="twin") for result in results for gate in result.gates]
-    if incumbent:
-        drops = sets["twin_survival"].trials[: found["twin_survival"].total]
-        theirs = _tasks(twin.as_gated(incumbent.manifest), config, incumbent.policy, drops)
-        limit = config.twin.max_survival_loss
-        gates.append(_regression(found["twin_survival"], theirs, limit, run))
-    return gates
+    return gates, found.get("twin_survival", Survival(0, 0))
+
+
+def first_trials_gates(twin: Twin, config: GatesConfig, law: Law, run: RunTasks) -> list[Gate]:
+    """`twin_gates` on the first trials alone, and with no long runs: enough to compare a law by."""
+    sets = {
+        name: each._replace(trials=each.trials[:_FIRST_TRIALS])
+        for name, each in twin.survival_gates(config).items()
+    }
+    every = config.model_copy(update={"twin": config.twin.model_copy(update={"early_stop": False})})
+    return _judged(twin, every, law, sets, run)[0]
 
 
 def states_in(gates: Sequence[Gate]) -> Sequence[TrialStates]:

@@ -67,6 +67,14 @@ class Gate:
         own = {each.name: getattr(self, each.name) for each in fields(Gate)}
         return {**own, "value": value, "passed": self.passed}
 
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Gate":
+        """The inverse of `to_dict`. A value that was not finite comes back as NaN."""
+        own = {each.name: record[each.name] for each in fields(Gate) if each.name in record}
+        own["value"] = math.nan if record["value"] is None else record["value"]
+        own["kind"] = _kind_of(record)
+        return cls(**own)
+
 
 @dataclass(frozen=True)
 class Advice:
@@ -102,12 +110,13 @@ class Advice:
 
 def names_of_kind(records: Iterable[Mapping[str, Any]], *kinds: Kind) -> set[str]:
     """Of gates as a manifest or gates.json holds them, the names of those of these kinds."""
+    return {str(record.get("name")) for record in records if _kind_of(record) in kinds}
 
-    def kind_of(name: str) -> Kind:
-        return _KINDS_BY_NAME.get(name, "twin" if name.startswith("twin_") else "model")
 
-    named = ((str(record.get("name")), record.get("kind")) for record in records)
-    return {name for name, kind in named if (kind or kind_of(name)) in kinds}
+def _kind_of(record: Mapping[str, Any]) -> Kind:
+    name = str(record.get("name"))
+    by_name = _KINDS_BY_NAME.get(name, "twin" if name.startswith("twin_") else "model")
+    return record.get("kind") or by_name
 
 
 def failed(gates: Sequence[Gate]) -> list[str]:

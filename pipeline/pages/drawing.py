@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#555555"
-RUN_COLOURS = (BLUE, GREEN)
+RUN_COLOURS = (BLUE, GREEN, PURPLE, "#e69f00", "#56b4e9", ORANGE, "#000000")
 LQR_COLOUR = ORANGE
 GOAL: dict[str, Any] = {"color": GREY, "linestyle": ":", "label": "goal"}
 ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}

@@ -56,6 +56,16 @@ def marked(text: str, tone: Tone) -> Html:
     return _render('<span class="{{ tone }}">{{ text }}</span>', text=text, tone=tone)
 
 
+def big(figure: str, remark: str) -> Html:
+    return _render(
+        "<big>{{ figure }}</big><small>{{ remark }}</small>", figure=figure, remark=remark
+    )
+
+
+def explained(text: str, remark: str) -> Html:
+    return _render("{{ text }}<small>{{ remark }}</small>", text=text, remark=remark)
+
+
 def banner(headline: str, text: str, tone: Tone = "") -> Html:
     source = '<p class="banner {{ tone }}"><strong>{{ headline }}</strong> {{ text }}</p>'
     return _render(source, headline=headline, text=text, tone=tone)
@@ -70,13 +80,14 @@ def folded(summary: str, content: Html) -> Html:
     return _render(source, summary=summary, content=content)
 
 
-def picture(svg: bytes, name: str, caption: str) -> Html:
+def picture(file: bytes, name: str, caption: str, kind: str = "svg+xml") -> Html:
     """As an image and not inline, so that no two figures share ids or styles."""
     source = (
-        '<figure><img alt="{{ name }}" src="data:image/svg+xml;base64,{{ data }}">'
+        '<figure><img alt="{{ name }}" src="data:image/{{ kind }};base64,{{ data }}">'
         "<figcaption>{{ caption }}</figcaption></figure>"
     )
-    return _render(source, name=name, data=base64.b64encode(svg).decode(), caption=caption)
+    data = base64.b64encode(file).decode()
+    return _render(source, name=name, kind=kind, data=data, caption=caption)
 
 
 def document(title: str, top: Sequence[Html], sections: Sequence[Section]) -> bytes:
@@ -89,8 +100,11 @@ def document(title: str, top: Sequence[Html], sections: Sequence[Section]) -> by
 def is_report(path: Path) -> bool:
     """Whether the file begins as `document` begins one. Raises OSError if it cannot be read."""
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    return head.startswith(b"<!doctype html>") and GENERATOR.encode() in head
+        return is_report_text(file.read(_HEAD_BYTES))
+
+
+def is_report_text(data: bytes) -> bool:
+    return data.startswith(b"<!doctype html>") and GENERATOR.encode() in data[:_HEAD_BYTES]
 
 
 _JINJA = jinja2.Environment(

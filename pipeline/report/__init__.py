@@ -1,4 +1,4 @@
-"""Self-contained HTML reports: of a run, of two runs side by side, and of a flight log."""
+"""Self-contained HTML reports: of one run, or of several side by side."""
 
 from __future__ import annotations
 

@@ -144,7 +144,8 @@ def invariance_section(runs: Sequence[NamedRun]) -> list[Html]:
         spread.legend(loc="upper left")
     caption = (
         "The distance from the manifold after one optimal step. States that have no plan, or "
-        "that step out of the trained region, are not counted, and are grey in the map."
+        "that step out of the trained region, are not counted, and are grey in the map. The "
+        "policy was not trained out there, so a low count is no failure."
     )
     return [
         drawing.embed(figure, "Invariance error", caption),
@@ -166,6 +167,11 @@ def attraction_section(runs: Sequence[NamedRun]) -> list[Html]:
     ]
     if not cases:
         return []
+    if all(each.policy.all() and each.lqr.all() for _, each in cases):
+        text = (
+            "On the model, the policy and LQR both converge from all of twice the trained region."
+        )
+        return [page.paragraph(text)]
     figure, axes = drawing.panels(len(cases) // 2, 2, 0.4 + 1.6 * len(cases))
     colours = {"cmap": ListedColormap(list(_KINDS.values())), "vmin": -0.5, "vmax": 3.5}
     rows = []

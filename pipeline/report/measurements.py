@@ -1,15 +1,18 @@
 """What the report measures of a policy on the system's model and on the twin."""
 
 import operator
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.gates.model import held_out, invariance_errors, plans_from
+from pipeline.gates.twin import first_trials_gates
+from pipeline.gates.verdict import Gate
 from pipeline.report.plane import Plane
 from pipeline.robots.problem import Problem
 from pipeline.twin.interface import Showcase, Twin
@@ -52,6 +55,13 @@ class OnModel:
     evidence: SampledStability
 
 
+class Rival(NamedTuple):
+    """A hand-made law, and what the twin's gates measure of it."""
+
+    name: str
+    gates: list[Gate]
+
+
 class Measured(NamedTuple):
     """A part that could not be measured is None, and `notes` say why."""
 
@@ -59,30 +69,66 @@ class Measured(NamedTuple):
     twin: Twin | None = None
     on_twin: Showcase | None = None
     notes: tuple[str, ...] = ()
+    animation: bytes | None = None
+    rival: Rival | None = None
 
 
-def measure(problem: Problem, law: Law, run_tasks: RunTasks | None = None) -> Measured:
-    """With `run_tasks`, a worker runs the twin while this process measures on the model."""
+def measure(
+    problem: Problem, law: Law, run_tasks: RunTasks | None = None, rivalled: bool = False
+) -> Measured:
+    """With `run_tasks`, workers run the twin while this process measures on the model.
+
+    With `rivalled`, the twin's best hand-made law is measured too.
+    """
     if not np.isfinite(law(held_out(problem))).all():
         return Measured(
             notes=("The policy's output is not finite, so nothing was measured of it.",)
         )
-    laws, flown = (law, lqr_law(problem.system)), None
+    laws, flown, rival = (law, lqr_law(problem.system)), None, None
     # A diverging run overflows, and is counted as lost.
-    with ThreadPoolExecutor(1, thread_name_prefix="report") as thread, np.errstate(all="ignore"):
+    with ThreadPoolExecutor(2, thread_name_prefix="report") as thread, np.errstate(all="ignore"):
         with suppress(BadInputError):
             if run_tasks and (twin := problem.robot.twin()):
-                task = partial(twin.portable([]).showcase, *laws)
+                task = partial(_shown, twin.portable([]), *laws)
                 flown = thread.submit(run_tasks, operator.call, [task])
+                rival = thread.submit(_rival, problem, twin, run_tasks) if rivalled else None
         on_model = measure_on_model(problem, law)
     try:
-        twin = problem.robot.twin()
+        if (twin := problem.robot.twin()) is None:
+            return Measured(on_model)
         # A user's twin need not be able to run in another process. Its own errors show here too.
-        if flown and not flown.exception():
-            return Measured(on_model, twin, *flown.result())
-        return Measured(on_model, twin, twin.showcase(*laws) if twin else None)
+        shown = flown.result()[0] if flown and not flown.exception() else _shown(twin, *laws)
     except BadInputError as error:  # such as an MJCF file that is on another machine
         return Measured(on_model, notes=(f"The twin was not run: {error}",))
+    found = shown._replace(on_model=on_model, twin=twin)
+    try:
+        if rival and not rival.exception():
+            return found._replace(rival=rival.result())
+        return found._replace(rival=_rival(problem, twin, _in_this_process) if rivalled else None)
+    except Exception as error:  # a user's baseline must not cost them the report
+        return found._replace(notes=(*found.notes, f"The hand-made law was not run: {error!r}."))
+
+
+def _shown(twin: Twin, law: Law, lqr: Law) -> Measured:
+    """The twin's showcase, and its first trial as a GIF if the twin draws one."""
+    found = Measured(on_twin=(showcase := twin.showcase(law, lqr)))
+    try:
+        return found._replace(animation=twin.animation(next(iter(showcase.outcomes.values())), ""))
+    except (BadInputError, StopIteration):  # it draws none, or has shown no trial
+        return found
+    except Exception as error:  # a user's drawing must not cost them the report
+        return found._replace(notes=(f"The animation was not drawn: {error!r}.",))
+
+
+def _rival(problem: Problem, twin: Twin, run_tasks: RunTasks) -> Rival | None:
+    name = twin.best_baseline()
+    if not (name and (make := twin.baseline(name))):
+        return None
+    return Rival(name, first_trials_gates(twin, problem.config.seeded_gates, make(), run_tasks))
+
+
+def _in_this_process(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+    return [function(argument) for argument in arguments]
 
 
 def measure_on_model(problem: Problem, law: Law) -> OnModel:

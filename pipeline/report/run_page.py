@@ -1,4 +1,4 @@
-"""The page of one run, or of two to compare."""
+"""The page of one run, or of several side by side."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,11 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from pipeline.pages import drawing, page
-from pipeline.report import verdict
+from pipeline.report import many_runs, verdict
+from pipeline.report.headline import at_a_glance
 from pipeline.report.loss import loss_section
 from pipeline.report.maps import attraction_section, invariance_section, slices_section
+from pipeline.report.origin import changes_section
 from pipeline.report.proof import proof_section
 from pipeline.report.run_results import NamedRun, RunResults, named
 from pipeline.report.stability import claims_of, median_and_worst, stability_section
@@ -22,24 +24,35 @@ def _twin_section(runs: Sequence[NamedRun]) -> list[page.Html]:
 
 
 _SECTIONS = {
-    "Gates": verdict.gates_section,
+    "At a glance": at_a_glance,
     "What differs": verdict.differences_section,
+    "What changed": changes_section,
+    "Gates": verdict.gates_section,
+    "On the twin": _twin_section,
+    "Proof of stability": proof_section,
     "Loss": loss_section,
     "The policy beside LQR": slices_section,
     "Invariance error": invariance_section,
     "Regions of attraction": attraction_section,
-    "Proof of stability": proof_section,
     "Stability evidence": stability_section,
-    "On the twin": _twin_section,
     "What was trained": verdict.origin_section,
+}
+MOST_MEASURED = 2
+_OF_MANY = {
+    "At a glance": many_runs.overview_section,
+    "Gates": many_runs.gates_section,
+    "Loss": loss_section,
+    "What was trained": many_runs.locations_section,
 }
 
 
-def run_page(all_results: Sequence[RunResults]) -> bytes:
-    """Of one run, or of two of one system."""
-    runs = named(all_results)
+def run_page(all_results: Sequence[RunResults], in_brief: bool = False) -> bytes:
+    """Of one run, of two of one system, or in brief of any number."""
+    runs, many = named(all_results), in_brief or len(all_results) > MOST_MEASURED
     with drawing.styled():
-        sections = [(name, section(runs)) for name, section in _SECTIONS.items()]
+        sections = [(name, make(runs)) for name, make in (_OF_MANY if many else _SECTIONS).items()]
+    if many:
+        return page.document(f"{len(runs)} runs", [], sections)
     names = " and ".join(PurePosixPath(results.location).name for results in all_results)
     title = f"{'Run' if len(runs) == 1 else 'Runs'} {names}"
     return page.document(title, verdict.verdicts(runs), sections)
@@ -51,7 +64,8 @@ def run_figures(results: RunResults) -> dict[str, Any]:
         "run": results.location,
         "verdict": verdict.verdict_of(results)[0].lower(),
         "step": results.policy.step if results.policy else None,
-        "notes": results.notes,
+        "notes": list(results.notes),
+        "gates": results.record["gates"] if results.record else [],
         "stability": None,
         "attraction": None,
         "twin": None,

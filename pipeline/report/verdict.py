@@ -9,6 +9,7 @@ from pipeline.gates.limits import loosened_text
 from pipeline.gates.verdict import names_of_kind
 from pipeline.pages import page
 from pipeline.pages.page import Content, Html, Tone
+from pipeline.report.meanings import MEANINGS
 from pipeline.report.run_results import NamedRun, RunResults
 
 
@@ -16,7 +17,11 @@ def verdict_of(results: RunResults) -> tuple[str, str, Tone]:
     """A headline, a sentence and a tone."""
     record = results.record
     if record is None:
-        return "Not gated", "`zdp promote` runs the gates.", ""
+        return (
+            "Not gated",
+            "`zdp promote` runs the gates, and with --no-publish does nothing more.",
+            "",
+        )
     if not record["passed"]:
         failed = ", ".join(gate["name"] for gate in record["gates"] if not gate["passed"])
         return "Refused", f"It failed {failed}, and was not published.", "bad"
@@ -49,18 +54,34 @@ def gates_section(runs: Sequence[NamedRun]) -> list[Html]:
         for run in runs
         if run.results.record
     }
-    names = list(dict.fromkeys(name for gates in gated.values() for name in gates))
+    names = in_order([gate for gates in gated.values() for gate in gates.values()])
     if not names:
         return []
     if len(runs) == 1:
         (gates,) = gated.values()
-        rows = [[name, *_cells(gates[name]), gates[name]["detail"]] for name in names]
-        return [page.table(["Gate", "Value", "Limit", "Verdict", ""], rows)]
+        rows = [[name, *_cells(gates[name]), _meaning(gates[name])] for name in names]
+        return [page.table(["Gate", "Value", "Limit", "Verdict", "What it asks"], rows)]
     header = ["Gate", *(cell for name in gated for cell in (name, "Limit", "Verdict"))]
     rows = [
-        [n, *(cell for gates in gated.values() for cell in _cells(gates.get(n)))] for n in names
+        [
+            page.explained(name, MEANINGS.get(name, "")),
+            *(cell for gates in gated.values() for cell in _cells(gates.get(name))),
+        ]
+        for name in names
     ]
     return [page.table(header, rows)]
+
+
+def in_order(gates: Sequence[dict[str, Any]]) -> list[str]:
+    """Their names, each once: first those on the twin, and last the checks of the file."""
+    names, on_twin = [gate["name"] for gate in gates], names_of_kind(gates, "twin")
+    known_first = dict.fromkeys([*(name for name in MEANINGS if name in names), *names])
+    return sorted(known_first, key=lambda name: name not in on_twin)
+
+
+def _meaning(gate: dict[str, Any]) -> Content:
+    meaning = MEANINGS.get(gate["name"])
+    return page.explained(meaning, gate["detail"]) if meaning else gate["detail"]
 
 
 def _cells(gate: dict[str, Any] | None) -> list[Content]:
@@ -77,7 +98,7 @@ def differences_section(runs: Sequence[NamedRun]) -> list[Html]:
     if len(runs) < 2:
         return []
     rows = [
-        [key, *pair] for key, pair in differences(*(_settings(r.results) for r in runs)).items()
+        [key, *pair] for key, pair in differences(*(settings_of(r.results) for r in runs)).items()
     ]
     if not rows:
         return [page.paragraph("The two configs are the same.")]
@@ -93,11 +114,13 @@ def origin_section(runs: Sequence[NamedRun]) -> list[Html]:
         parts += [page.subheading(name)] if len(runs) > 1 else []
         parts.append(page.table([], facts))
         parts += results.calibration
-        parts.append(page.folded("The whole config", page.table([], _settings(results).items())))
+        parts.append(page.folded("The whole config", page.table([], settings_of(results).items())))
     return parts
 
 
-def _settings(results: RunResults) -> dict[str, str]:
+def settings_of(results: RunResults, as_given: bool = False) -> dict[str, str]:
+    """Each key's value: as it was trained with, or as given, before calibrating and deriving."""
     problem = results.problem
-    values = flattened(without(problem.config.as_tables(), problem.robot.unused_tables))
+    tables = results.given if as_given else problem.config.as_tables()
+    values = flattened(without(tables, problem.robot.unused_tables))
     return {key: json.dumps(value, ensure_ascii=False) for key, value in values.items()}

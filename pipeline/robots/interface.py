@@ -15,6 +15,7 @@ from robot.errors import BadInputError
 if TYPE_CHECKING:
     from pipeline.pages.page import Html
     from pipeline.twin import Twin
+    from pipeline.twin.fit_to_logs import TwinFit
     from zdp_core import Region, System
 
 
@@ -26,12 +27,14 @@ class Recalibration(NamedTuple):
         record: The fit as JSON values.
         text: The same for people.
         notes: Sentences on anything that the user should know besides.
+        twin_fit: What logs told of the twin, if it was fitted to any.
     """
 
     config: Any
     record: dict[str, Any]
     text: str
     notes: Sequence[str] = ()
+    twin_fit: TwinFit | None = None
 
 
 class Robot(ABC):
@@ -80,6 +83,13 @@ class Robot(ABC):
     def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> Any:
         """The config with its model fitted to these flight logs. `say` prints progress."""
         raise BadInputError("this robot's model cannot be fitted to flight logs")
+
+    def retrained_on_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
+        """`fitted_to_logs`, with what the new run is to keep of the fit.
+
+        Its `record` becomes the run's calibration.json, unless it is empty.
+        """
+        return Recalibration(self.fitted_to_logs(logs, say), {}, "")
 
     def checked_system(self, run_path: Path | None) -> System:
         """`system`, checked for the usual mistakes, and against the one that the run began with."""

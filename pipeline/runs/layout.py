@@ -13,6 +13,7 @@ from robot.errors import BadInputError
 from robot.location import local_folder
 
 CHECKPOINTS = "checkpoints"
+ORIGIN = "origin"
 CHECKPOINT_INDEX = "checkpoint.json"
 # All that any stage writes. A new run starts only where none of these is taken.
 _RUN_FILES = (
@@ -22,6 +23,7 @@ _RUN_FILES = (
     CHECKPOINTS,
     "calibration.json",
     "system.json",
+    f"{ORIGIN}/origin.json",
     "bundle",
     "gates.json",
     "report.html",

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -46,6 +47,10 @@ class StepMetrics(NamedTuple):
     held_out_converged: float | None = None
     held_out_cost: float | None = None
     held_out_loss: float | None = None
+
+
+OnStep = Callable[[dict[str, float]], object]
+"""A user's logger. It is given the numbers of each step's line."""
 
 
 def read_metrics(folder: Path) -> list[StepMetrics]:

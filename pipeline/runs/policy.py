@@ -138,6 +138,19 @@ def policy_of_run(run: RunFolder, problem: "Problem | None" = None) -> Policy:
     if _has_bundle(run):
         bundle = load_bundle(run.path / BUNDLE_FOLDER)
         return Policy(run.location, bundle.onnx, bundle.manifest)
+    return newest_policy(run, problem)
+
+
+def needs_export(location: str, newest: bool) -> bool:
+    """Whether it is a run whose policy is to come from its newest checkpoint."""
+    if kind_of(location) != "run":
+        return False
+    with RunFolder.read_only(location) as run:
+        return newest or not _has_bundle(run)
+
+
+def newest_policy(run: RunFolder, problem: "Problem | None" = None) -> Policy:
+    """Its newest checkpoint, as it would be exported. Nothing is written."""
     from pipeline.export import describe, export_policy
     from pipeline.runs.checkpoints import load_checkpoint
 

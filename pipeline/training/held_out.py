@@ -80,6 +80,14 @@ def ends_cycle(config: TrainConfig, step: int) -> bool:
     return bool(config.start_sha256) and step % config.cycle_steps == 0
 
 
+def next_possible_end(config: TrainConfig, step: int) -> int:
+    """A retraining may stop after any cycle but its first."""
+    if not config.start_sha256:
+        return config.steps
+    cycles = max(2, math.ceil(step / config.cycle_steps))
+    return min(cycles * config.cycle_steps, config.steps)
+
+
 def held_out_loss(config: TrainConfig, pool: "GradientPool", weights: np.ndarray) -> float | None:
     """The mean loss of the same states every time. None if it is not finite."""
     count = -(-_HELD_OUT_STATES // config.batch_size)

@@ -11,6 +11,7 @@ from pipeline.config.training import TrainConfig
 from pipeline.progress import note, timed
 from pipeline.runs import checkpoints, stopping
 from pipeline.runs.folder import RunFolder
+from pipeline.runs.metrics import OnStep
 from pipeline.storage import StorageError
 from pipeline.training.held_out import Watch, held_out_loss
 from pipeline.training.optimiser import LearnerState, first_state, from_tree, make_update, named
@@ -54,6 +55,7 @@ def train(
     pool: "GradientPool",
     pretrain: Callable[[], Weights],
     watch: Watch | None = None,
+    on_step: OnStep | None = None,
 ) -> Trained:
     """Carry the run on to `config.steps`. `pretrain` is called only if it has no checkpoint."""
     timings_s: dict[str, float] = {}
@@ -71,7 +73,7 @@ def train(
         raise BadInputError("pretraining gave weights that are not finite: check the first guess")
     loss = partial(held_out_loss, config, pool)
     try:
-        with Record(run, config, like, state, bool(found), watch, loss) as record:
+        with Record(run, config, like, state, bool(found), watch, loss, on_step) as record:
             with timed(timings_s, "wait for workers"):
                 if not record.is_done(state):
                     pool.wait_for_workers()

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections import deque
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Self
 
@@ -17,8 +18,10 @@ _RATE_OVER_STEPS = 100
 
 
 class TrainingProgress:
-    def __init__(self, steps: int) -> None:
-        self._steps = steps
+    """`end_at` gives the step that training is heading for, at any step."""
+
+    def __init__(self, end_at: Callable[[int], int]) -> None:
+        self._end_at, self._steps = end_at, end_at(0)
         self._recent: deque[StepMetrics] = deque(maxlen=_RATE_OVER_STEPS)
         self._next_at = 0.0
         self._bar: Progress | None = None
@@ -29,7 +32,7 @@ class TrainingProgress:
             self._bar = Progress(
                 BarColumn(None), text, console=console, auto_refresh=False, redirect_stdout=False
             )
-            self._task = self._bar.add_task("", total=steps)
+            self._task = self._bar.add_task("", total=self._steps)
 
     def __enter__(self) -> Self:
         if self._bar:
@@ -42,13 +45,15 @@ class TrainingProgress:
 
     def show(self, metrics: StepMetrics) -> None:
         self._recent.append(metrics)
-        now = time.monotonic()
+        now, self._steps = time.monotonic(), self._end_at(metrics.step)
         if now < self._next_at and metrics.step < self._steps:
             return
         self._next_at = now + (_BAR_EVERY_S if self._bar else _LINE_EVERY_S)
         if self._bar:
             description = self._describe()
-            self._bar.update(self._task, completed=metrics.step, description=description)
+            self._bar.update(
+                self._task, total=self._steps, completed=metrics.step, description=description
+            )
             self._bar.refresh()
         else:
             note(f"step {self._describe()}  workers {metrics.workers}")

@@ -3,16 +3,24 @@
 import math
 import time
 from contextlib import ExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 from pipeline.config.training import TrainConfig
 from pipeline.progress import note
 from pipeline.runs.checkpoints import BackgroundSaver
 from pipeline.runs.folder import RunFolder
-from pipeline.runs.metrics import METRICS, MetricsLog, StepMetrics
+from pipeline.runs.metrics import METRICS, MetricsLog, OnStep, StepMetrics
 from pipeline.runs.stopping import raise_if_stopped
 from pipeline.training.health import Health
-from pipeline.training.held_out import HeldOutLoss, Performance, Watch, ends_cycle, has_levelled
+from pipeline.training.held_out import (
+    HeldOutLoss,
+    Performance,
+    Watch,
+    ends_cycle,
+    has_levelled,
+    next_possible_end,
+)
 from pipeline.training.optimiser import LearnerState, Update, named, to_tree
 from pipeline.training.progress import TrainingProgress
 from zdp_core import Weights
@@ -33,11 +41,12 @@ class Record:
         is_saved: bool,
         watch: Watch | None = None,
         held_out_loss: HeldOutLoss = lambda _: None,
+        on_step: OnStep | None = None,
     ) -> None:
         self._config, self._like, self._state = config, like, state
         self._saved_step = state.step if is_saved else None
         self._health, self._watch, self._held_out_loss = Health(config), watch, held_out_loss
-        self._open = ExitStack()
+        self._on_step, self._open = on_step, ExitStack()
         self._log = self._open.enter_context(MetricsLog(run.path, state.step))
         if self._log.lost_lines:
             note(f"warning: {METRICS} lacks {self._log.lost_lines} of the steps already done")
@@ -67,7 +76,7 @@ class Record:
     def begin(self) -> None:
         """Start the clock and the bar, once there are workers."""
         self._zero_s = time.monotonic() - self._log.elapsed_s
-        self._progress = TrainingProgress(self._config.steps)
+        self._progress = TrainingProgress(partial(next_possible_end, self._config))
         if not self.is_done(self._state):
             self._open.enter_context(self._progress)
 
@@ -97,6 +106,8 @@ class Record:
         self._saver.check()
         if is_due:
             self._save()
+        if self._on_step:
+            self._on_step({k: v for k, v in metrics._asdict().items() if v is not None})
         raise_if_stopped()
 
     def _with_held_out_loss(self, metrics: StepMetrics, state: LearnerState) -> StepMetrics:

@@ -157,6 +157,10 @@ class Twin(ABC):
         """The names of the controllers that a policy is compared with."""
         return []
 
+    def best_baseline(self) -> str | None:
+        """The one that a report puts beside the policy, or None. By default the usual one."""
+        return self.usual_baseline
+
     def other_baselines(self) -> Sequence[str]:
         """More baselines, which `zdp twin compare` measures but leaves out of the scenarios."""
         return []

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from robot.archer import SHORTEST_FLIGHT_S
 from robot.bundle import POLICY_FILE
@@ -33,7 +33,8 @@ _LOAD_WINDOW_S = 0.03
 class LoadedBundle:
     """A bundle that passed the preflight checks, ready to fly this robot.
 
-    `controller` is the bundle's, with the lower of its torque limit and the robot's.
+    `controller` is the bundle's, with the lower of its torque limit and the robot's. `model` is the
+    manifest's, for the log.
     """
 
     installed: Installed
@@ -43,6 +44,7 @@ class LoadedBundle:
     controller: ControllerSettings
     gated_limit_nm: float
     lookahead_s: float = 0.0
+    model: Any = None
 
 
 def load_for_flight(installed: Installed, settings: RobotSettings) -> LoadedBundle:
@@ -58,9 +60,8 @@ def load_for_flight(installed: Installed, settings: RobotSettings) -> LoadedBund
     limit_nm = wire_limit_nm(min(gated.torque_limit_nm, settings.board.torque_limit_nm))
     controller = replace(gated, torque_limit_nm=limit_nm)
     ahead_s = lookahead_s(bundle.policy, gated.cruise_lean_s_m)
-    return LoadedBundle(
-        installed, installed.version, law, bundle.sha256, controller, gated.torque_limit_nm, ahead_s
-    )
+    details = gated.torque_limit_nm, ahead_s, bundle.manifest.get("model")
+    return LoadedBundle(installed, installed.version, law, bundle.sha256, controller, *details)
 
 
 class Offer(NamedTuple):
@@ -194,5 +195,5 @@ class Bundles:
         message = f"version {new.version} is in use, within {limit_nm:.3g} N m"
         if not math.isclose(limit_nm, new.gated_limit_nm, rel_tol=1e-6):
             message += f". It was gated at {new.gated_limit_nm:.3g} N m, and may fall with less"
-        details = {"sha256": new.sha256, "controller": new.controller.to_dict()}
+        details = {"sha256": new.sha256, "controller": new.controller.to_dict(), "model": new.model}
         self._report("bundle", message, version=new.version, **details)

@@ -1,5 +1,6 @@
 """`zdp train`, with no arguments, from calibration to the robot's store."""
 
+import hashlib
 import json
 import re
 import shlex
@@ -17,6 +18,7 @@ from pipeline.gates.proof.prover import Prover
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import failed
 from pipeline.registry import Registry
+from pipeline.report.meanings import MEANINGS
 from pipeline.robots import robot_of
 from pipeline.robots.archer.baselines import fly_as_gated
 from pipeline.robots.archer.config.hopper import hop_map_of
@@ -27,10 +29,13 @@ from pipeline.runs.folder import RunFolder
 from pipeline.runs.policy import problem_of_run
 from pipeline.twin import Conditions
 from robot.bundle import load_bundle
+from robot.controller import ControllerSettings
 from robot.policy import OnnxPolicy
 from tests.pipeline.commands import zdp
 from tests.pipeline.gates.proof.faults import with_fault
 from tests.pipeline.gates.proof.test_verdicts import value_by_the_manual
+from tests.pipeline.report.pages import Page
+from tests.robot.runtime.rehearsed import rehearsed_log
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +72,48 @@ def test_the_signed_bundle_and_the_report_have_the_proof_of_that_file(job):
     assert found["share"] >= 0.95 and found["claim"]["ball"][0]["radius"] <= 0.02
     report = (folder / result["run"] / "report.html").read_text()
     assert "The set of the certificate" in report and found["model_sha256"] in report
+
+
+@pytest.mark.long
+def test_the_report_leads_with_the_robot_and_three_figures_beside_a_hand_made_law(job):
+    page = Page((job[0] / job[1]["run"] / "report.html").read_bytes())
+    assert page.sections[0] == "at-a-glance" and page.frames["Policy moving"] > 100
+    said = ["Starts survived", "Pushes survived", "Settling time", "Hand-made law (shaped)"]
+    places = [page.text.index(text) for text in (*said, "twin_survival", "jax_agreement")]
+    assert places == sorted(places) and "of 60 drops" in page.text
+    assert {gate["name"] for gate in job[1]["gates"]} <= MEANINGS.keys()
+
+
+@pytest.mark.long
+def test_one_command_goes_from_a_rehearsed_minute_to_a_promoted_bundle(job):
+    folder, result, parent = job
+    robot = ["twin.body.torso_mass_kg=5.3", "twin.body.torso_centre_of_mass_m=[0.004, -0.004, 0]"]
+    log = rehearsed_log(folder / "robot", parent.folder, robot)
+    flags = "--from", result["run"], "--log", log, "--run-dir", "new", "--registry", "other"
+    retrained = json.loads(zdp("train", *flags, "--json", cwd=folder).stdout)
+    manifest = Registry(folder / "other").manifest(retrained["version"])
+    assert manifest["origin"]["parent"]["policy_sha256"] == parent.sha256
+    assert manifest["origin"]["logs"][0]["sha256"] == hashlib.sha256(log.read_bytes()).hexdigest()
+    assert manifest["certificate"]["measured_error"] and (folder / "new/calibration.json").exists()
+
+    settings, law = (
+        ControllerSettings.from_dict(manifest["controller"]),
+        load_bundle(folder / "new/bundle").policy,
+    )
+    flown = fly(
+        load_config("archer", robot).twin, settings, law, metrics.from_both_starts(), estimator=True
+    )
+    gates = {each["key"]: each for each in retrained["changes"]["gates"]}
+    assert gates["twin_settling"]["now"] == pytest.approx(metrics.settling_s(flown), rel=0.05)
+    assert gates["twin_settling"]["now"] < gates["twin_settling"]["parent_now"], "it has helped"
+    page = Page((folder / "new/report.html").read_bytes())
+    assert "old policy, new robot" in page.text and "torso mass 4.55 5." in page.text
+
+    def miss_m_s(*flags):
+        figures = json.loads(zdp("report", log, "--json", *flags, cwd=folder).stdout)["flight"]
+        return figures["prediction_error_m_s"]
+
+    assert miss_m_s("--model", "new") < miss_m_s() < 0.1
 
 
 def radii(balls):

@@ -1,10 +1,14 @@
 import json
+import os
 import re
+import secrets
 import shutil
+from pathlib import Path
 
 import pytest
 from PIL import Image
 
+from cluster.local_node import LocalNode
 from robot.bundle import load_bundle
 from tests.pipeline.commands import zdp
 from tests.zdp.programs import ROOT, python
@@ -48,3 +52,20 @@ def test_the_hopper_is_promoted_proved_drawn_and_reported(tmp_path):
     model = tmp_path / "pogo.xml"
     model.write_text(model.read_text().replace('stiffness="4500"', 'stiffness="4000"'))
     assert "model has changed" in zdp(*train, cwd=tmp_path, expect=2).stderr
+
+
+@pytest.mark.long
+def test_ray_tune_is_given_each_loss_and_finds_the_better_learning_rate(tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_MODE", "token")
+    monkeypatch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # on loopback
+    # A node of ours stands in for Tune's own, which would ask for cloud metadata.
+    node = LocalNode(os.environ["RAY_AUTH_TOKEN"])
+    try:
+        monkeypatch.setenv("RAY_ADDRESS", node.address())
+        said = python(ROOT / "examples/ray_tune.py", 200, cwd=tmp_path).stdout
+    finally:
+        node.stop()
+    assert "best learning rate: 0.005" in said
+    best = Path(re.search(r"zdp promote (.*)", said)[1])
+    assert load_bundle(best / "bundle").manifest["config"]["train"]["learning_rate"] == 0.005

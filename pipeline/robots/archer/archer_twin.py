@@ -84,6 +84,9 @@ class ArcherTwin(Twin):
     def baselines(self) -> Sequence[str]:
         return baselines.BASELINES
 
+    def best_baseline(self) -> str:
+        return "shaped"
+
     def other_baselines(self) -> Sequence[str]:
         return () if self.settings.stance == "servo" else baselines.REST_OF_FRONT
 

@@ -29,24 +29,30 @@ class Archer(Robot):
 
     def recalibrated(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
         from pipeline.robots.archer.calibration import calibrate_twin
-        from pipeline.robots.archer.calibration.from_logs import from_logs
+        from pipeline.robots.archer.calibration.from_logs import FromLogs, from_logs
         from pipeline.robots.archer.calibration.record import as_text
 
-        if logs:
-            found, config, notes = from_logs(self.config, logs, say)
-        else:
+        unchanged = FromLogs(self.config, None, None, [])
+        config, found, twin_fit, notes = from_logs(self.config, logs, say) if logs else unchanged
+        if found is None:
             say("Calibrating on the twin")
-            found = calibrate_twin(self.config)
-            config, notes = found.applied_to(self.config), []
-        return Recalibration(config, found.as_record(), as_text(found), notes)
+            found = calibrate_twin(config)
+        text = f"{twin_fit}\n\n{as_text(found)}" if twin_fit else as_text(found)
+        return Recalibration(found.applied_to(config), found.as_record(), text, notes, twin_fit)
 
     def fitted_to_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> ArcherConfig:
+        found = self.recalibrated(logs, say)
+        say("\n".join([found.text, *found.notes]))
+        return found.config
+
+    def retrained_on_logs(self, logs: Sequence[Path], say: Callable[[str], None]) -> Recalibration:
+        """A model that comes from the twin is left for the run to fit, on its workers."""
         from pipeline.robots.archer.calibration.from_logs import from_logs
         from pipeline.robots.archer.calibration.record import coverage
 
-        calibration, config, notes = from_logs(self.config, logs, say)
-        say("\n".join([coverage(calibration), *notes]))
-        return config
+        config, found, twin_fit, notes = from_logs(self.config, logs, say)
+        text = "\n\n".join(str(each) for each in (twin_fit, found and coverage(found)) if each)
+        return Recalibration(config, found.as_record() if found else {}, text, notes, twin_fit)
 
     def system(self) -> System:
         from pipeline.robots.archer.hop_system import hop_system
@@ -133,7 +139,7 @@ class Archer(Robot):
             return []
         hops = record.coverage(found)
         return [
-            page.paragraph(f"The spring-leg model was fitted to the twin. {hops}"),
+            page.paragraph(f"The spring-leg model was fitted to recorded hops. {hops}"),
             page.table(record.ERROR_HEADER, record.error_rows(found)),
         ]
 

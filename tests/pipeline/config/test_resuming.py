@@ -31,17 +31,18 @@ SETS_6 = [
 RELEASED_RUNS = {1: ("cartpole", SETS, FOLDER), 6: ("archer", SETS_6, "runs/archer-7d10149d")}
 # By format, a digest of each preset. If one changes, so has a default, without a new format.
 DIGESTS = {
-    1: {"archer": "8ab7d489", "paper": "6aa1cd14", "cartpole": "2634b9d3"},
-    2: {"archer": "da11aaaa", "paper": "19e129a0", "cartpole": "2634b9d3"},
-    3: {"archer": "e33831f2", "paper": "10c78b42", "cartpole": "bbde94ba"},
-    4: {"archer": "11787ac6", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "35f3f572"},
-    5: {"archer": "ffe04980", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
-    6: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
-    7: {"archer": "afcd04a2", "paper": "259ef719", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
-    8: {"archer": "91ee54c9", "paper": "79287063", "cartpole": "0a9ad1d0", "rabbit": "29f3ca34"},
+    1: {"archer": "e706c859", "paper": "fed7ff51", "cartpole": "2634b9d3"},
+    2: {"archer": "b6e991bf", "paper": "0be8e829", "cartpole": "2634b9d3"},
+    3: {"archer": "20a9bbcf", "paper": "7f7e0649", "cartpole": "bbde94ba"},
+    4: {"archer": "c3083980", "paper": "a14454cd", "cartpole": "f3aa9305", "rabbit": "35f3f572"},
+    5: {"archer": "fb97bf11", "paper": "a14454cd", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    6: {"archer": "b57c6ed3", "paper": "a14454cd", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    7: {"archer": "b57c6ed3", "paper": "a14454cd", "cartpole": "f3aa9305", "rabbit": "23f051b0"},
+    8: {"archer": "3956e4d7", "paper": "e541d624", "cartpole": "0a9ad1d0", "rabbit": "29f3ca34"},
 }
 DIGESTS[7] |= {"humanoid": "0ac6f2a8"}
-DIGESTS[8] |= {"humanoid": "209538c4", "lab": "d57535a5"}
+DIGESTS[8] |= {"humanoid": "209538c4", "lab": "2a5bb889"}
+DIGESTS[9] = DIGESTS[8]
 
 
 @pytest.fixture

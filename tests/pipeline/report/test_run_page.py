@@ -68,7 +68,7 @@ def test_a_refused_run_with_no_steps_shows_its_verdict_and_then_every_figure(res
         "The square": {"x (m)", "y (m)"},
         "Over a hop": {"wheel speed (rad/s)", "commanded torque (N m)", "attitude error (rad)"},
     }
-    assert list(page.figures) == list(labels)
+    assert page.figures.keys() == labels.keys() and page.frames["Policy moving"] > 100
     assert all(wanted <= set(page.figures[name]) for name, wanted in labels.items())
 
 
@@ -101,6 +101,10 @@ def test_a_promoted_run_is_compared_with_one_that_falls(results):
     assert f"version 7 on channel stable of {HOSTILE}" in page.text
     assert "train.seed 0 41" in page.text and "Run B falls at" in page.text
     assert {"Run A", "Run B"} <= set(page.figures["Loss"])
+    assert "samples with no plan (%)" not in page.figures["Loss"], "a panel of zeros says nothing"
+    lost = [step._replace(unsolved_share=0.1, held_out_converged=0.945) for step in steps]
+    page = Page(run_page([replace(good, metrics=lost)]))
+    assert "samples with no plan (%)" in page.figures["Loss"] and "can be higher" in page.text
 
     ours, theirs = (json.loads(json.dumps(run_figures(s), allow_nan=False)) for s in (good, bad))
     assert ours["stability"]["decay_rate"]["median"] < 1 and ours["twin"]["square"]["upright"]

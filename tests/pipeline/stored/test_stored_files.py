@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pipeline.config import load_config
+from pipeline.config import config_from_dict, load_config
 from pipeline.gates.proof.certificate import Certificate
 from pipeline.gates.verdict import read_record
 from pipeline.registry import Registry
@@ -19,6 +19,7 @@ from pipeline.robots.archer.hop_system import hop_system
 from pipeline.runs.checkpoints import load_checkpoint
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.metrics import read_metrics
+from pipeline.runs.origin import read_origin
 from pipeline.runs.policy import problem_of_run
 from robot.bundle import load_bundle
 from robot.controller import ControllerSettings
@@ -44,7 +45,7 @@ def test_a_stored_trim_is_read():
         assert file.trim_rad == (0.022, 0.003)
 
 
-@pytest.mark.parametrize("version", range(1, 9))
+@pytest.mark.parametrize("version", range(1, 10))
 def test_every_key_of_a_stored_config_keeps_its_value(version):
     path = FORMAT_1.with_name(f"format_{version}") / "config.toml"
     stored = dict(flat(tomllib.loads(path.read_text())))
@@ -156,6 +157,17 @@ def test_a_stored_calibration_is_used_as_it_is(tmp_path):
     # This twin cannot even be built, so the figures can only have come from the file.
     config = load_config(FORMAT_1 / "config.toml", ["twin.mjcf=missing.xml"])
     assert calibrated(config, tmp_path).hopper.model.stiffness_n_m == pytest.approx(5010)
+
+
+def test_a_stored_origin_gives_the_parent_the_log_and_the_fitted_twin():
+    origin = read_origin(FORMAT_1.with_name("format_9"))
+    assert (origin.parent.step, origin.logs[0].path) == (1200, "/lab/flight.mcap")
+    assert "torso mass" in str(origin.twin_fit)
+    refitted = origin.refitted(config_from_dict(origin.parent_config).as_tables())
+    assert (
+        config_from_dict(refitted).twin
+        == load_config(FORMAT_1.parent / "format_9/config.toml").twin
+    )
 
 
 def test_stored_gates_are_read():

@@ -42,9 +42,9 @@ def started(command, cwd=REPO, **options):
 
 
 @contextmanager
-def rehearsal(settings):
+def rehearsal(settings, *flags):
     """Yields a function that ends the rehearsal and returns its summary."""
-    command = [*ZDP, "rehearse", settings, "--lockstep", "--json"]
+    command = [*ZDP, "rehearse", settings, "--lockstep", "--json", *flags]
     with started(command, stderr=subprocess.PIPE) as twin:
         assert "ready" in twin.stderr.readline()
 

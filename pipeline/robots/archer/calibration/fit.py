@@ -112,11 +112,16 @@ def fit(
     return calibration, trims
 
 
+def spring_leg_velocity(model: ModelConfig, leg: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """The next velocity, [2, hops], from the leg's direction, [3, hops], and this velocity."""
+    figures = [model.mass_kg, *(getattr(model, name) for name in list(_PARAMETERS)[:_FIGURES])]
+    return np.asarray(_predict(np.array(figures), leg, velocity).velocity_m_s)
+
+
 def linearised(model: ModelConfig) -> tuple[float, float]:
     """How the next velocity depends on a small lean, and on a small velocity."""
-    figures = [model.mass_kg, *(getattr(model, name) for name in list(_PARAMETERS)[:_FIGURES])]
     leg, velocity = np.array([[1e-4, 0], [0, 0], [1, 1]]), np.array([[0, 1e-4], [0, 0]])
-    by_lean, by_speed = (1e4 * _predict(np.array(figures), leg, velocity)[1][0]).tolist()
+    by_lean, by_speed = (1e4 * spring_leg_velocity(model, leg, velocity)[0]).tolist()
     return by_lean, by_speed
 
 
@@ -173,6 +178,15 @@ def _rms(quantities: Quantities, rows: np.ndarray) -> Errors:
     return Errors(**{name: rms(quantities[name]) for name in Errors.model_fields})
 
 
+def check_excited(
+    usable: Hops, found: int, source: str, advice: str, groups: np.ndarray | None = None
+) -> None:
+    if lack := lack_of_excitation(usable, groups):
+        raise BadInputError(
+            f"too little excitation to calibrate: in the {found} hops of {source}, {lack}. {advice}"
+        )
+
+
 def checked_fit(
     usable: Hops,
     found: int,
@@ -183,11 +197,7 @@ def checked_fit(
     groups: np.ndarray | None = None,
 ) -> tuple[Calibration, np.ndarray]:
     """`fit`, or BadInputError with the advice given if the hops do not bear out a model."""
-    if lack := lack_of_excitation(usable, groups):
-        raise BadInputError(
-            f"too little excitation to calibrate: in the {found} hops of {source}, {lack}. "
-            f"{if_unexcited}"
-        )
+    check_excited(usable, found, source, if_unexcited, groups)
     mass_kg = float(model.mj.body_subtreemass[model.torso])
     calibration, trims = fit(usable, mass_kg, found, groups)
     error, size = calibration.held_out_error.velocity_m_s, calibration.held_out_size.velocity_m_s

@@ -1,41 +1,57 @@
-"""Calibrating on a real robot's logs, and balancing the twin as that robot is."""
+"""Calibrating on a real robot's logs: first the twin, and then the model."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pipeline.config import config_from_dict, load_config
 from pipeline.config.tables import differences, flattened, merged, nested
-from pipeline.robots.archer.calibration.fit import checked_fit
+from pipeline.robots.archer.calibration.fit import check_excited, checked_fit
 from pipeline.robots.archer.calibration.from_twin import calibrate_twin
 from pipeline.robots.archer.calibration.hop_map import corrected_by_logs
 from pipeline.robots.archer.calibration.record import Calibration
-from pipeline.robots.archer.calibration.selection import FEWEST_FOR_A_TRIM, logged_hops
+from pipeline.robots.archer.calibration.selection import FEWEST_FOR_A_TRIM, LoggedHops, logged_hops
+from pipeline.robots.archer.calibration.twin_fit import fitted_twin
 from pipeline.robots.archer.config import ArcherConfig
+from pipeline.robots.archer.config.hopper import MapConfig, ModelConfig
 from pipeline.robots.archer.flight_logs import read_flight
-from pipeline.robots.archer.twin import Trace, TwinConfig, measure_trim
+from pipeline.robots.archer.twin import Trace, measure_trim
 from pipeline.robots.archer.twin.model import build_model
 from pipeline.robots.archer.twin.trial import Ground
+from pipeline.twin.fit_to_logs import TwinFit
 from robot import archer
 from robot.errors import BadInputError
-
-_CLOSE_ENOUGH_RAD = 0.0005
-_LARGEST_OFFSET_M = 0.05
-_CORRECTIONS = 4
 
 _HEIGHT_SHARES = (0.6, 1.5)
 _WHAT_TO_FLY = (
     "Log at least 60 hops on level ground, and move the goal by 0.5 to 1 m in a new direction "
-    "every 2 to 3 s. Several logs can be given at once."
+    "every 2 to 3 s, as robot/calibration_waypoints.csv does. Several logs can be given at once."
 )
 _WHAT_TO_CHECK = "Check that the log's velocities and attitudes are in one world frame, z up."
 
 
-def from_logs(
-    config: ArcherConfig, logs: Sequence[Path], say: Callable[[str], None]
-) -> tuple[Calibration, ArcherConfig, list[str]]:
-    """The fit, the config with it, and notes on what became of the controller and the trim."""
+class FromLogs(NamedTuple):
+    """The config for the robot that flew.
+
+    Attributes:
+        calibration: The model in that config. None if it is still to be fitted to the new twin.
+        twin_fit: None if the config's gates run no twin.
+        notes: What became of the controller and the trim.
+    """
+
+    config: ArcherConfig
+    calibration: Calibration | None
+    twin_fit: TwinFit | None
+    notes: list[str]
+
+
+def from_logs(config: ArcherConfig, logs: Sequence[Path], say: Callable[[str], None]) -> FromLogs:
+    """Fit the twin to the logs. The hop map then comes from that twin, like any other.
+
+    A config that has no hop map, or no twin that can be changed, gets `calibrate_logs` instead.
+    """
     traces, stances = [], set[str]()
     for log in logs:
         say(f"Reading {log}")
@@ -45,17 +61,25 @@ def from_logs(
         for note in flight.notes:
             say(f"  {note}")
     config, notes = _as_flown(config, stances)
-    calibration, trim_fitted = _fit_logs(config, traces)
-    if not trim_fitted:
-        whose = "the twin's measured one" if config.hopper.model.calibrate else "the config's"
-        kept = (
-            f"The trim was not fitted: it is {whose}, and the twin is unchanged. Fitting it needs "
-            f"{FEWEST_FOR_A_TRIM} steady hops from logs that give it: those of `python -m robot "
-            "run`, or the lab's of 2024 or of branch TRO."
+    logged, twin_fit = _checked_hops(config, traces), None
+    if config.gates.twin.enabled:
+        say("Fitting the twin to the logs")
+        twin, twin_fit = fitted_twin(config.twin, traces)
+        config = config_from_dict(config.as_tables() | {"twin": twin.model_dump(mode="json")})
+    keeps_own_trim = not (logged.give_trim or config.hopper.model.calibrate)
+    if not logged.give_trim:
+        whose = "the config's" if keeps_own_trim else "the twin's measured one"
+        notes.append(
+            f"The trim was not fitted: it is {whose}. Fitting it needs {FEWEST_FOR_A_TRIM} steady "
+            "hops from logs that give it: those of `python -m robot run`, or the lab's of 2024 or "
+            "of branch TRO."
         )
-        return calibration, calibration.applied_to(config), [*notes, kept]
-    config, remark = _balanced(calibration.applied_to(config))
-    return calibration, config, [*notes, remark] if remark else notes
+    if twin_fit and twin_fit.parameters and config.hopper.fits_map and not keeps_own_trim:
+        anew = {"model": ModelConfig(), "map": MapConfig(trials=config.hopper.map.trials)}
+        config = config.model_copy(update={"hopper": config.hopper.model_copy(update=anew)})
+        return FromLogs(config, None, twin_fit, notes)
+    calibration = calibrate_logs(config, traces)
+    return FromLogs(calibration.applied_to(config), calibration, twin_fit, notes)
 
 
 def _as_flown(config: ArcherConfig, stances: set[str]) -> tuple[ArcherConfig, list[str]]:
@@ -89,16 +113,29 @@ def _as_flown(config: ArcherConfig, stances: set[str]) -> tuple[ArcherConfig, li
 
 
 def calibrate_logs(config: ArcherConfig, traces: Sequence[Trace]) -> Calibration:
-    """One model for all these logs. A log cannot tell the mass, so it is the twin's.
+    """One spring-leg model for all these logs, with the twin's mass. The twin is not fitted.
 
     If the logs cannot give the trim, it is the config's, or else the twin's measured one. The hop
     map is the twin's, corrected by the logs.
     """
-    return _fit_logs(config, traces)[0]
+    logged, model = _checked_hops(config, traces), build_model(config.twin, Ground())
+    advice = _WHAT_TO_FLY, f"{_WHAT_TO_CHECK} {_WHAT_TO_FLY}"
+    calibration, trims = checked_fit(
+        logged.steady, len(logged.found), model, _named(traces), *advice, logged.groups
+    )
+    if config.hopper.fits_map and (of_twin := calibrate_twin(config).map):
+        corrected = corrected_by_logs(of_twin, logged.steady, trims)
+        calibration = calibration.model_copy(update={"map": corrected})
+    if logged.give_trim:
+        return calibration
+    had = config.hopper.model
+    trim_rad = measure_trim(config.twin, config.controller) if had.calibrate else had.trim_rad
+    kept = calibration.model.model_copy(update={"trim_rad": trim_rad})
+    return calibration.model_copy(update={"model": kept})
 
 
-def _fit_logs(config: ArcherConfig, traces: Sequence[Trace]) -> tuple[Calibration, bool]:
-    """`calibrate_logs`, and whether its trim was fitted."""
+def _checked_hops(config: ArcherConfig, traces: Sequence[Trace]) -> LoggedHops:
+    """Raises BadInputError for hops that no hopper makes, or that vary too little."""
     logged, model = logged_hops(traces), build_model(config.twin, Ground())
     hops = logged.found
     lowest, highest = (share * model.leg_length_m for share in _HEIGHT_SHARES)
@@ -116,59 +153,9 @@ def _fit_logs(config: ArcherConfig, traces: Sequence[Trace]) -> tuple[Calibratio
             f"the robot touches down leaning by {lean:.2f} rad, which no hopping robot does. Check "
             "that the log's z is up, and the order of its quaternions: x, y, z, w in a CSV file."
         )
-    source = "the log" if len(traces) == 1 else "the logs"
-    advice = _WHAT_TO_FLY, f"{_WHAT_TO_CHECK} {_WHAT_TO_FLY}"
-    calibration, trims = checked_fit(
-        logged.steady, len(hops), model, source, *advice, logged.groups
-    )
-    if config.hopper.fits_map and (of_twin := calibrate_twin(config).map):
-        corrected = corrected_by_logs(of_twin, logged.steady, trims)
-        calibration = calibration.model_copy(update={"map": corrected})
-    if logged.give_trim:
-        return calibration, True
-    had = config.hopper.model
-    trim_rad = measure_trim(config.twin, config.controller) if had.calibrate else had.trim_rad
-    kept = calibration.model.model_copy(update={"trim_rad": trim_rad})
-    return calibration.model_copy(update={"model": kept}), False
+    check_excited(logged.steady, len(hops), _named(traces), _WHAT_TO_FLY, logged.groups)
+    return logged
 
 
-def _balanced(config: ArcherConfig) -> tuple[ArcherConfig, str | None]:
-    """The config with its twin's centre of mass moved to suit its trim, and a note if need be.
-
-    A bundle carries one trim, and the gates start the twin with it. Until the twin has learned its
-    own, each 0.001 rad between the two parks it about a centimetre from its goal.
-    """
-    wanted = np.array(config.hopper.model.trim_rad)
-    own = measure_trim(config.twin, config.controller)
-    if np.abs(wanted - own).max() <= _CLOSE_ENOUGH_RAD:
-        return config, None
-    differs = f"The twin's own trim is ({own[0]:.4f}, {own[1]:.4f}) rad."
-    twin = None if config.twin.mjcf else _moved(config, wanted, np.array(own))
-    if twin is None:
-        return config, (
-            f"{differs} Move its centre of mass until the two agree, or it will park off its "
-            "goal in the gates."
-        )
-    note = (
-        f"{differs} So that the gates test a robot balanced like this one, the config sets "
-        f"twin.body.torso_centre_of_mass_m = {list(twin.body.torso_centre_of_mass_m)}."
-    )
-    return config.model_copy(update={"twin": twin}), note
-
-
-def _moved(config: ArcherConfig, wanted: np.ndarray, trim: np.ndarray) -> TwinConfig | None:
-    twin, body = config.twin, config.twin.body
-    total_kg = body.torso_mass_kg + 3 * body.wheel_mass_kg + body.foot_mass_kg
-    # The trim puts the centre of mass above the foot. The lever is rough, hence the loop.
-    lever_m = archer.LEG_LENGTH_M - archer.LEG_TRAVEL_M / 2
-    for _ in range(_CORRECTIONS):
-        *level, height = twin.body.torso_centre_of_mass_m
-        x, y = (level - (wanted - trim) * lever_m * total_kg / body.torso_mass_kg).round(5).tolist()
-        if max(abs(x), abs(y)) > _LARGEST_OFFSET_M:
-            return None
-        moved = body.model_copy(update={"torso_centre_of_mass_m": (x, y, height)})
-        twin = twin.model_copy(update={"body": moved})
-        trim = np.array(measure_trim(twin, config.controller))
-        if np.abs(wanted - trim).max() <= _CLOSE_ENOUGH_RAD / 2:
-            return twin
-    return None
+def _named(traces: Sequence[Trace]) -> str:
+    return "the log" if len(traces) == 1 else "the logs"

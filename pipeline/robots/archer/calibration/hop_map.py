@@ -2,12 +2,19 @@
 
 import cmath
 import math
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 import cluster
-from pipeline.robots.archer.calibration.fit import linearised, measured, trimmed_leg
+from pipeline.robots.archer.calibration.fit import (
+    linearised,
+    measured,
+    spring_leg_velocity,
+    trimmed_leg,
+)
 from pipeline.robots.archer.calibration.record import MapFit
 from pipeline.robots.archer.config import ArcherConfig
 from pipeline.robots.archer.config.hopper import MAP_DEGREE, ModelConfig, hop_map_of
@@ -76,6 +83,21 @@ def steps_of(hops: Hops, trims: np.ndarray) -> Steps:
         dict(zip(HIDDEN, (momentum, hops.vertical_speed_m_s[None]), strict=True)),
         dict(zip(OUTPUTS, (travel, velocity, leg, leg_rate, flight), strict=True)),
     )
+
+
+def next_velocity_m_s(
+    model: Mapping[str, Any], hops: Hops, trim_rad: Sequence[float]
+) -> np.ndarray:
+    """What a manifest's `model` predicts for each hop, [n, 2]. The leans still hold this trim."""
+    leg, velocity = (
+        trimmed_leg(hops.lean_rad, hops.yaw_rad, np.reshape(trim_rad, (2, 1))),
+        hops.velocity_m_s.T,
+    )
+    if model["kind"] == "fitted_map":
+        after = hop_map_of(model["map"]["terms"])({"leg": leg[:2], "velocity": velocity})
+        return np.transpose(after["velocity_m_s"])
+    figures = {key: model[key] for key in ModelConfig.model_fields.keys() - {"calibrate"}}
+    return spring_leg_velocity(ModelConfig(calibrate=False, **figures), leg, velocity).T
 
 
 def _usable_steps(trial: Trial, hops: Hops, trim_rad: tuple[float, float]) -> Steps:

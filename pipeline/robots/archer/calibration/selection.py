@@ -36,6 +36,11 @@ def distinct(hops: Hops) -> np.ndarray:
     return np.delete(rows, repeats[:, 1])
 
 
+def on_level_ground(hops: Hops) -> np.ndarray:
+    """A mask of the hops that touch down at about the usual height."""
+    return np.abs(hops.height_m - np.median(hops.height_m)) < _LEVEL_M
+
+
 def steady(hops: Hops) -> np.ndarray:
     """A mask of the hops that meet the model's assumptions."""
     if not len(hops):
@@ -45,7 +50,7 @@ def steady(hops: Hops) -> np.ndarray:
         (np.linalg.norm(hops.lean_rate_rad_s, axis=1) < _STILL_RAD_S)
         & (np.linalg.norm(hops.lean_rad, axis=1) < _UPRIGHT_RAD)
         & (np.abs(hops.vertical_speed_m_s - full_speed) < (1 - _FULL_SPEED_SHARE) * full_speed)
-        & (np.abs(hops.height_m - np.median(hops.height_m)) < _LEVEL_M)
+        & on_level_ground(hops)
     )
 
 

@@ -94,6 +94,8 @@ class BodyConfig(Section):
     """Gain of the leg's actuator."""
     leg_force_limit_n: float = Field(archer.LEG_FORCE_LIMIT_N, ge=10, le=1e4)
     """The most that the leg can push."""
+    leg_preload: float = Field(1.0, ge=0.1, le=2.5)
+    """How far the leg is drawn in before each touchdown. 1 is a third of its travel."""
     friction: float = Field(1.0, gt=0, le=5)
     """Friction coefficient of foot and ground."""
 

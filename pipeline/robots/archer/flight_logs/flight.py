@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.robots.archer.twin import Trace
+from pipeline.robots.archer.twin import Hops, Trace, hops_of
 from robot.elementwise import ARRAYS
 from robot.rotations import from_lean, inverse, multiply
 
@@ -17,24 +17,48 @@ class HiddenTrimTrace(Trace):
     """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Flight:
-    """A log's trace, and what is known of how it was flown."""
+    """One logged experiment of ARCHER.
+
+    Attributes:
+        trace: Arrays with a row for each sample: `time_s`, `contact`, `position_m`,
+            `velocity_m_s`, `quat_wxyz`, `desired_quat_wxyz`, `rate_rad_s`, `wheel_speeds_rad_s`,
+            `torques_nm`, `goal_m` and `leg_m`.
+        trim_rad: The trim in force at the last sample. None if the log does not say, or if it has
+            no "trim" events and bundles with different trims flew in it.
+        has_goal: False if the log holds no goal. `trace.goal_m` is then zero.
+        events: The runtime's events in order, each with `time_s`, `event` and `message`.
+        notes: What the log lacks, or what was left out of the trace and why.
+        trims_rad: The trim in force at each sample, [n, 2]. None if the log does not say.
+        stances: The `controller.stance` of each bundle that flew. Empty if the log does not say.
+    """
 
     trace: Trace
-    # The trim in force at the last sample. None if the log does not say, or if it has no "trim"
-    # events and bundles with different trims flew in it.
     trim_rad: tuple[float, float] | None = None
-    # False if the log holds no goal; `trace.goal_m` is then zero.
     has_goal: bool = False
-    # The runtime's events in order, each with `time_s`, `event` and `message`.
     events: tuple[dict[str, Any], ...] = ()
-    # What the log lacks, or was left out of the trace and why, in sentences to show to the user.
     notes: tuple[str, ...] = ()
-    # The trim in force at each sample, [n, 2]. None if the log does not say.
     trims_rad: np.ndarray | None = None
-    # The `controller.stance` of each bundle that flew. Empty if the log does not say.
     stances: frozenset[str] = frozenset()
+
+    def hops(self) -> Hops:
+        """Arrays with a row for each whole hop, such as `time_s`, `lean_rad` and `flight_s`.
+
+        The leans are without the trim that was in force, if the log gives it.
+        """
+        trims, trace = self.trim_rad if self.trims_rad is None else self.trims_rad, self.trace
+        return hops_of(trace if trims is None else with_trim(trace, np.array(trims), take_out=True))
+
+    def __repr__(self) -> str:
+        duration_s = self.trace.time_s[-1] - self.trace.time_s[0]
+        return f"<Flight of {duration_s:.1f} s, with {len(self.hops())} hops>"
+
+    @property
+    def hops_hold_the_trim(self) -> bool:
+        """Whether the attitudes include a trim that the log does not give."""
+        unknown = self.trim_rad is None and self.trims_rad is None
+        return unknown and not isinstance(self.trace, HiddenTrimTrace)
 
 
 def with_trim(trace: Trace, trims_rad: np.ndarray, take_out: bool = False) -> Trace:

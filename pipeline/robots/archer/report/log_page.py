@@ -1,22 +1,36 @@
-"""The page of a flight log."""
+"""The page of flight logs."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pipeline.pages import drawing, page
 from pipeline.pages.page import Html
 from pipeline.robots.archer.flight_logs import Flight
-from pipeline.robots.archer.flight_logs.flight import HiddenTrimTrace, with_trim
 from pipeline.robots.archer.report.hop_cycle import hop_cycle
+from pipeline.robots.archer.report.judging import (
+    Prediction,
+    falls_s,
+    legs_of,
+    prediction,
+)
 from pipeline.robots.archer.twin import hops_of
+from pipeline.robots.archer.twin.flight import SETTLED_M
 from pipeline.robots.archer.twin.trace import stances_of
 from robot.rotations import up_axis
 
-_MOST_EVENTS = 200
+_MOST_EVENTS, _MOST_HOPS = 200, 1000
 _FACTS = {
     "duration_s": ("Duration", "s"),
+    "falls": ("Falls", ""),
+    "tracking_error_m": ("Distance from the goal, rms", "m"),
+    "final_error_m": ("Distance from the goal at the end", "m"),
+    "goals": ("Jumps of the goal", ""),
+    "goals_settled": ("Jumps after which it settled", ""),
+    "settling_s": ("Median settling time of those", "s"),
+    "prediction_error_m_s": ("The model's miss in the next velocity, median", "m/s"),
     "touchdowns": ("Touchdowns", ""),
     "hop_period_s": ("Median time of a hop", "s"),
     "fastest_m_s": ("Highest horizontal speed", "m/s"),
@@ -24,15 +38,17 @@ _FACTS = {
     "fastest_wheel_rad_s": ("Fastest wheel", "rad/s"),
     "largest_torque_nm": ("Largest commanded torque", "N m"),
     "lean_error_rad": ("Error of the lean at touchdown, rms", "rad"),
-    "final_error_m": ("Distance from the goal at the end", "m"),
+    "trim_rad": ("Trim at the end", "rad"),
 }
 
 
-def flight_figures(flight: Flight) -> dict[str, Any]:
+def flight_figures(flight: Flight, predicted: Prediction | None = None) -> dict[str, Any]:
     """The page's main numbers, from every sample. None for what the log cannot tell."""
     trace, hops = flight.trace, hops_of(flight.trace)
     misses = np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1)
     upright = up_axis(tuple(trace.quat_wxyz.T))[2]
+    legs = legs_of(flight)
+    settled_s = [leg.settling_s for leg in legs if leg.settling_s is not None]
     figures = {
         "duration_s": trace.time_s[-1] - trace.time_s[0],
         "hop_period_s": np.median(hops.stance_s + hops.flight_s) if len(hops) else np.nan,
@@ -42,33 +58,120 @@ def flight_figures(flight: Flight) -> dict[str, Any]:
         "largest_torque_nm": np.abs(trace.torques_nm).max(),
         "lean_error_rad": np.sqrt(np.mean(misses**2)) if len(hops) else np.nan,
         "final_error_m": trace.distance_m[-1] if flight.has_goal else np.nan,
+        "tracking_error_m": np.sqrt(np.mean(trace.distance_m**2)) if flight.has_goal else np.nan,
+        "settling_s": np.median(settled_s) if settled_s else np.nan,
+        "prediction_error_m_s": np.median(predicted.misses_m_s) if predicted else np.nan,
+    }
+    counts = {
+        "touchdowns": len(stances_of(trace)[0]),
+        "falls": len(falls_s(flight)),
+        "goals": len(legs) if flight.has_goal else None,
+        "goals_settled": len(settled_s) if flight.has_goal else None,
     }
     finite = {key: round(float(v), 5) if np.isfinite(v) else None for key, v in figures.items()}
     given = {"trim_rad": flight.trim_rad, "notes": list(flight.notes)}
-    return {"touchdowns": len(stances_of(trace)[0]), **finite, **given}
+    return {**counts, **finite, **given}
 
 
-def flight_page(flight: Flight, location: str) -> bytes:
+class Judged(NamedTuple):
+    """One log's part of a page."""
+
+    location: str
+    figures: dict[str, Any]
+    sections: list[page.Section]
+
+
+def judged(flight: Flight, location: str, model: Mapping[str, Any] | None = None) -> Judged:
     """Positions and velocities are what the robot estimated, since a log holds no others."""
-    figures = flight_figures(flight)
-    facts = [("Log", location)] + [
-        (name, page.number(figures[key], unit, digits=6 if key == "touchdowns" else 4))
-        for key, (name, unit) in _FACTS.items()
-        if figures[key] is not None
-    ]
-    if flight.trim_rad:
-        facts.append(("Trim at the end", "({:.4f}, {:.4f}) rad".format(*flight.trim_rad)))
-    top = [page.banner("About this log", " ".join(flight.notes))] if flight.notes else []
+    predicted = prediction(flight, model)
     with drawing.styled():
-        sections = [
-            ("Summary", [page.table([], facts)]),
-            ("Events", _events(flight)),
+        sections: list[page.Section] = [
             ("Motion", [_motion(flight)]),
+            ("Goals", _goals(flight)),
+            ("Hops beside the model", [_beside_the_model(predicted)]),
+            ("Events", _events(flight)),
             ("Touchdowns", _touchdowns(flight)),
             ("Trim", _trim(flight)),
             ("Over a hop", [hop_cycle(flight.trace, "this log")]),
         ]
-    return page.document(f"Flight {PurePath(location).name}", top, sections)
+    return Judged(location, flight_figures(flight, predicted), sections)
+
+
+def flight_page(flight: Flight, location: str) -> bytes:
+    return flights_page([judged(flight, location)])
+
+
+def flights_page(flights: Sequence[Judged]) -> bytes:
+    """The summaries side by side, and then each section for every log."""
+    several = len(flights) > 1
+    names = [f"Log {number}" if several else "" for number in range(1, len(flights) + 1)]
+    top = [
+        page.banner(f"About {name.lower() or 'this log'}", " ".join(each.figures["notes"]))
+        for name, each in zip(names, flights, strict=True)
+        if each.figures["notes"]
+    ]
+    summary = page.table(["", *names] if several else [], _summary(flights))
+    sections: dict[str, list[Html]] = {"Summary": [summary]}
+    for name, each in zip(names, flights, strict=True):
+        for title, parts in each.sections:
+            heading = [page.subheading(name)] if several and parts else []
+            sections.setdefault(title, []).extend([*heading, *parts])
+    title = f"{len(flights)} flights" if several else f"Flight {PurePath(flights[0].location).name}"
+    return page.document(title, top, list(sections.items()))
+
+
+def _summary(flights: Sequence[Judged]) -> list[list[str]]:
+    def text(value: Any, unit: str) -> str:
+        if isinstance(value, tuple):
+            return "({:.4f}, {:.4f}) ".format(*value) + unit
+        return "-" if value is None else page.number(value, unit, 6 if type(value) is int else 4)
+
+    return [["Log", *(each.location for each in flights)]] + [
+        [name, *(text(each.figures[key], unit) for each in flights)]
+        for key, (name, unit) in _FACTS.items()
+        if any(each.figures[key] is not None for each in flights)
+    ]
+
+
+def _goals(flight: Flight) -> list[Html]:
+    legs = legs_of(flight)
+    rows = [
+        (
+            f"{leg.time_s:.1f}",
+            f"{leg.distance_m:.2f}",
+            "not settled" if leg.settling_s is None else f"{leg.settling_s:.2f}",
+            f"{leg.final_error_m:.3f}",
+        )
+        for leg in legs[:_MOST_EVENTS]
+    ]
+    text = (
+        f"The goal jumped {len(legs)} times. The robot has settled once it stays within "
+        f"{SETTLED_M:g} m of the goal, for a hop or more, until the next jump."
+    )
+    header = ["Time (s)", "Distance (m)", "Settles in (s)", "Ends within (m)"]
+    return (
+        [page.paragraph(text), page.folded("Each jump", page.table(header, rows))] if legs else []
+    )
+
+
+def _beside_the_model(found: Prediction | None) -> Html:
+    if found is None:
+        return page.paragraph("This log has no hop with a known model. Give one with --model RUN.")
+    figure, axes = drawing.panels(3, 1, 4.8, sharex=True)
+    shown = slice(None, None, -(-len(found.time_s) // _MOST_HOPS))
+    time_s, flown, predicted = (each[shown] for each in found)
+    for index, (panel, name) in enumerate(zip(axes, "xy", strict=False)):
+        panel.plot(time_s, predicted[:, index], "o", c=drawing.ORANGE, mfc="none", label="model")
+        panel.plot(time_s, flown[:, index], ".", color=drawing.BLUE, label="flown")
+        panel.set_ylabel(f"next v{name} (m/s)")
+    axes[0].legend(ncols=2, **drawing.ABOVE)
+    axes[2].plot(time_s, found.misses_m_s[shown], ".", color=drawing.GREY)
+    axes[2].set(xlabel="time (s)", ylabel="miss (m/s)", ylim=(0, None))
+    caption = (
+        "The velocity at the next touchdown, and what the model predicts from the lean and the "
+        "velocity at this one. A push, or a first hop that is still low, makes a large miss."
+    )
+    return drawing.embed(figure, "Hops beside the model", caption)
 
 
 def _events(flight: Flight) -> list[Html]:
@@ -112,9 +215,7 @@ def _motion(flight: Flight) -> Html:
 
 
 def _touchdowns(flight: Flight) -> list[Html]:
-    trims = flight.trim_rad if flight.trims_rad is None else flight.trims_rad
-    trace = flight.trace
-    hops = hops_of(trace if trims is None else with_trim(trace, np.array(trims), take_out=True))
+    hops = flight.hops()
     if not len(hops):
         return []
     figure, axes = drawing.panels(1, 2, 2.9, sharey=True)
@@ -125,7 +226,7 @@ def _touchdowns(flight: Flight) -> list[Html]:
         panel.set(xlabel="time (s)", ylabel=f"lean {name} (rad)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     trim = "with the trim subtracted"
-    if trims is None and not isinstance(trace, HiddenTrimTrace):
+    if flight.hops_hold_the_trim:
         trim = "including the trim, which the log does not give"
     return [drawing.embed(figure, "Touchdowns", f"The lean just before each touchdown, {trim}.")]
 

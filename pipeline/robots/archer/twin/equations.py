@@ -41,6 +41,7 @@ class Body(NamedTuple):
     inertia_kg_m2: tuple[Number, ...]
     stiffness_n_m: Number
     force_limit_n: Number
+    preload_m: Number
     torque_limit_nm: Number
     friction: Number
     softness: Number
@@ -68,6 +69,7 @@ def body_of(model: Model) -> Body:
         tuple(inertia[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]),
         mj.actuator_gainprm[leg, 0],
         -mj.actuator_forcerange[leg, 0],
+        model.preload_m,
         model.torque_limit_nm,
         friction,
         (1 - _IMPEDANCE) / _IMPEDANCE * pyramid * mj.body_invweight0[foot, 0],

@@ -50,6 +50,7 @@ class Model:
     only_foot_collides: bool
     geometry: Geometry
     leg_travel_m: float
+    leg_preload: float
     floor: Floor
     weakest_wheel: Limit
 
@@ -57,6 +58,11 @@ class Model:
     def leg_length_m(self) -> float:
         """From the torso's origin down to the centre of the foot, with the leg fully out."""
         return self.geometry.leg_length_m
+
+    @property
+    def preload_m(self) -> float:
+        """Where the foot's board holds the leg in flight."""
+        return self.leg_preload * self.leg_travel_m / 3
 
 
 class _PackedTwin(TwinConfig):
@@ -153,6 +159,7 @@ def _compile(twin: TwinConfig, ground: Ground) -> Model:
         only_foot_collides=not others.any(),
         geometry=measure_geometry(mj, parts) if twin.mjcf else ARCHER,
         leg_travel_m=leg_travel_m(parts),
+        leg_preload=twin.body.leg_preload,
         floor=floor,
         weakest_wheel=weakest_wheel(mj, parts),
     )

@@ -29,10 +29,10 @@ class _Change(NamedTuple):
 
 
 def board_controls(
-    ops: Ops, state: RobotState, torques_nm: Vector, limit_nm: Number, travel_m: float
+    ops: Ops, state: RobotState, torques_nm: Vector, limit_nm: Number, preload_m: Number
 ) -> list[Number]:
     """What the robot's own boards do: the leg's set point, and the torques the motors deliver."""
-    preload = 0.5 * (travel_m - state.leg_m) - 0.05 * state.leg_rate_m_s
+    preload = 0.5 * (3 * preload_m - state.leg_m) - 0.05 * state.leg_rate_m_s
     controls = [ops.where(state.contact, 0.0, preload)]
     start, end = archer.TORQUE_FADE_RAD_S
     minimum, maximum = ops.minimum, ops.maximum
@@ -85,7 +85,7 @@ class Plant:
         ctrl, model = self.ctrl, self.model
         leg, first, second, third = model.ctrl_index
         controls = board_controls(
-            FLOATS, self.state, torques_nm, model.torque_limit_nm, model.leg_travel_m
+            FLOATS, self.state, torques_nm, model.torque_limit_nm, model.preload_m
         )
         ctrl[leg], ctrl[first], ctrl[second], ctrl[third] = controls
         if not leg_driven:
@@ -142,6 +142,7 @@ class Fleet:
         self._plants = plants
         self._model = plants[0].model
         self._limits_nm = np.array([plant.model.torque_limit_nm for plant in plants])
+        self._preloads_m = np.array([plant.model.preload_m for plant in plants])
         self._views = [array.data for plant in plants for array in (plant.qpos, plant.qvel)]
         offset = self._model.mj.nq
         self._rows = np.array([*self._model.qpos_index, *np.add(self._model.qvel_index, offset)])
@@ -168,8 +169,7 @@ class Fleet:
         return self._model.floor.is_above(self.state.position_m)
 
     def step(self, torques_nm: Vector) -> RobotState:
-        travel_m = self._model.leg_travel_m
-        controls = board_controls(ARRAYS, self.state, torques_nm, self._limits_nm, travel_m)
+        controls = board_controls(ARRAYS, self.state, torques_nm, self._limits_nm, self._preloads_m)
         for column, values in zip(self._model.ctrl_index, controls, strict=True):
             self._ctrl[:, column] = values
         for index, changes in self._changes.pop(self._tick, {}).items():

@@ -278,8 +278,7 @@ def _tick(ops: Ops, noise: NoiseConfig, robots: _Robots, given: _Given, draws: A
     law_input = controller.law_input(state, given.goal_m)
     torques, *later = *in_transit, controller.command(state, given.lean_rad).torques_nm
 
-    limit_nm, travel_m = body.torque_limit_nm, archer.LEG_TRAVEL_M
-    set_point_m, p, q, r = board_controls(ops, truth, torques, limit_nm, travel_m)
+    set_point_m, p, q, r = board_controls(ops, truth, torques, body.torque_limit_nm, body.preload_m)
     drive = equations.Drive(equations.leg_force_n(ops, body, truth, set_point_m), (p, q, r))
     motion = equations.advanced(ops, body, motion, truth, drive, given.push_n)
     truth = equations.state_of(body, motion, truth.time_s + archer.TICK_S)

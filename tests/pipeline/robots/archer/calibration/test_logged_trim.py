@@ -110,14 +110,16 @@ def test_logs_that_hide_different_trims_give_the_model_and_keep_the_twins(hiding
     result, config = run(hiding)
     assert_same_figures(config.hopper.model, true_model)
     assert result["held_out_error"]["velocity_m_s"] < 0.1 * result["held_out_size"]["velocity_m_s"]
-    assert config.hopper.model.trim_rad == measure_trim(DEFAULT.twin, DEFAULT.controller)
-    assert config.twin == DEFAULT.twin
+    assert config.hopper.model.trim_rad == measure_trim(config.twin, DEFAULT.controller)
+    assert config.twin.body.torso_centre_of_mass_m == DEFAULT.twin.body.torso_centre_of_mass_m
+    assert config.twin.spread.centre_of_mass_m == 2 * DEFAULT.twin.spread.centre_of_mass_m
     assert "not fitted: it is the twin's" in result["notes"][0]
 
 
 def test_a_configs_own_trim_is_kept(hiding, run):
-    result, config = run(hiding, WITH_A_TRIM)
-    assert (config.hopper.model.trim_rad, config.twin) == ((0.011, -0.004), DEFAULT.twin)
+    result, config = run(hiding, [*WITH_A_TRIM, "gates.twin.enabled=false"])
+    assert config.hopper.model.trim_rad == (0.011, -0.004)
+    assert config.twin == DEFAULT.twin and not result["twin_fit"], "no gate would run that twin"
     assert "not fitted: it is the config's" in result["notes"][0]
 
 

@@ -61,7 +61,7 @@ def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
     assert config.twin.body.torso_centre_of_mass_m == pytest.approx(CENTRE_OF_MASS_M, abs=3e-4)
 
     lab = read_flight_log(csv)
-    from_csv = calibrate_logs(ROBOT, [lab]).model
+    from_csv = calibrate_logs(config, [lab]).model
     from_twin = calibrate_twin(load_config("archer", PASSIVE)).model
     assert from_csv.trim_rad == pytest.approx(from_mcap.trim_rad, abs=2e-5)
     for key, share in {"leg_length_m": 0.01, "flight_time_s": 0.015, "stiffness_n_m": 0.15}.items():
@@ -70,19 +70,24 @@ def test_mcap_csv_and_the_twin_agree(settings, trace, tmp_path, capsys):
 
 
 @pytest.mark.long
-def test_a_log_with_the_servo_gives_the_trim_and_corrects_the_map(trace, tmp_path, capsys):
+def test_a_log_with_the_servo_gives_the_trim_and_a_map_of_the_fitted_twin(trace, tmp_path, capsys):
     robot = load_config("archer", [f"twin.body.torso_centre_of_mass_m={CENTRE_OF_MASS_M}"])
     settings = trimmed_settings(robot.twin, robot.controller)
     goals = [(t, *trace.goal_m[500 * t].tolist()) for t in range(0, 30, 2)]
     log = write_mcap(tmp_path / "a.mcap", flown(settings, Trial(30.0, goals=tuple(goals))))
     calibrate([log], output=tmp_path / "robot.toml", as_json=True)
-    result, hopper = (
-        json.loads(capsys.readouterr().out),
-        load_config(tmp_path / "robot.toml").hopper,
+    result, config = json.loads(capsys.readouterr().out), load_config(tmp_path / "robot.toml")
+    assert config.hopper.model.trim_rad == pytest.approx(settings.trim_rad, abs=7e-4)
+    assert result["twin_fit"]["fitted_hops"] > 24 and not result["notes"]
+    assert config.hopper.map.terms == calibrate_twin(config).map.terms
+
+    # A twin that is not fitted has its map corrected by the logs instead.
+    hopper = (
+        robot_of(load_config("archer", ["gates.twin.enabled=false"]))
+        .fitted_to_logs([log], print)
+        .hopper
     )
     assert hopper.model.trim_rad == pytest.approx(settings.trim_rad, abs=2.5e-3)
-    assert result["map"]["logged_hops"] > 24 and not result["notes"][1:]
-    assert robot_of(load_config()).fitted_to_logs([log], print).hopper == hopper
     # The robot is the twin but for its balance, so the correction is there and is small.
     twins = calibrate_twin(load_config()).map.terms
     assert hopper.map.terms[0] != twins[0] and hopper.map.terms[1:] == twins[1:]
@@ -92,8 +97,10 @@ def test_a_log_with_the_servo_gives_the_trim_and_corrects_the_map(trace, tmp_pat
 @pytest.mark.long
 def test_hops_are_fitted_for_the_kind_of_controller_that_flew_them(settings, trace, tmp_path):
     csv = write_lab_csv(tmp_path / "flight.csv", trace, trim_rad=settings.trim_rad)
-    asked = load_config("archer", ["hopper.map.trials=0", "hopper.cost.lean=0.2"])
-    _, config, notes = from_logs(asked, [csv], print)
+    asked = load_config(
+        "archer", ["hopper.map.trials=0", "hopper.cost.lean=0.2", "gates.twin.enabled=false"]
+    )
+    config, *_, notes = from_logs(asked, [csv], print)
     assert config.controller == load_config("lab").controller and "preset `lab`" in notes[0]
     assert (config.hopper.cost.lean, config.hopper.cost.velocity) == (0.2, 0.1)
 

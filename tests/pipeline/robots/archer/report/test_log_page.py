@@ -148,8 +148,7 @@ def test_a_file_that_appears_while_the_log_is_read_is_left_alone(trace, tmp_path
         (["missing"], "no run or flight log"),
         (["."], "not a run folder"),
         (["notes.txt"], "not a flight log"),
-        (["notes.txt", "."], "one run, two runs"),
-        ([".", ".", "."], "one run, two runs"),
+        (["notes.txt", "."], "but not both"),
     ],
 )
 def test_what_is_neither_run_nor_log_is_named(tmp_path, names, message):

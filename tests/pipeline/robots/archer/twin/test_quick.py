@@ -28,7 +28,7 @@ def test_with_no_noise_it_takes_mujocos_way_to_a_goal():
     for tick in range(1, 4000):
         was = state.contact, plant.state.contact
         torques = ours.step(state, goal_m, LAW).torques_nm
-        set_point_m, *wheels = board_controls(FLOATS, state, torques, 1.0, archer.LEG_TRAVEL_M)
+        set_point_m, *wheels = board_controls(FLOATS, state, torques, 1.0, body.preload_m)
         drive = equations.Drive(equations.leg_force_n(FLOATS, body, state, set_point_m), wheels)
         motion = equations.advanced(FLOATS, body, motion, state, drive, (0.0, 0.0))
         state = equations.state_of(body, motion, tick * archer.TICK_S)
