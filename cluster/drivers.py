@@ -9,7 +9,7 @@ import ray
 
 from cluster.connection import current_connection
 from cluster.tasks import cancel, result_of
-from cluster.worker import collect_garbage_rarely
+from cluster.worker import collect_garbage_rarely, use_default_numerics
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
@@ -24,6 +24,7 @@ def _call(
     os.chdir(cwd)
     os.environ.update(variables)
     collect_garbage_rarely()
+    use_default_numerics()
     return function(argument)
 
 

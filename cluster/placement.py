@@ -71,7 +71,8 @@ class Shape:
         return common | {
             "JAX_PLATFORMS": "cuda,cpu",
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-            "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{_USABLE_GPU_MEMORY * self.gpus:.3f}",
+            "XLA_PYTHON_CLIENT_MEM_FRACTION": "",  # the older name: jaxlib refuses to have both
+            "XLA_CLIENT_MEM_FRACTION": f"{_USABLE_GPU_MEMORY * self.gpus:.3f}",
         }
 
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_MOST_SAMPLES_A_LAUNCH = 16_384
+
 
 class Sums(NamedTuple):
     """Gradient and loss summed over solved samples, and the number of samples of each status."""
@@ -38,6 +40,11 @@ class Batch:
     def shards(self) -> range:
         """The indices of the shards."""
         return range(-(-self.size // self.shard_size))
+
+    @property
+    def shards_a_launch(self) -> int:
+        """How many shards a GPU solves at once. It is the same for any number of workers."""
+        return max(1, min(len(self.shards), _MOST_SAMPLES_A_LAUNCH // self.shard_size))
 
     def samples_of(self, shard: int) -> range:
         """The indices, within the batch, of the samples in this shard."""

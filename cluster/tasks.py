@@ -11,7 +11,7 @@ from ray.exceptions import RayError
 from cluster.connection import current_connection, is_connected
 from cluster.errors import ClusterError, cause_of
 from cluster.placement import Shape, describe_wait, install_allowance_s
-from cluster.worker import collect_garbage_rarely
+from cluster.worker import collect_garbage_rarely, use_default_numerics
 
 Argument = TypeVar("Argument")
 Result = TypeVar("Result")
@@ -21,6 +21,7 @@ _RETRIES = 3
 
 def _call(function: Callable[[Argument], Result], argument: Argument) -> Result:
     collect_garbage_rarely()
+    use_default_numerics()
     return function(argument)
 
 

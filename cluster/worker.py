@@ -5,12 +5,13 @@ import gc
 import importlib
 import socket
 import statistics
+import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import ray
@@ -21,12 +22,32 @@ from cluster.placement import Shape
 from cluster.shards import Batch, Subtrees, Sums, add_up, subtrees_within
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+_NUMERICS = {
+    "jax_enable_x64": False,
+    "jax_debug_nans": False,
+    "jax_debug_infs": False,
+    "jax_disable_jit": False,
+    "jax_numpy_rank_promotion": "allow",
+    "jax_numpy_dtype_promotion": "standard",
+    "jax_default_prng_impl": "threefry2x32",
+}
 
 
 class Task(Protocol):
     """`compile()` gives a function of (flat weights, step, first sample, count) to their Sums."""
 
     def compile(self) -> Callable[[np.ndarray, int, int, int], Any]: ...
+
+
+Launch = Callable[[np.ndarray, int, int, int], Sequence[Any]]
+"""The same function for several shards at once, which gives the Sums of each."""
+
+
+@runtime_checkable
+class WideTask(Task, Protocol):
+    """A task that can give a GPU enough to do."""
+
+    def compile_wide(self, shards: int) -> Launch: ...
 
 
 @dataclass(frozen=True)
@@ -64,7 +85,9 @@ class GradientWorker:
     def load(self, pickled_task: bytes, batch: Batch) -> Reply:
         device = _checked_gpu() if self._has_gpu else f"the CPU of {socket.gethostname()}"
         with self._on_device():
-            self._sum_samples = ray.cloudpickle.loads(pickled_task).compile()
+            task = ray.cloudpickle.loads(pickled_task)
+            use_default_numerics()
+            self._launch = self._compile(task, batch)
         self._batch = batch
         self._shard_s: deque[float] = deque(maxlen=9)
         # glibc keeps what the compiler has freed, hundreds of megabytes a worker, until asked.
@@ -72,14 +95,29 @@ class GradientWorker:
             ctypes.CDLL(None).malloc_trim(0)
         return Reply(shards_per_s=0.0, notes=(f"{self._name} runs on {device}",))
 
+    def _compile(self, task: Task, batch: Batch) -> Launch:
+        if self._has_gpu and isinstance(task, WideTask):
+            self._shards_a_launch = batch.shards_a_launch
+            return task.compile_wide(self._shards_a_launch)
+        self._shards_a_launch, one_shard = 1, task.compile()
+        return lambda *arguments: [one_shard(*arguments)]
+
     def sum_shards(self, weights: np.ndarray, step: int, shards: range) -> Reply:
+        launched: dict[int, Any] = {}
+
         def solve(subtree: range) -> Sums | None:
+            """Is asked for the shards in their order."""
             if len(subtree) > 1:
                 return None
-            samples = self._batch.samples_of(subtree.start)
+            if not launched:
+                following = range(subtree.start, shards.stop)[: self._shards_a_launch]
+                first = self._batch.samples_of(following[0]).start
+                count = self._batch.samples_of(following[-1]).stop - first
+                with self._on_device():
+                    sums = self._launch(weights, step, first, count)
+                launched.update(zip(following, sums, strict=True))
             with self._on_device():
-                sums = self._sum_samples(weights, step, samples[0], len(samples))
-                return Sums(*map(np.asarray, sums))
+                return Sums(*map(np.asarray, launched.pop(subtree.start)))
 
         started = time.perf_counter()
         subtrees = {
@@ -88,6 +126,13 @@ class GradientWorker:
         }
         self._shard_s.append((time.perf_counter() - started) / len(shards))
         return Reply(1 / statistics.median_low(self._shard_s), subtrees)
+
+
+def use_default_numerics() -> None:
+    """Call after unpickling a user's code: its libraries may change JAX as they are imported."""
+    if jax := sys.modules.get("jax"):
+        for name, value in _NUMERICS.items():
+            jax.config.update(name, value)
 
 
 def collect_garbage_rarely() -> None:

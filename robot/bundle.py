@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from robot import atomic
+from robot import atomic, limits
 from robot.errors import BadInputError, RefusedError, ZdpError
 from robot.policy import OnnxPolicy
 
@@ -70,14 +70,20 @@ def load_bundle(folder: str | Path) -> Bundle:
     """
     real = Path(os.path.realpath(folder))
     try:
-        manifest_json = (real / MANIFEST_FILE).read_bytes()
-        onnx = (real / POLICY_FILE).read_bytes()
+        manifest_json = _within(limits.MANIFEST, real / MANIFEST_FILE)
+        onnx = _within(limits.POLICY, real / POLICY_FILE)
     except OSError as error:
         raise BadInputError(
             f"{folder} is not a bundle: cannot read {Path(error.filename or real).name}: "
             f"{error.strerror}"
         ) from error
     return verify_bundle(real, manifest_json, onnx)
+
+
+def _within(limit: limits.Limit, path: Path) -> bytes:
+    if path.stat().st_size > limit.size:
+        raise BadInputError(limit.exceeded_by(path))
+    return path.read_bytes()
 
 
 def verify_bundle(folder: Path, manifest_json: bytes, onnx: bytes, name: str = "") -> Bundle:
@@ -92,7 +98,7 @@ def verify_bundle(folder: Path, manifest_json: bytes, onnx: bytes, name: str = "
         raise RefusedError(f"{refused}: {error}") from error
     except KeyError as error:
         raise RefusedError(f"{refused}: {MANIFEST_FILE} lacks the key {error}") from error
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RecursionError) as error:
         raise RefusedError(f"{refused}: {MANIFEST_FILE} is damaged: {error}") from error
     return Bundle(folder, manifest, onnx, policy, manifest_json)
 

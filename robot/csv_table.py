@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import csv
 import re
+from itertools import chain, islice
 from pathlib import Path
 from typing import Callable, Iterator, Sequence
 
+from robot import limits
 from robot.errors import BadInputError
-from robot.text import read_text
+from robot.text import read_lines
 
 # A typographic minus, no-break spaces, and what a crash or DOS leaves at the end of a file.
 _PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0: None, 0x1A: None}
+_MOST_TITLES = 10_000
 _SPACE_BETWEEN_NUMBERS = re.compile(r'\d"? +"?[\d+-]')
 # A spreadsheet's #N/A or #DIV/0! is a cell, and no comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?,;\t]).*")
@@ -49,28 +52,34 @@ def _is_number(cell: str) -> bool:
 
 
 class Table:
-    """`rows` are (line number, text), from the first row that is mostly numbers.
+    """`rows` gives (line number, text) once, from the first row that is mostly numbers.
 
     `header` is the line above that row, in cells; it is empty if there is none. A line that
     `is_header` knows sets the separator, and all below it are rows, however much text they hold.
     """
 
     def __init__(
-        self, path: str | Path, is_header: Callable[[list[str]], bool] = lambda _: False
+        self,
+        path: str | Path,
+        is_header: Callable[[list[str]], bool] = lambda _: False,
+        limit: limits.Limit = limits.TEXT,
     ) -> None:
         self.path = path
         self.header: list[str] = []
-        self.rows: list[tuple[int, str]] = []
+        self.first_row: tuple[int, str] | None = None
         self._separator: str | None = None
         self._decimal_marks: set[str] = set()
-        for number, line in self._lines():
-            if not (self.rows or is_header(self.header)):
+        lines = self._lines(limit)
+        for number, line in islice(lines, _MOST_TITLES):
+            if not is_header(self.header):
                 self._separator = _separator_of(line)
                 cells = self._split(number, line)
                 if 2 * sum(map(_is_number, cells)) <= max(len(cells), 2):
                     self.header = [cell.strip() for cell in cells]
                     continue
-            self.rows.append((number, line))
+            self.first_row = number, line
+            break
+        self.rows = chain([self.first_row], lines) if self.first_row else iter(())
 
     def numbers(self, row: tuple[int, str], columns: Sequence[int] = ()) -> list[float]:
         """A row's numbers, which may be NaN or infinite if the file says so.
@@ -113,8 +122,9 @@ class Table:
         except csv.Error as error:
             raise self.error(number, str(error)) from error
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        for number, line in enumerate(read_text(self.path).translate(_PLAIN).split("\n"), 1):
+    def _lines(self, limit: limits.Limit) -> Iterator[tuple[int, str]]:
+        for number, line in read_lines(self.path, limit):
+            line = line.translate(_PLAIN)
             line = (_COMMENT.sub("", line) if "#" in line else line).rstrip()
             # A spreadsheet that took the whole line for one cell saves it in quotes.
             if line.startswith('"') and line.endswith('"') and line.count('"') == 2:

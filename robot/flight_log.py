@@ -13,8 +13,9 @@ import re
 import struct
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count, islice
 from pathlib import Path
-from typing import IO, Any, Iterable, Iterator
+from typing import IO, Any, Callable, Iterable, Iterator, List, Protocol
 
 import numpy as np
 from mcap.data_stream import ReadDataStream
@@ -31,12 +32,13 @@ from mcap.records import (
 from mcap.stream_reader import StreamReader, breakup_chunk
 from mcap.writer import Writer
 
+from robot import limits
 from robot.bundle import check_format
 from robot.controller import Command
 from robot.elementwise import Pair
 from robot.errors import BadInputError, RefusedError
 from robot.state import RobotState
-from robot.text import read_bytes
+from robot.text import opened
 
 FORMAT_VERSION = 1
 MAGIC = b"\x89MCAP"
@@ -78,9 +80,10 @@ _EVENT_SCHEMA = {
 }
 
 # The magic bytes also end a file. Only at its start does the header's opcode follow them.
-_FILE_START = re.compile(re.escape(b"\x89MCAP0\r\n\x01"))
+_FILE_START = b"\x89MCAP0\r\n\x01"
 # A chunk names its compression, after two times, a size and a checksum.
-_COMPRESSION, _BYTES_BEFORE_IT = re.compile(b"\x04\x00\x00\x00zstd"), 28
+_COMPRESSION, _BYTES_BEFORE_IT = b"\x04\x00\x00\x00zstd", 28
+_BLOCK, _LARGEST_RECORD, _MOST_JOINED = 2**20, 2**26, 10_000
 
 
 def pack_tick(
@@ -164,9 +167,32 @@ class Log:
     joined: int = 1
 
 
-def read_log(path: str | Path) -> Log:
-    """Every chunk that is whole. No index is needed."""
-    logs = [_read_one(data, str(path)) for data in _files_in(read_bytes(path))]
+class Collector(Protocol):
+    """Is given a log's ticks block by block, and may keep only some."""
+
+    def add(self, block: np.ndarray) -> None: ...
+
+    def joined(self) -> np.ndarray: ...
+
+
+class _Every(List[np.ndarray]):
+    def add(self, block: np.ndarray) -> None:
+        self.append(block)
+
+    def joined(self) -> np.ndarray:
+        return np.concatenate(self)
+
+
+def read_log(path: str | Path, collector: Callable[[], Collector] = _Every) -> Log:
+    """Every chunk that is whole. No index is needed, and the file is never held in memory."""
+    with opened(path, limits.LOG) as file:
+        size = file.seek(0, io.SEEK_END)
+        starts = sorted({0, *islice(_places_of(_FILE_START, _Part(file, 0, size)), _MOST_JOINED)})
+        room, logs = limits.LOG_SAMPLES, []
+        for start, end in zip(starts, [*starts[1:], size]):
+            log, ticks_in_it = _read_one(_Part(file, start, end), str(path), collector, room)
+            room -= ticks_in_it
+            logs.append(log)
     start_s = 0.0
     for log in logs:
         log.ticks["time_s"] += start_s
@@ -174,16 +200,33 @@ def read_log(path: str | Path) -> Log:
             event["time_s"] += start_s
         times_s = [start_s, *log.ticks["time_s"][-1:], *(each["time_s"] for each in log.events)]
         start_s = float(max(times_s)) + _BETWEEN_LOGS_S
-    ticks = np.concatenate([log.ticks for log in logs])
+    ticks = np.concatenate([log.ticks for log in logs]) if logs[1:] else logs[0].ticks
     events = [event for log in logs for event in log.events]
     return Log(ticks, events, all(log.complete for log in logs), len(logs))
+
+
+class _Part:
+    """A stretch of a file, which is read like a file of its own."""
+
+    def __init__(self, file: IO[bytes], start: int, end: int) -> None:
+        self._file, self._start, self._end = file, start, end
+        self.seek(0)
+
+    def seek(self, place: int) -> None:
+        self._file.seek(self._start + max(place, 0))
+
+    def read(self, size: int) -> bytes:
+        if not 0 <= size <= _LARGEST_RECORD:
+            raise ValueError("a record of that size is damage")
+        return self._file.read(max(min(size, self._end - self._file.tell()), 0))
 
 
 class _Contents:
     """What has been read of one log."""
 
-    def __init__(self) -> None:
-        self.ticks, self.unread = bytearray(), 0
+    def __init__(self, name: str, kept: Collector, room: int) -> None:
+        self._name, self._kept, self._room = name, kept, room
+        self._block, self.count, self.unread, self.misshapen = bytearray(), 0, 0, False
         self.events: list[dict[str, Any]] = []
         self.version: int | None = None
         # As `LogWriter` numbers them, in case the chunk that says so is lost.
@@ -194,9 +237,11 @@ class _Contents:
             if isinstance(record, Message):
                 topic, self.unread = self._topics.get(record.channel_id), self.unread - 1
                 if topic == "/tick":
-                    self.ticks += record.data
+                    self._add_tick(record.data)
                 elif topic == "/event":
                     self.events.append(json.loads(record.data))
+            elif isinstance(record, Chunk):
+                self.add(_records_of(record))
             elif isinstance(record, Channel):
                 self._topics[record.id] = record.topic
             elif isinstance(record, Statistics):
@@ -206,43 +251,75 @@ class _Contents:
             elif isinstance(record, Schema) and record.data == _TICK_SCHEMA.encode():
                 self.version = self.version or 1  # the metadata has no checksum, and may be lost
 
+    def ticks(self) -> np.ndarray:
+        self._hand_over()
+        return self._kept.joined()
 
-def _read_one(data: bytes, name: str) -> Log:
-    found = _Contents()
+    def _add_tick(self, tick: bytes) -> None:
+        self.count += 1
+        if self.count > self._room:
+            raise BadInputError(f"{self._name} has over {limits.LOG_SAMPLES:,} samples, the limit")
+        if len(tick) != _TICK.size:
+            self.misshapen = True
+            return
+        self._block += tick
+        if len(self._block) >= _BLOCK:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        self._kept.add(np.frombuffer(self._block, _TICK_DTYPE))
+        self._block = bytearray()
+
+
+def _read_one(
+    part: Any, name: str, collector: Callable[[], Collector], room: int
+) -> tuple[Log, int]:
+    """The log, and how many ticks it has before any are left out."""
+    found = _Contents(name, collector(), room)
     try:
-        found.add(StreamReader(io.BytesIO(data), validate_crcs=True).records)
+        found.add(StreamReader(part, emit_chunks=True, validate_crcs=True).records)
         # A chunk whose kind is damaged is skipped with no error. Only the count shows that.
         complete = found.unread <= 0
+    except BadInputError:
+        raise
     except Exception:  # damage fails in mcap, struct or zstandard, which share no base
         complete = False
     if not complete:
-        recovered = _Contents()
+        recovered = _Contents(name, collector(), room)
         recovered.version = found.version
-        recovered.add(_records_of_whole_chunks(data))
-        found = max(recovered, found, key=lambda each: len(each.ticks))
+        recovered.add(_records_of_whole_chunks(part))
+        found = max(recovered, found, key=lambda each: each.count)
     if found.version is None:
         raise BadInputError(f"{name} is not a flight log written by `python -m robot run`")
     try:
         check_format(found.version, FORMAT_VERSION, name)
-        return Log(np.frombuffer(found.ticks, _TICK_DTYPE), found.events, complete)
     except RefusedError as error:
         raise BadInputError(str(error)) from error
-    except ValueError as error:
-        raise BadInputError(f"{name} is damaged: its ticks have the wrong length") from error
+    if found.misshapen:
+        raise BadInputError(f"{name} is damaged: its ticks have the wrong length")
+    return Log(found.ticks(), found.events, complete), found.count
 
 
-def _files_in(data: bytes) -> list[bytes]:
-    """The MCAP files that were joined to make this one."""
-    starts = sorted({0, *(match.start() for match in _FILE_START.finditer(data))})
-    return [data[start:end] for start, end in zip(starts, [*starts[1:], len(data)])]
+def _places_of(text: bytes, part: _Part) -> Iterator[int]:
+    """Where the file has these bytes. The caller may move within the file meanwhile."""
+    for start in count(0, _BLOCK):
+        part.seek(start)
+        if not (block := part.read(_BLOCK + len(text) - 1)):
+            return
+        yield from (start + match.start() for match in re.finditer(re.escape(text), block))
 
 
-def _records_of_whole_chunks(data: bytes) -> Iterator[McapRecord]:
+def _records_of(chunk: Chunk) -> list[McapRecord]:
+    if chunk.uncompressed_size > _LARGEST_RECORD:
+        raise ValueError("a chunk of that size is damage")
+    return breakup_chunk(chunk, validate_crc=True)
+
+
+def _records_of_whole_chunks(part: Any) -> Iterator[McapRecord]:
     """From each zstd chunk that matches its checksum, whatever lies between the chunks."""
-    stream = io.BytesIO(data)
-    for match in _COMPRESSION.finditer(data):
+    for place in _places_of(_COMPRESSION, part):
         records = []
         with suppress(Exception):  # damage fails in mcap, struct or zstandard, which share no base
-            stream.seek(match.start() - _BYTES_BEFORE_IT)
-            records = breakup_chunk(Chunk.read(ReadDataStream(stream)), validate_crc=True)
+            part.seek(place - _BYTES_BEFORE_IT)
+            records = _records_of(Chunk.read(ReadDataStream(part)))
         yield from records

@@ -34,6 +34,7 @@ from pipeline.twin import Twin as Twin
 from pipeline.twin.batch import Controller as Controller
 from pipeline.twin.mujoco_twin import MujocoTwin as MujocoTwin
 from pipeline.twin.physics import TwinState as TwinState
+from pipeline.twin.step_fit import StepFit as StepFit
 from pipeline.twin.step_fit import Steps as Steps
 from pipeline.twin.step_fit import fit_steps as fit_steps
 from pipeline.twin.trials import Ground as Ground

@@ -3,8 +3,8 @@
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from zdp_core.sampling import Stream, draw
 from zdp_core.scales import error_metric, tolerable_error
 from zdp_core.system import System
 from zdp_core.xla import compiler_options
+
+Launch = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 class ShardSum(NamedTuple):
@@ -63,44 +65,85 @@ class GradientTask:
         `weights` is one float32 vector, in the order of `jax.flatten_util.ravel_pytree`.
         `count` is at most `shard_size`.
         """
+        launch = self._compiled(self.launch(1, self.solver.lanes), 1)
+        return lambda *arguments: launch(*arguments)[0]
+
+    def compile_wide(self, shards: int) -> Callable[[np.ndarray, int, int, int], list[ShardSum]]:
+        """`compile` for a GPU: the samples of up to so many shards are all solved at once.
+
+        Each shard still gets its own sum, so the total does not depend on who was given which.
+        """
+        return self._compiled(self.launch(shards, shards * self.shard_size), shards)
+
+    def launch(self, shards: int, lanes: int) -> Launch:
+        """The function that is compiled: (weights, [seed, step, first sample, count]) -> sums."""
+        unravel = ravel_pytree(self._zero_weights())[1]
+        solver, size = replace(self.solver, lanes=lanes), self.shard_size
+
+        def psi(copies: Array, z: Array) -> Array:
+            """Each shard has its own copy of the weights, and so gets its own gradient."""
+            if shards == 1:
+                return self.network.apply(unravel(copies[0]), z)
+            each = jax.vmap(lambda flat, z: self.network.apply(unravel(flat), z))
+            return each(copies, z.reshape(shards, size, -1)).reshape(len(z), -1)
+
+        def total(copies: Array, seed: Array, step: Array, first: Array, count: Array) -> Any:
+            places = jnp.arange(shards * size, dtype=jnp.uint32)
+            loss, status = self._losses(solver, psi, copies, seed, step, first + places)
+            counted = places < count
+            counts = (status[:, None] == jnp.arange(len(Status))) & counted[:, None]
+            losses = jnp.where(counted, loss, 0).reshape(shards, size).sum(axis=1)
+            return losses.sum(), (losses, counts.reshape(shards, size, -1).sum(1, dtype=jnp.int32))
+
+        def sums(flat: Array, numbers: Array) -> tuple[Array, Array, Array]:
+            copies = jnp.broadcast_to(flat, (shards, len(flat)))
+            gradients, (losses, counts) = jax.grad(total, has_aux=True)(copies, *numbers)
+            return gradients, losses, counts
+
+        return sums
+
+    def _zero_weights(self) -> Weights:
         shapes = jax.eval_shape(self.network.init, 0)
-        flat, unravel = ravel_pytree(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+        return jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
 
-        def shard_sum(flat: Array, numbers: Array) -> tuple[Array, Array, Array]:
-            differentiate = jax.value_and_grad(self._loss_sum, has_aux=True)
-            (loss, counts), gradient = differentiate(unravel(flat), *numbers)
-            return ravel_pytree(gradient)[0], loss, counts
-
+    def _compiled(
+        self, launch: Launch, shards: int
+    ) -> Callable[[np.ndarray, int, int, int], list[ShardSum]]:
+        flat, most = ravel_pytree(self._zero_weights())[0], shards * self.shard_size
         # The seed is an argument, so that one cached compilation serves every seed.
         with jax.default_matmul_precision("highest"):
-            lowered = jax.jit(shard_sum).lower(flat, np.zeros(4, np.uint32))
+            lowered = jax.jit(launch).lower(flat, np.zeros(4, np.uint32))
         with self.compiling():
             compiled = lowered.compile(compiler_options(runs_often=True))
 
-        def run(weights: np.ndarray, step: int, first_sample: int, count: int) -> ShardSum:
-            if not 0 <= count <= self.shard_size:
-                raise ValueError(f"a shard holds 0 to {self.shard_size} samples, not {count}")
+        def run(weights: np.ndarray, step: int, first_sample: int, count: int) -> list[ShardSum]:
+            if not 0 <= count <= most:
+                holder = "a shard holds" if shards == 1 else f"{shards} shards hold"
+                raise ValueError(f"{holder} 0 to {most} samples, not {count}")
             numbers = np.array([self.seed, step, first_sample, count], np.uint32)
-            return ShardSum(*map(np.asarray, compiled(weights, numbers)))
+            gradients, losses, counts = map(np.asarray, compiled(weights, numbers))
+            used = range(max(1, -(-count // self.shard_size)))
+            return [ShardSum(gradients[i], losses[i, ...], counts[i]) for i in used]
 
         return run
 
-    def _loss_sum(
-        self, weights: Weights, seed: Array, step: Array, first_sample: Array, count: Array
+    def _losses(
+        self,
+        solver: SolverOptions,
+        policy: Callable[[Array, Array], Array],
+        weights: Array,
+        seed: Array,
+        step: Array,
+        indices: Array,
     ) -> tuple[Array, Array]:
-        places = jnp.arange(self.shard_size, dtype=jnp.uint32)
-        z, error = draw(self.system, seed, Stream.TRAINING, step, first_sample + places)
-        psi = functools.partial(self.network.apply, weights)
-        system = self.system
+        """The loss and the solver's status for each of these samples of a step."""
+        system, psi = self.system, functools.partial(policy, weights)
+        z, error = draw(system, seed, Stream.TRAINING, step, indices)
         metric = error_metric(system) / tolerable_error(system) if self.price_error else None
         if system.push_region is None:
-            loss, status = invariance_loss(system, self.solver, psi, z, error, metric)
-        else:
-            fixed = functools.partial(self.network.apply, jax.lax.stop_gradient(weights))
-            z, pushed = draw_pushed(system, fixed, z, seed, step, first_sample + places)
-            error = jnp.where(pushed[:, None], 0, error)
-            loss, status = invariance_loss(system, self.solver, psi, z, error, metric, pushed)
-            loss = softened(loss, 1.0 if self.price_error else tolerable_error(system))
-        counted = places < count
-        counts = (status[:, None] == jnp.arange(len(Status))) & counted[:, None]
-        return jnp.sum(jnp.where(counted, loss, 0)), counts.sum(axis=0, dtype=jnp.int32)
+            return invariance_loss(system, solver, psi, z, error, metric)
+        fixed = functools.partial(policy, jax.lax.stop_gradient(weights))
+        z, pushed = draw_pushed(system, fixed, z, seed, step, indices)
+        error = jnp.where(pushed[:, None], 0, error)
+        loss, status = invariance_loss(system, solver, psi, z, error, metric, pushed)
+        return softened(loss, 1.0 if self.price_error else tolerable_error(system)), status

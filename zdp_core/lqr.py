@@ -16,6 +16,8 @@ from zdp_core.region import Region
 _EXACT = 1e-9
 # Room for constants that are written in float32.
 _ROUNDING = 1e-6
+# Of modes for the manifold. A system of 24 states has millions, and the first are the slowest.
+_MOST_CHOICES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,13 @@ class Lqr:
             return slope
         return min([slope, *(other for _, other in choices)], key=self._volume)
 
+    @property
+    def parts_a_pair(self) -> bool:
+        """Whether the slowest modes span no real subspace, so that `slope` is made of others."""
+        rates = np.linalg.eigvals(self.about_goal(self.closed_loop))
+        slowest = rates[np.argsort(-np.abs(rates))][: self.unactuated_size - len(self.commands)]
+        return bool(abs(slowest.imag.sum()) > _EXACT)
+
     def _real_slopes(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each choice of modes that gives a slope, with its place among all choices."""
         size, count = self.unactuated_size, len(self.commands)
@@ -91,7 +100,7 @@ class Lqr:
         modes = self.coordinates @ modes[:, np.argsort(-np.abs(rates), kind="stable")]
         # A command's mode never decays, so those come first.
         choices = itertools.combinations(range(count, len(rates)), size - count)
-        for place, others in enumerate(choices):
+        for place, others in enumerate(itertools.islice(choices, _MOST_CHOICES)):
             chosen = (*range(count), *others)
             eta, z = modes[:-size, chosen], modes[-size:, chosen]
             if np.linalg.cond(z) > 1e8:

@@ -96,6 +96,47 @@ class StepMap:
         return cls(inputs, outputs, tuple(centres), Polynomial(terms))
 
 
+@dataclass(frozen=True, eq=False)
+class ComponentMap(StepMap):
+    """A map with no symmetry, whose quantities may still have several components.
+
+    Its `inputs` and `outputs` name each component by itself, as `apart` does.
+
+    Attributes:
+        whole_outputs: The number of components of each quantity that a call returns.
+    """
+
+    whole_outputs: Sizes
+
+    def __call__(self, before: Quantities) -> dict[str, Any]:
+        parts, after = iter(super().__call__(apart(before)).values()), {}
+        for name, size in self.whole_outputs.items():
+            rows = [next(parts) for _ in range(size)]
+            after[name] = (np if isinstance(rows[0], np.ndarray) else jnp).concatenate(rows)
+        return after
+
+
+def apart(quantities: Quantities) -> dict[str, Any]:
+    """Each component as a scalar: "v" becomes "v[0]" and "v[1]"."""
+    return {
+        name if len(value) == 1 else f"{name}[{i}]": value[i : i + 1]
+        for name, value in quantities.items()
+        for i in range(len(value))
+    }
+
+
+def fit_components(
+    before: Quantities,
+    after: Quantities,
+    degree: int,
+    ridge: float = 0.0,
+    centres: tuple[float, ...] | None = None,
+) -> StepMap:
+    """As `fit_map`, with no quantity taken to turn with the world."""
+    found = fit_map(apart(before), apart(after), degree, ridge, centres)
+    return ComponentMap(**vars(found), whole_outputs={name: len(after[name]) for name in after})
+
+
 def fit_map(
     before: Quantities,
     after: Quantities,

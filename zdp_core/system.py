@@ -56,7 +56,7 @@ class System(abc.ABC):
         name: Goes into the bundle. A robot refuses a bundle made for another system.
         actuated: The entries of eta, which are the policy's outputs.
         unactuated: The entries of z, which are the policy's inputs.
-        input_size: m, from 1 to 4.
+        input_size: m, from 1 to 16.
         region: The values of z that the policy is trained for. The exported policy limits its
             input to this region.
         output_region: The exported policy limits eta to this region.

@@ -1,4 +1,4 @@
-"""Getting short compilations and fast code out of XLA's CPU compiler."""
+"""Getting short compilations and fast code out of XLA."""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +10,12 @@ import jax.numpy as jnp
 Result = TypeVar("Result")
 
 
+def _on_cpu() -> bool:
+    """Whether this thread computes on the CPU, as it may on a machine with a GPU too."""
+    device = jax.config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def once(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, with arguments and result each computed once and kept in memory.
 
@@ -18,7 +24,7 @@ def once(function: Callable[..., Result], *arguments: Any) -> Result:
     conditional, and the barrier hides that this one is always taken. JAX 0.10 ignores a barrier
     alone. On other devices a conditional would cost a trip to the host, so there is none.
     """
-    if jax.default_backend() != "cpu":
+    if not _on_cpu():
         return function(*arguments)
     traced = jax.jit(function)
     shapes = traced.eval_shape(*arguments)
@@ -47,8 +53,9 @@ def compiler_options(runs_often: bool = False) -> dict[str, Any]:
 
     JAX 0.10's older code generator halves the time again, for somewhat slower code.
     """
-    if jax.default_backend() != "cpu":
-        return {}
+    if not _on_cpu():
+        # Autotuning picks kernels by timing them, so two nodes could give different bits.
+        return {"xla_gpu_autotune_level": 0}
     older = not runs_often and jax.__version_info__ < (0, 11)
     emitters = {"xla_cpu_use_fusion_emitters": False} if older else {}
     return {"xla_backend_optimization_level": 1, **emitters}

@@ -7,6 +7,7 @@ import typer
 
 import zdp  # first, since it tells of a user's file that hides one of our packages
 from pipeline.cli import bench, calibrate, evaluate, registry, rehearse, report, sweep, train, twin
+from pipeline.cli.options import keep_gpus_for_workers
 from robot.errors import ZdpError
 
 
@@ -24,7 +25,7 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    pass
+    keep_gpus_for_workers()
 
 
 def _build_app() -> typer.Typer:

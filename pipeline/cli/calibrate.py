@@ -26,7 +26,6 @@ def calibrate(
     as_json: options.Json = False,
 ) -> None:
     """Fit a robot's model to its twin or to logs, and write a config that trains on it."""
-    options.keep_gpus_for_workers()
     from pipeline.commands import calibrate as command
 
     found = command.calibrate(source, overrides or [], logs or [], output, force, note)

@@ -45,12 +45,12 @@ def show(as_json: bool, record: Any, text: object) -> None:
 
 def keep_gpus_for_workers() -> None:
     """Call before JAX is imported, or this process would take the memory of a worker's GPU."""
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.pop("JAX_ENABLE_X64", None)  # a shell that is set up for other work
 
 
 def leave_room_for_workers() -> None:
-    """Keep off their GPUs, and waste no time on their cores. Call before NumPy is imported."""
-    keep_gpus_for_workers()
+    """Waste no time on their cores. Call before NumPy is imported."""
     # After each call, OpenBLAS's threads would spin for 2^28 cycles before they sleep.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     from cluster.worker import collect_garbage_rarely

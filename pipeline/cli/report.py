@@ -32,7 +32,6 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML file that opens offline. It replaces an earlier report, and nothing else."""
-    options.keep_gpus_for_workers()
     from pipeline.commands.report import write_report
 
     result = write_report(sources, output, model)

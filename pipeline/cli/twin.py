@@ -190,6 +190,5 @@ def _task_runner(processes: int) -> Iterator[Callable[..., list[Any]]]:
             tell(len(results))
         return results
 
-    options.keep_gpus_for_workers()
     with connected(None) if processes > 1 else nullcontext():
         yield run

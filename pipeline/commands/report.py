@@ -48,7 +48,9 @@ def _of_logs(paths: Sequence[str], model_of: str | None) -> tuple[bytes, dict[st
     if model_of and not (model := open_policy(model_of).manifest.get("model")):
         raise BadInputError(f"--model takes a run or a bundle, and {model_of} has no model")
     # One at a time, since a log takes far more memory than its part of the page.
-    flights = [judged(read_flight(os.path.expanduser(path)), path, model) for path in paths]
+    flights = [
+        judged(read_flight(os.path.expanduser(path), thinned=True), path, model) for path in paths
+    ]
     figures = [each.figures for each in flights]
     return flights_page(flights), {"flight": figures[0], "flights": figures}
 

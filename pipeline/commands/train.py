@@ -52,9 +52,13 @@ def run_job(
             problem = _opened(run, plan, to if promote else None)
             from pipeline.gates.advice import for_unsolved
             from pipeline.gates.model import compile_solver
+            from pipeline.systems.manifold import check_manifold
             from pipeline.training.health import UnsolvedError
             from pipeline.training.held_out import make_watch
             from pipeline.training.learner import train
+
+            if not run.checkpoint_steps() and not plan.start:
+                check_manifold(problem.system)
 
         pool.load(replace(problem.gradient_task, compiling=after_the_first))
         if promote and plan.start:

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,8 @@ from pipeline.config.schema import HOPPER, BaseConfig
 from pipeline.config.tables import Section, flattened, merged, nested, without
 from pipeline.progress import note
 from robot.errors import BadInputError
-from robot.text import read_toml
+from robot.limits import TOML_DEPTH
+from robot.text import parse_toml, read_toml
 
 DEFAULT_PRESET = "archer"
 # In these formats, a preset also held for other systems than its own.
@@ -176,8 +176,10 @@ def _parse_override(override: str) -> dict[str, Any]:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not key or not equals:
         raise BadInputError(f"--set takes key=value, such as train.steps=500, not {override!r}")
+    if key.count(".") > TOML_DEPTH:
+        raise BadInputError(f"--set {key[:40]}... is nested more than {TOML_DEPTH} levels deep")
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
+        (value,) = parse_toml(f"value = {text}", f"--set {key[:40]}").values()
     except ValueError:  # a shell has taken the quotes off a string
         value = text
     return nested(key, value)

@@ -30,8 +30,15 @@ def _nearest(key: str, schema: type[Section]) -> str:
 def explain(error: ValidationError, schema: type[Section]) -> str:
     """One indented line for each fault."""
     lines = []
-    for fault in error.errors():
-        key, value = ".".join(map(str, fault["loc"])), fault["input"]
+    faults = error.errors()
+    for fault in faults:
+        # A list whose entries were refused is also reported as too short.
+        if fault["type"] == "too_short" and any(
+            each["loc"][:-1] == fault["loc"] for each in faults
+        ):
+            continue
+        parts = (f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+        key, value = "".join(parts).removeprefix("."), fault["input"]
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "extra_forbidden":
             while isinstance(value, dict) and value:

@@ -3,13 +3,14 @@
 import copyreg
 import hashlib
 import importlib
+import importlib.metadata
 import inspect
 import sys
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,6 +18,7 @@ from typing import Any
 import jax
 from ray import cloudpickle
 
+from pipeline.config.users_settings import settings_kept
 from robot.errors import BadInputError, ZdpError
 from robot.text import read_text
 
@@ -65,6 +67,7 @@ def import_class(source: str, base: str) -> Any:
     with (
         naming_users_line("importing it fails"),
         _on_path(Path(place).parent if is_file else Path()),
+        settings_kept(),
     ):
         module = _run_file(Path(place)) if is_file else importlib.import_module(place)
 
@@ -152,7 +155,26 @@ def is_users_file(file: str) -> bool:
         path.suffix == ".py"
         and not {"site-packages", "dist-packages"} & set(path.parts)
         and not any(path.is_relative_to(folder) for folder in others)
+        and not any(
+            path.relative_to(each).as_posix() in _installed_in(each) for each in path.parents
+        )
     )
+
+
+@cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files that an installer has put there, as `pip install --target` does."""
+    records = (
+        each.read_text("RECORD") for each in importlib.metadata.distributions(path=[str(folder)])
+    )
+    return frozenset(
+        line.partition(",")[0] for text in records if text for line in text.splitlines()
+    )
+
+
+def _fills_an_array_with_tracers(error: BaseException) -> bool:
+    """NumPy turns JAX's refusal to give a number into an error of its own."""
+    return isinstance(error.__cause__ or error.__context__, _UNTRACEABLE)
 
 
 @contextmanager
@@ -168,9 +190,9 @@ def naming_users_line(what: str) -> Iterator[None]:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         if isinstance(error, SyntaxError) and error.lineno:
             where, cause = f" at {error.filename}, line {error.lineno}", error.msg
-        elif isinstance(error, _UNTRACEABLE):
+        elif isinstance(error, _UNTRACEABLE) or _fills_an_array_with_tracers(error):
             cause = (
-                "JAX cannot trace it. Use jax.numpy in place of numpy and math, "
-                "and jnp.where in place of `if`"
+                "JAX cannot trace it. Use jax.numpy in place of numpy and math, jnp.where in place "
+                "of `if`, and jnp.array([...]) in place of filling an array"
             )
         raise BadInputError(f"{what}{where}: {cause}") from error

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from pipeline.gates.model import held_out, plans_from
@@ -17,12 +18,12 @@ from pipeline.twin.interface import Law
 from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core import Status, System
-from zdp_core.proof.claim import BEYOND_THE_MODEL
-from zdp_core.stability import on_manifold
+from zdp_core.stability import converged, on_manifold, run_closed_loop
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
 _MANY_STEPS = 3000
 _DEEP = 4
+_A_LITTLE_BEYOND, _SOME, _LONGER = 1.02, 0.02, 4
 _NO_PROOF = "The file is not proved stable: `zdp certify` shows the state at which that fails."
 
 
@@ -66,6 +67,31 @@ def _for_the_fit(problem: Problem) -> Advice:
     return Advice("The network has not yet learned the optimal controller.", changes)
 
 
+def _not_the_networks_fault(problem: Problem, law: Law, failing: set[str]) -> Advice | None:
+    """A cause that no amount of training would remove, if the model shows one."""
+    system, limits = problem.system, problem.config.gates
+    x0 = on_manifold(system, law, held_out(problem))
+    plans = plans_from(problem, x0)
+    # The optimal controller's eta after a step says where it would have the manifold.
+    wanted = np.asarray(jax.vmap(system.split)(plans.states[plans.status == Status.SOLVED, 1])[0])
+    beyond = abs(wanted) > _A_LITTLE_BEYOND * system.output_region.half_widths
+    if len(beyond) and beyond.any(axis=1).mean() > _SOME:
+        name = system.actuated[int(beyond.sum(axis=0).argmax())].name
+        return Advice(
+            f"The optimal controller needs more {name} than the system's output_region allows, "
+            "and the exported file is cut off there. Widen that region, or train on a smaller one.",
+            problem.robot.smaller_region(),
+        )
+    if failing & _OF_THE_FIT != {"convergence"}:
+        return None
+    steps = min(_LONGER * limits.steps, 10_000)
+    loop = run_closed_loop(system, law, x0, steps)
+    if converged(system, loop, limits.convergence_tolerance).mean() >= limits.min_convergence:
+        cause = f"The policy does converge, but takes more than the gate's {limits.steps} steps."
+        return Advice(cause, {"gates.steps": steps}, asks_less=True)
+    return None
+
+
 def _for_the_file(problem: Problem, error: float) -> Advice:
     """A looser limit is offered only for an error that float32's rounding can explain."""
     if error <= min(ROUNDING_SHARE * problem.system.output_region.half_widths.max(), 0.5):
@@ -75,14 +101,14 @@ def _for_the_file(problem: Problem, error: float) -> Advice:
 
 
 def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
-    if found is not None and found.reason.startswith("the time limit"):
+    if found is not None and found.cause == "time":
         limit_s = problem.config.gates.certificate.time_limit_s
         longer = {"gates.certificate.time_limit_s": min(4 * limit_s, 1e6)}
         return Advice("The proof ran out of time.", longer, same_run=True)
-    if found is None or found.claim is None:
+    if found is None or found.cause == "unprovable":
         cause = "No proof can be given for this file on this model."
         return Advice(cause, {"gates.certificate.enabled": False}, asks_less=True)
-    return _too_wide(problem) if found.reason in BEYOND_THE_MODEL else _for_the_fit(problem)
+    return _too_wide(problem) if found.cause == "model" else _for_the_fit(problem)
 
 
 def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks) -> list[Advice]:
@@ -96,7 +122,7 @@ def for_refusal(problem: Problem, law: Law, gates: Sequence[Gate], run: RunTasks
         cause = "From some states of the region, the policy cannot keep the state's limits."
         return [Advice(f"{cause} Make the region smaller.", problem.robot.smaller_region())]
     if failing & _OF_THE_FIT:
-        return [_for_the_fit(problem)]
+        return [_not_the_networks_fault(problem, law, failing) or _for_the_fit(problem)]
     if "within_bounds" in failing:
         return [_too_wide(problem)]
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pipeline.registry.state import RegistryState, read_state
 from pipeline.storage import Store
+from robot import atomic
 from robot.bundle import MANIFEST_FILE, POLICY_FILE
 from robot.errors import BadInputError
 
@@ -14,6 +15,23 @@ def check_writable(folder: Path, what: str) -> None:
     nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         raise BadInputError(f"{what} cannot be written: {nearest} is not a writable folder")
+
+
+def check_has_locks(folder: Path) -> None:
+    """Publishing takes a file lock and makes hard links, which some network mounts lack."""
+    nearest = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    probe = atomic.partial_path(nearest)
+    try:
+        atomic.write_file(probe, b"", overwrite=False)
+        with atomic.locked(probe, 0.0, "another process"):
+            pass
+    except OSError as error:
+        raise BadInputError(
+            f"the registry cannot be in {nearest}: publishing needs file locks and hard links, and "
+            f"that file system says {error.strerror!r}. Use a local disk or a bucket."
+        ) from error
+    finally:
+        probe.unlink(missing_ok=True)
 
 
 def check_room_for_registry(store: Store) -> None:

@@ -20,6 +20,7 @@ from pipeline.registry.commit import (
     transact,
 )
 from pipeline.registry.folder_checks import (
+    check_has_locks,
     check_room_for_download,
     check_room_for_registry,
     check_writable,
@@ -123,6 +124,7 @@ class Registry:
             check_writable(key_folder(), "the key folder (ZDP_KEY_DIR)")
         if self._store.folder:
             check_writable(self._store.folder, "the registry")
+            check_has_locks(self._store.folder)
         else:
             probe = atomic.partial_path(Path()).name
             self._store.write(probe, b"")

@@ -5,7 +5,6 @@ import itertools
 import json
 import math
 import re
-import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from pipeline.config.tables import flattened
 from pipeline.runs.planning import RunPlan, plan_run
 from pipeline.storage import Store
 from robot.errors import BadInputError
+from robot.text import parse_toml
 
 MOST_RUNS = 1000
 _LONGEST_NAME = 100
@@ -36,7 +36,7 @@ def parse_vary(flags: Sequence[str]) -> dict[str, list[str]]:
         if key in varied:
             raise BadInputError(f"--vary names {key} twice. Give all its values in one list.")
         try:
-            (values,) = tomllib.loads(f"values = [{text}]").values()
+            (values,) = parse_toml(f"values = [{text}]", f"--vary {key}").values()
             varied[key] = [json.dumps(value, ensure_ascii=False) for value in values]
         except (ValueError, TypeError):  # a shell has taken the quotes off strings
             varied[key] = text.split(",")

@@ -1,5 +1,6 @@
 """A run's files: in a folder, or in an object store with a local working copy."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -133,6 +134,8 @@ class RunFolder:
             return FolderLock(self.path)
         except OSError as error:
             cause = "it is a file" if self.path.is_file() else error.strerror
+            if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                cause = "its file system has no locks. Use a local disk or a bucket"
             raise BadInputError(f"cannot use {self.path} as a run folder: {cause}") from error
 
     def _download(self) -> None:

@@ -96,7 +96,8 @@ def _check_origin(probes: Probes) -> None:
         if np.abs(at_origin.get(name, 0)).max() > _ZERO:
             raise BadInputError(
                 f"the origin is no equilibrium: {name}(0, 0) is {listed(at_origin[name])}. "
-                "Measure x from the goal, and u from the input that holds the machine there"
+                "Measure x from the goal, and u from the input that holds the machine there. For a "
+                "map from fit_steps, use the fit's about_fixed_point"
             )
     lower, upper = at_origin["input_bounds"]
     if not np.all((lower < 0) & (upper > 0)):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pipeline.config.user_code import naming_users_line
+from pipeline.systems.adapting import take_any_numbers_as_bounds
 from robot.errors import BadInputError
 from zdp_core import Coordinate, MechanicalSystem, Region, System
 from zdp_core.ilqr.riccati import MAX_INPUTS
@@ -23,6 +24,7 @@ def check_interface(system: System) -> None:
     """All that does not depend on LQR."""
     with naming_users_line("reading its attributes fails"):
         _check_attributes(system)
+    take_any_numbers_as_bounds(system)
     if isinstance(system, MechanicalSystem):
         q = ((system.state_size - system.command_count) // 2,)
         _check_shape("mass_matrix", lambda a: jnp.asarray(system.mass_matrix(a)), [q], q + q)

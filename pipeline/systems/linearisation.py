@@ -45,7 +45,11 @@ def check_linearisation(system: System, probes: Probes, cheapest: bool = True) -
             radius = np.inf
     if not radius < 1 - _MARGIN:
         if fault := _hidden_motion(names, a, hessian[:n, :n] @ to_x):
-            raise BadInputError(f"cost puts no weight on {fault}")
+            raise BadInputError(
+                f"cost puts no weight on {fault}. Give it one. If it is an angle that nothing "
+                "depends on, such as a wheel's, leave it out of the state instead: subclass "
+                "zdp.System, and keep only its rate"
+            )
         raise BadInputError("LQR does not stabilise it. Give every input a weight in the cost")
     try:
         _ = lqr.tracking_gain

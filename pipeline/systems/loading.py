@@ -10,6 +10,8 @@ from ray import cloudpickle
 
 from pipeline.config.schema import SystemConfig
 from pipeline.config.user_code import import_class, naming_users_line
+from pipeline.config.users_settings import settings_kept
+from pipeline.systems.adapting import give_step_both_modes
 from pipeline.systems.behaviour import check_behaviour
 from pipeline.systems.interface import check_interface, check_laws
 from pipeline.systems.linearisation import check_linearisation
@@ -32,9 +34,11 @@ def checked(
 ) -> System:
     """The system that `build` gives. `source` names it in errors and in the run's record."""
     try:
-        with naming_users_line("building it fails"):
+        with naming_users_line("building it fails"), settings_kept():
             system = build()
-        check_interface(system)
+        with settings_kept():  # a method may import a library when it is first called
+            check_interface(system)
+        give_step_both_modes(system)
         probes = probe(system)
         check_behaviour(system, probes)
         check_linearisation(system, probes, cheapest)

@@ -21,6 +21,9 @@ Law = Callable[[np.ndarray], np.ndarray]
 Points = tuple[np.ndarray, np.ndarray]
 """z and eta where each step of some trials ended."""
 
+EASINGS = (0.8, 0.6, 0.4, 0.2)
+"""After a refusal, the fractions of a disturbance that are tried in turn."""
+
 _UNTOLD_FALL = "falls (to say when and how, give the twin's outcome a `fall`)"
 
 

@@ -15,11 +15,20 @@ import numpy as np
 from pipeline.config.fitted import MujocoTwinGates
 from pipeline.config.gates import GatesConfig
 from pipeline.config.user_code import naming_users_line
-from pipeline.gates.verdict import Advice, Gate
+from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.pages.page import Html
 from pipeline.twin import search as tuning
 from pipeline.twin.batch import Controller, Noise, run_batch
-from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, Twin, check_fits, push_gate
+from pipeline.twin.interface import (
+    EASINGS,
+    Law,
+    Showcase,
+    Shown,
+    TrialSet,
+    Twin,
+    check_fits,
+    push_gate,
+)
 from pipeline.twin.physics import Plant, unlogged
 from pipeline.twin.scenario import Conditions, Scenario, Verdict
 from pipeline.twin.search import Effort, Family, Found, RunTasks, Say, Score
@@ -180,6 +189,22 @@ class MujocoTwin(Twin):
             "is asked, tighten the system's input bounds, or weigh the input more in its cost."
         )
         return [Advice(cause)]
+
+    def _for_pushes(
+        self, config: Any, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]
+    ) -> list[Advice]:
+        """If only the pushes refuse, the largest ones that the policy does bear, by running it."""
+        if failed(gates) != ["twin_pushes"]:
+            return []
+        for share in EASINGS:
+            push_n_s = float(f"{share * (config.twin.push_n_s or self.push_n_s):.2g}")
+            easier = config.twin.model_copy(update={"push_n_s": push_n_s})
+            if survives(
+                self.survival_gates(config.model_copy(update={"twin": easier}))["twin_pushes"]
+            ):
+                cause = f"The robot falls only when it is pushed, and bears up to {push_n_s:g} N s."
+                return [Advice(cause, {"gates.twin.push_n_s": push_n_s}, asks_less=True)]
+        return []
 
     def baselines(self) -> Sequence[str]:
         return list(self.hand_designed)

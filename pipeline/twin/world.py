@@ -12,6 +12,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from pipeline.twin.trials import Ground
+from robot import limits
 from robot.text import read_text
 
 TERRAIN = "zdp terrain"
@@ -33,7 +34,7 @@ _CORNERS = np.array(np.meshgrid(*[(-1.0, 1.0)] * 3)).reshape(3, -1).T
 
 def read_mjcf(path: Path) -> mujoco.MjSpec:
     """A file of any name and Unicode encoding, with its includes and assets found beside it."""
-    text = read_text(path)
+    text = read_text(path, limits.MODEL)
     # A link to a lone model leads to its meshes. One that includes others stands among them.
     path = path.absolute() if "<include" in text else path.resolve()
     # MuJoCo reads only UTF-8 files that end in .xml, so it gets the text under such a name.

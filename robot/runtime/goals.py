@@ -57,7 +57,7 @@ def route_to(x_m: float, y_m: float, arena_radius_m: float) -> Route:
 def read_waypoints(path: str | Path, arena_radius_m: float) -> Route:
     """Rows of time_s, x_m and y_m. A header may give another order, and more columns."""
     table = Table(path, _has_more_columns)
-    if not table.rows:
+    if not table.first_row:
         raise BadInputError(f"{path} has no waypoints: write rows of time_s, x_m, y_m")
     times_s: list[float] = []
     points_m: list[Pair] = []
@@ -78,7 +78,7 @@ def _rows(table: Table) -> Iterator[tuple[int, list[float]]]:
     if not places:
         # That line may be a mistyped row, or name other units.
         raise table.error(
-            table.rows[0][0],
+            next(table.rows)[0],
             f"the line above this row, {table.header}, is neither numbers nor the header "
             "time_s, x_m, y_m, with each of them once. Begin titles and remarks with #.",
         )

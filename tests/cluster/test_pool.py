@@ -165,7 +165,7 @@ def test_two_workers_share_a_gpu_that_a_cpu_worker_cannot_see(pool_of, tmp_path)
         assert (env["PJRT_NPROC"], env["JAX_DEFAULT_MATMUL_PRECISION"]) == ("1", "highest")
         if env["CUDA_VISIBLE_DEVICES"]:
             assert env["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
-            assert float(env["XLA_PYTHON_CLIENT_MEM_FRACTION"]) < 0.5
+            assert float(env["XLA_CLIENT_MEM_FRACTION"]) < 0.5
 
 
 def test_a_gpu_that_only_ray_believes_in_ends_the_run_with_advice(pool_of):

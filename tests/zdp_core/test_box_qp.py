@@ -3,10 +3,11 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from tests.zdp_core.solver_cases import in_float64
-from zdp_core.ilqr.riccati import MAX_INPUTS, solve_box_qp
+from zdp_core.ilqr.box_qp import solve_box_qp
+from zdp_core.ilqr.riccati import MAX_INPUTS
 
 
-@pytest.mark.parametrize("size", range(1, MAX_INPUTS + 1))
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 8, 12, MAX_INPUTS])
 def test_the_box_qp_matches_scipy(size):
     rng, count = np.random.default_rng(size), 300
     roots = rng.normal(size=(count, size + 1, size)) * 10 ** rng.uniform(-1, 1, (count, 1, size))

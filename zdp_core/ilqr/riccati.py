@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from zdp_core.ilqr.box_qp import solve_box_qp
 from zdp_core.ilqr.expansion import Expansion, Value, curvature, expand, terminal_cost
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, outer, solve_rows, total
 from zdp_core.system import System
 from zdp_core.xla import once
 
-MAX_INPUTS = 4
-"""The work doubles with each input."""
+MAX_INPUTS = 16
+"""As many as are tested. The work grows as the cube of the number of states and inputs."""
 
 
 class Update(NamedTuple):
@@ -141,32 +142,3 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
     along = (jnp.arange(len(plan.inputs)), plan.states, plan.inputs)
     first, (gain, dynamics) = jax.lax.scan(retreat, start, along, reverse=True)
     return Sensitivity(gain, dynamics, first.v_x)
-
-
-def solve_box_qp(
-    hessian: Float[Array, "m m batch"],
-    gradient: Float[Array, "m batch"],
-    lower: Float[Array, "m batch"],
-    upper: Float[Array, "m batch"],
-) -> tuple[Float[Array, "m batch"], Float[Array, "m batch"]]:
-    """The minimiser of u^T H u / 2 + g^T u, and which bound holds each entry: -1, 0 or +1.
-
-    Minimising over the other entries leaves a convex function of entry j, so its bounded minimum
-    is its free minimum, clipped. Applying that to each entry in turn needs no iteration.
-    """
-    size = len(gradient)
-
-    def minimise(bounded: int, fixed: dict[int, Array]) -> tuple[dict[int, Array], list[Array]]:
-        if bounded == 0:
-            free = [i for i in range(size) if i not in fixed]
-            right = [-gradient[i] - sum(hessian[i, j] * u for j, u in fixed.items()) for i in free]
-            values, _ = solve_rows([[hessian[i, j] for j in free] for i in free], right)
-            return fixed | dict(zip(free, values, strict=True)), []
-        j = bounded - 1
-        wanted = minimise(j, fixed)[0][j]
-        clipped = jnp.clip(wanted, lower[j], upper[j])
-        solution, sides = minimise(j, fixed | {j: clipped})
-        return solution, [*sides, jnp.sign(wanted - clipped)]
-
-    solution, sides = minimise(size, {})
-    return jnp.stack([solution[i] for i in range(size)]), jnp.stack(sides)

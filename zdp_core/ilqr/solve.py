@@ -12,7 +12,7 @@ from zdp_core.ilqr.expansion import terminal_cost
 from zdp_core.ilqr.iteration import RUNNING, Progress, blank, iterate
 from zdp_core.ilqr.riccati import sensitivity
 from zdp_core.ilqr.rollout import Plan
-from zdp_core.ilqr.small_matrices import apply, apply_transposed, total
+from zdp_core.ilqr.small_matrices import apply, apply_transposed, choose, total
 from zdp_core.ilqr.solution import Solution, SolverOptions, Status
 from zdp_core.system import System
 from zdp_core.xla import compiled
@@ -103,7 +103,9 @@ def _finished(progress: Progress) -> _Finished:
 def _optimise(system: System, options: SolverOptions, x0: Float[Array, "n batch"]) -> _Finished:
     """Iterate every sample to its end, a few at once: a lane that finishes one takes the next."""
     batch = x0.shape[-1]
-    width = min(options.lanes, batch)
+    if options.lanes >= batch:
+        return _optimise_together(system, options, x0)
+    width = options.lanes
     # Far samples take more iterations. They go first, so that no lane is left to finish alone.
     order = jnp.argsort(-terminal_cost(system, x0)[0])
     x0 = x0[:, order]
@@ -130,6 +132,20 @@ def _optimise(system: System, options: SolverOptions, x0: Float[Array, "n batch"
     rows = jax.lax.while_loop(any_busy, take_turn, first).results
     places = jnp.argsort(order)
     return jax.tree.map(lambda a: jnp.moveaxis(a[places], 0, -1), rows)
+
+
+def _optimise_together(system: System, options: SolverOptions, x0: Array) -> _Finished:
+    """With a lane for each sample, nothing has to be sorted or moved."""
+
+    def take_turn(last: tuple[Progress, _Finished]) -> tuple[Progress, _Finished]:
+        progress, results = last
+        busy = results.status == RUNNING
+        progress = iterate(system, options, x0, progress, busy)
+        return progress, choose(busy, _finished(progress), results)
+
+    start = blank(system, options.horizon, x0)
+    first = start, _finished(start)
+    return jax.lax.while_loop(lambda last: (last[1].status == RUNNING).any(), take_turn, first)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, Self
 
 from pipeline.config.formats import refuse_newer
@@ -10,6 +10,7 @@ from pipeline.pages.tables import notebook_table, text_table
 
 FORMAT_VERSION = 2
 Verdict = Literal["proved", "refuted", "undecided"]
+Cause = Literal["time", "model", "policy", "unprovable"]
 MALFORMED = (AttributeError, IndexError, KeyError, TypeError, ValueError, ArithmeticError)
 """What reading a certificate raises if a value is missing, or is of the wrong kind."""
 _TEXT_WIDTH = 80
@@ -58,6 +59,8 @@ class Certificate:
         boxes: How many boxes of states the proof bounded.
         on_twin: How the claim fared in the gates' trials on the twin, or None if none were run.
         format_version: The format that it is stored in.
+        cause: Why it is not proved, for a program: "time", "model" if a step leaves the model or
+            its bounds, "policy", or "unprovable". It is not stored.
     """
 
     verdict: Verdict
@@ -74,6 +77,7 @@ class Certificate:
     boxes: int = 0
     on_twin: dict[str, Any] | None = None
     format_version: int = FORMAT_VERSION
+    cause: Cause | None = field(default=None, compare=False)
 
     def as_json(self) -> dict[str, Any]:
         """What `zdp certify --json` prints, and what a manifest holds as `certificate`."""
@@ -149,7 +153,7 @@ def region_name(claim: dict[str, Any] | None) -> str:
 
 
 def _keys_of(format_version: int) -> list[str]:
-    absent = {"format_version", "on_twin"} if format_version < 2 else {"format_version"}
+    absent = {"format_version", "cause", *["on_twin"] * (format_version < 2)}
     return ["format_version", *(f.name for f in fields(Certificate) if f.name not in absent)]
 
 

@@ -20,7 +20,7 @@ from pipeline.robots.problem import Problem
 from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
 from zdp_core import Region
-from zdp_core.proof.claim import Claim, claim_as_json, claim_from_json, search_for
+from zdp_core.proof.claim import BEYOND_THE_MODEL, Claim, claim_as_json, claim_from_json, search_for
 from zdp_core.proof.closed_loop import ClosedStep
 from zdp_core.proof.cross_check import cross_check
 from zdp_core.proof.deadline import OutOfTimeError, check_time, seconds_left, time_limit, within
@@ -96,11 +96,15 @@ class Prover:
                 _ = self._step.sha256
                 found = prove(run_tasks)
         except UnboundedError as error:
-            return self._certificate("undecided", f"the model cannot be bounded: {error}", None)
+            return self._certificate(
+                "undecided", f"the model cannot be bounded: {error}", None, cause="unprovable"
+            )
         except OutOfTimeError:
-            return self._certificate("undecided", self._out_of_time, None)
+            return self._certificate("undecided", self._out_of_time, None, cause="time")
         if found and (mismatch := self._mismatch(found, run)):
-            return self._certificate("undecided", f"the bounds are wrong: {mismatch}", None)
+            return self._certificate(
+                "undecided", f"the bounds are wrong: {mismatch}", None, cause="unprovable"
+            )
         return found
 
     def _mismatch(self, found: Certificate, run_tasks: RunTasks) -> str:
@@ -182,14 +186,20 @@ class Prover:
         claim, _, refuted, unfinished = found
         if refuted:
             example = _counterexample_as_json(claim, refuted)
-            return self._certificate("refuted", refuted.cause, claim, counterexample=example)
+            cause = "model" if refuted.cause in BEYOND_THE_MODEL else "policy"
+            return self._certificate(
+                "refuted", refuted.cause, claim, counterexample=example, cause=cause
+            )
         assert unfinished
-        reason = self._out_of_time
+        reason, cause = self._out_of_time, "time"
         if len(unfinished.suspects):
             near = np.round(unfinished.suspects[0], 6).tolist()
-            reason = f"the bounds do not show that the claim holds at the state {near}"
+            reason, cause = (
+                f"the bounds do not show that the claim holds at the state {near}",
+                "policy",
+            )
         done = self._sampler.share_of(claim) * min(share_done(claim, unfinished.left), 0.999)
-        return self._certificate("undecided", reason, claim, share=done)
+        return self._certificate("undecided", reason, claim, share=done, cause=cause)
 
     def _certificate(
         self, verdict: Verdict, reason: str, claim: Claim | None, **found: Any

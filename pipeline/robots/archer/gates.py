@@ -11,7 +11,7 @@ import numpy as np
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.archer.config import ArcherConfig, ArcherTwinGates
 from pipeline.robots.archer.twin import Outcome, Trial, metrics
-from pipeline.twin.interface import TrialSet, push_gate
+from pipeline.twin.interface import EASINGS, TrialSet, push_gate
 from pipeline.twin.scenario import survival
 
 _SLOWER = 0.85
@@ -20,7 +20,6 @@ _EASIER = {
     "twin_survival": ("drop_speed_m_s", "survives drops of up to {:g} m/s on each axis"),
     "twin_pushes": ("push_n_s", "survives pushes of up to {:g} N s"),
 }
-_EASINGS = (0.8, 0.6, 0.4, 0.2)
 # By gate: the key of its limit, the largest that it takes, and how to say what the policy does.
 _LIMITS = {
     "twin_settling": ("max_settling_s", 11.9, "settles from 2 m in {:.3g} s"),
@@ -94,6 +93,13 @@ def advice(
     if "twin_parking" in failing and not config.twin.learn_trim:
         cause = "The robot comes to rest off its goal, most likely because its trim is wrong."
         return [Advice(cause, {"twin.learn_trim": True}, same_run=True)]
+    if failing == {"twin_parking"} and 1.1 * value["twin_parking"] < 1:
+        cause = (
+            f"The robot comes to rest only within {value['twin_parking']:.2g} m of its goal. "
+            "Sensor noise keeps it moving there, and stronger wheels would not help."
+        )
+        limit = {"gates.twin.max_parking_m": float(f"{1.1 * value['twin_parking']:.2g}")}
+        return [Advice(cause, limit, asks_less=True)]
     return [_what_it_can_do(config, failing, value, survives)]
 
 
@@ -108,7 +114,7 @@ def _what_it_can_do(
     changes: dict[str, Any] = {}
     able = []
     for name, (key, text) in _EASIER.items():
-        for level in (round(share * getattr(limits, key), 2) for share in _EASINGS):
+        for level in (round(share * getattr(limits, key), 2) for share in EASINGS):
             easier = limits.model_copy(update={key: level})
             if name in failing and level and survives(survival_gates(easier, seed)[name]):
                 changes[name] = f"gates.twin.{key}", level

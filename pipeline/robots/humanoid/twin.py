@@ -155,7 +155,8 @@ class HumanoidTwin(MujocoTwin):
         return {f"gait.{key}": round(_SLOWER * speed, 2) for key, speed in speeds}
 
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
-        return [Advice("The commands are probably too fast for this body.", self.slower())]
+        too_fast = Advice("The commands are probably too fast for this body.", self.slower())
+        return self._for_pushes(self.config.seeded_gates, gates, survives) or [too_fast]
 
     def check_policy(self, name: str, policy: OnnxPolicy, manifest: dict[str, Any]) -> None:
         check_fits(self.settings.system_name, self._sizes, name, policy, manifest)

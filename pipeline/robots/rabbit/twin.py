@@ -12,7 +12,7 @@ import numpy as np
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.rabbit import model
 from pipeline.robots.rabbit.baselines import HAND_DESIGNED, Placement
-from pipeline.robots.rabbit.config import FASTEST_M_S, SLOWEST_M_S, RabbitConfig
+from pipeline.robots.rabbit.config import FASTEST_M_S, SLOWEST_M_S, PlanConfig, RabbitConfig
 from pipeline.robots.rabbit.controller import TICK_S, Settings, Walker
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.mujoco_twin import MujocoTwin
@@ -92,7 +92,21 @@ class RabbitTwin(MujocoTwin):
         ]
 
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
-        config = self.config
+        config, usual = self.config, PlanConfig()
+        bounds = ("reach_m", "step_length_m", "swing_speed_m_s")
+        tight = [
+            key for key in bounds if getattr(config.plan, key) < _GENTLER * getattr(usual, key)
+        ]
+        if tight:
+            cause = "The plan's bounds are too tight for the steps that would catch the robot."
+            return [Advice(cause, {f"plan.{key}": getattr(usual, key) for key in tight})]
+        if bearable := self._for_pushes(config.seeded_gates, gates, survives):
+            return bearable
+        if failed(gates) == ["twin_settling"] and config.plan.free_change_m:
+            cause = "The policy changes its speed too cautiously."
+            return [
+                Advice(cause, {"plan.free_change_m": round(1.5 * config.plan.free_change_m, 3)})
+            ]
         if failed(gates) == ["twin_speed_error"]:
             cause = "The step map is probably too rough a fit to the twin."
             return [Advice(cause, {"map.trials": min(3 * config.map.trials, 10_000)})]

@@ -27,7 +27,7 @@ FAULTS = {
     "region = (1,)": "region must be a Region",
     "region = Region.box(1, 1)": "region has 2 coordinates, but unactuated names 1",
     "output_region = Region.box(0)": "output_region has a width of 0",
-    "input_size = 5": "5 inputs, and the solver takes 1 to 4",
+    "input_size = 17": "17 inputs, and the solver takes 1 to 16",
     "vectorized = True": "input_bounds, on a batch since `vectorized` is set",
     "def __init__(self): self.lock = threading.Lock()": "cannot be pickled.*lock",
     "def __init__(self): 1 / 0": r"building it fails at .*mine.py, line 25: ZeroDivisionError",

@@ -128,9 +128,9 @@ def twin_map(config: ArcherConfig, model: ModelConfig, slow: Hops) -> MapFit:
     first, second = cluster.run_before_training(fly, [trials[:half], trials[half:]])
     each = [_usable_steps(*one, model.trim_rad) for one in zip(trials, first + second, strict=True)]
     steps, (fitted, held_out) = Steps.join(each), split_by_trial(each)
-    fit = fit_steps(steps, MAP_DEGREE)
+    fit = fit_steps(steps, MAP_DEGREE, symmetric=True)
     held_out = held_out._replace(after={"velocity_m_s": held_out.after["velocity_m_s"]})
-    errors = fit_steps(fitted, MAP_DEGREE).errors(held_out)["velocity_m_s"]
+    errors = fit_steps(fitted, MAP_DEGREE, symmetric=True).errors(held_out)["velocity_m_s"]
     found = MapFit(
         terms=_rounded(fit.map),
         carry=round(min(max(fit.full.slope("momentum_n_m_s", "momentum_n_m_s"), 0.0), 1.0), 2),

@@ -1,20 +1,26 @@
 """The CSV logs of the lab's C++ controller, in its three layouts. All quaternions are xyzw."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from pipeline.robots.archer.flight_logs.flight import Flight, HiddenTrimTrace, with_trim
 from pipeline.robots.archer.flight_logs.lab_attitude import is_scalar_first, recovered_trims
+from pipeline.robots.archer.flight_logs.thinning import Rows, sizes_of
 from pipeline.robots.archer.twin import Trace
 from pipeline.robots.archer.twin.trace import stances_of
+from robot import limits
 from robot.archer import FOOT_RADIUS_M
 from robot.csv_table import Table
 from robot.errors import BadInputError
 from robot.runtime.packets import CONTACT_ABOVE
 
 _NORM_TOLERANCE = 0.1
+_NUMBERS_IN_A_BLOCK = 200_000
 
 # For each quantity, its columns, counted from 0. "imu_quat" and "goal" may be absent.
 Layout = dict[str, list[int]]
@@ -65,14 +71,14 @@ _BRANCH_NAMES = {
 }
 
 
-def read_lab_csv(path: str | Path) -> Flight:
+def read_lab_csv(path: str | Path, thinned: bool = False) -> Flight:
     """Rows that cannot be used are left out and counted in the notes, or else named in an error.
 
     Branch TRO logs the body's own attitudes, as we do. The other layouts take the trim out of them.
     Where the log gives that trim it is put back, and otherwise the trace is a `HiddenTrimTrace`.
     """
-    table = Table(path)
-    branch, column, notes = _usable_columns(table)
+    table = Table(path, limit=limits.LOG)
+    branch, column, notes = _usable_columns(table, thinned)
     time_s, quat = column["time"][:, 0], _unit_wxyz(column["quat"])
     if is_scalar_first(time_s, column["quat"], column["rate"]):
         raise BadInputError(
@@ -128,17 +134,19 @@ def _unit_wxyz(quat_xyzw: np.ndarray) -> np.ndarray:
     return np.roll(quat_xyzw, 1, axis=1) / np.where(abs(norm - 1) < _NORM_TOLERANCE, norm, np.nan)
 
 
-def _usable_columns(table: Table) -> tuple[str, dict[str, np.ndarray], list[str]]:
+def _usable_columns(table: Table, thinned: bool) -> tuple[str, dict[str, np.ndarray], list[str]]:
     """The layout's name, each quantity in the usable rows, [n, k], and notes on the other rows."""
-    if len(table.rows) < 2:
+    start = list(islice(table.rows, 2))
+    if len(start) < 2:
         raise BadInputError(
             f"{table.path} is not a flight log: it is not MCAP, and has under two rows of numbers"
         )
-    width = len(table.numbers(table.rows[0]))
-    (branch, layout), notes = _layout_of(table, width), []
-    rows = _rows(table, width)
-    if len(rows) < len(table.rows):
-        notes.append(f"Line {table.rows[-1][0]} is cut short, and was left out.")
+    width = len(table.numbers(start[0]))
+    branch, layout = _layout_of(table, width, start[0][0])
+    found = Rows(partial(_for_thinning, layout) if thinned else None)
+    notes = _read_rows(table, chain(start, table.rows), width, found) + found.notes
+    rows = found.joined()
+    lines = rows[:, -1].astype(int)
 
     needed = [place for key, places in layout.items() if key != "imu_quat" for place in places]
     usable = np.isfinite(rows[:, needed]).all(axis=1)
@@ -147,7 +155,7 @@ def _usable_columns(table: Table) -> tuple[str, dict[str, np.ndarray], list[str]
     if usable.mean() <= 0.5:
         quat, desired = (min(layout[name]) + 1 for name in ("quat", "desired_quat"))
         raise table.error(
-            table.rows[int(usable.argmin())][0],
+            lines[usable.argmin()],
             "most rows, from this one, hold numbers that are not finite, or no unit quaternions "
             f"starting in columns {quat} and {desired}. Were columns moved, the header removed, "
             "or decimal marks lost in a spreadsheet?",
@@ -155,53 +163,67 @@ def _usable_columns(table: Table) -> tuple[str, dict[str, np.ndarray], list[str]
     if not usable.all():
         notes.append(
             "Rows left out for a number that is not finite or a quaternion that is not a unit: "
-            f"{np.sum(~usable)}, the first on line {table.rows[int(usable.argmin())][0]}."
+            f"{np.sum(~usable)}, the first on line {lines[usable.argmin()]}."
         )
-    keep = _advancing(table, rows[:, layout["time"][0]], np.flatnonzero(usable))
+    keep = _advancing(table, lines, rows[:, layout["time"][0]], np.flatnonzero(usable))
     if repeated := usable.sum() - len(keep):
         notes.append(f"Rows left out for repeating the time of the row before: {repeated}.")
     return branch, {key: rows[:, places][keep] for key, places in layout.items()}, notes
 
 
-def _rows(table: Table, width: int) -> np.ndarray:
-    """Every row, but for the last if it is cut short."""
-    rows = np.empty((len(table.rows), width))
-    for index, row in enumerate(table.rows):
+def _read_rows(
+    table: Table, lines: Iterator[tuple[int, str]], width: int, found: Rows
+) -> list[str]:
+    """Add every row, with its line's number last. Returns a note if the last row is cut short."""
+    block: list[list[float]] = []
+    notes = []
+    for count, row in enumerate(lines):
         try:
-            numbers = table.numbers(row)
-            if len(numbers) != width:
+            if len(numbers := table.numbers(row)) != width:
                 raise table.error(row[0], f"the row has {len(numbers)} numbers, not {width}")
         except BadInputError:
-            if row is table.rows[-1]:
-                return rows[:-1]
-            raise
-        rows[index] = numbers
-    return rows
+            if next(lines, None):
+                raise
+            notes.append(f"Line {row[0]} is cut short, and was left out.")
+            break
+        if count >= limits.LOG_SAMPLES:
+            raise table.error(row[0], f"a log may have at most {limits.LOG_SAMPLES:,} samples")
+        block.append([*numbers, row[0]])
+        if len(block) * width >= _NUMBERS_IN_A_BLOCK:
+            found.add(np.array(block))
+            block = []
+    found.add(np.reshape(block, (-1, width + 1)))
+    return notes
 
 
-def _advancing(table: Table, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _for_thinning(layout: Layout, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    moving = (rows[:, layout[name]] for name in ("velocity", "quat", "wheel_speeds", "torques"))
+    return rows[:, layout["time"][0]], rows[:, layout["contact"]] > CONTACT_ABOVE, sizes_of(*moving)
+
+
+def _advancing(table: Table, lines: np.ndarray, time_s: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Those of `rows` whose time is later than that of the one before."""
     steps_s = np.diff(time_s[rows], prepend=-np.inf)
     if (steps_s < 0).any():
         back = int(np.argmax(steps_s < 0))
         raise table.error(
-            table.rows[rows[back]][0],
+            lines[rows[back]],
             f"time goes back from {time_s[rows[back - 1]]:g} to {time_s[rows[back]]:g} s. "
             "Keep one flight in a file, in order of time.",
         )
     return rows[steps_s > 0]
 
 
-def _layout_of(table: Table, width: int) -> tuple[str, Layout]:
+def _layout_of(table: Table, width: int, line: int) -> tuple[str, Layout]:
     """The name and the layout of a table whose rows have `width` numbers, or BadInputError."""
     header = [name.lower() for name in table.header]
     for branch, names in _BRANCH_NAMES.items():
         # The stale header shares many names with these, but none for the desired attitude.
         if set(names["desired_quat"].split()) & set(header):
-            return branch, _by_name(table, header, width, branch)
+            return branch, _by_name(table, header, width, branch, line)
     if width not in (_SIMULATOR_WIDTH, _HARDWARE_WIDTH):
         raise table.error(
-            table.rows[0][0],
+            line,
             f"the row has {width} numbers. The lab's logs of 2024 have {_SIMULATOR_WIDTH} from "
             f"the simulator or {_HARDWARE_WIDTH} from the robot, and its newer ones need their "
             "header just above the first row. Were columns added or removed, or are commas both "
@@ -211,12 +233,12 @@ def _layout_of(table: Table, width: int) -> tuple[str, Layout]:
     return "2024", {key: [next(places) for _ in range(n)] for key, n in _OLDEST_WIDTHS.items()}
 
 
-def _by_name(table: Table, header: list[str], width: int, branch: str) -> Layout:
+def _by_name(table: Table, header: list[str], width: int, branch: str, line: int) -> Layout:
     wanted = {key: names.split() for key, names in (_SHARED_NAMES | _BRANCH_NAMES[branch]).items()}
     present = header[:width]
     if missing := [name for names in wanted.values() for name in names if name not in present]:
         raise table.error(
-            table.rows[0][0],
+            line,
             f"the header is that of the lab's branch {branch}, but the rows have no column for "
             f"{', '.join(missing)}.",
         )

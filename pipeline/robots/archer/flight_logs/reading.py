@@ -8,20 +8,25 @@ import numpy as np
 
 from pipeline.robots.archer.flight_logs.flight import Flight
 from pipeline.robots.archer.flight_logs.lab_csv import read_lab_csv
+from pipeline.robots.archer.flight_logs.thinning import Rows, sizes_of
 from pipeline.robots.archer.twin import Trace
+from robot import limits
 from robot.errors import BadInputError
 from robot.flight_log import MAGIC, read_log
 from robot.text import read_bytes
 
 
-def read_flight(path: str | Path) -> Flight:
-    """A log's trace with its trim, events and notes. Raises BadInputError if it has no samples."""
-    start = read_bytes(path, len(MAGIC))
+def read_flight(path: str | Path, thinned: bool = False) -> Flight:
+    """A log's trace with its trim, events and notes. Raises BadInputError if it has no samples.
+
+    With `thinned`, a long log keeps only the samples that a report needs.
+    """
+    start = read_bytes(path, len(MAGIC), limits.LOG)
     if not start:
         raise BadInputError(f"{path} is empty")
     if start == MAGIC:
-        return _read_mcap(path)
-    return replace(read_lab_csv(path), stances=frozenset({"by_velocity"}))
+        return _read_mcap(path, thinned)
+    return replace(read_lab_csv(path, thinned), stances=frozenset({"by_velocity"}))
 
 
 def read_flight_log(path: str | Path) -> Trace:
@@ -29,14 +34,21 @@ def read_flight_log(path: str | Path) -> Trace:
     return read_flight(path).trace
 
 
-def _read_mcap(path: str | Path) -> Flight:
+def _read_mcap(path: str | Path, thinned: bool) -> Flight:
     """Ticks with stale poses are left out, so that no model is fitted to dead reckoning."""
-    log = read_log(path)
+    collectors: list[Rows] = []
+
+    def collector() -> Rows:
+        collectors.append(Rows(_for_thinning if thinned else None))
+        return collectors[-1]
+
+    log = read_log(path, collector)
+    notes = max((each.notes for each in collectors), key=len)
+    collectors.clear()
     ticks = log.ticks[log.ticks["tracked"]]
     if len(ticks) < 2:
         cause = "the robot was never armed" if log.complete else "it is cut short or damaged"
         raise BadInputError(f"{path} holds no flight: {cause}")
-    notes = []
     if not log.complete:
         times_s = log.ticks["time_s"]
         notes.append(
@@ -53,6 +65,12 @@ def _read_mcap(path: str | Path) -> Flight:
     stances = {each["controller"].get("stance") for each in _bundles_flown(log.events, ticks)}
     known = frozenset(filter(None, stances))
     return Flight(trace, trim_rad, True, tuple(log.events), tuple(notes), trims_rad, known)
+
+
+def _for_thinning(ticks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    flags = np.column_stack([ticks[name] for name in ("contact", "tracked", "version")])
+    turning = ticks["quat_wxyz"][:, 1:], ticks["wheel_speeds_rad_s"], ticks["torques_nm"]
+    return ticks["time_s"], flags, sizes_of(ticks["velocity_m_s"], *turning)
 
 
 def _bundles_flown(events: list[dict[str, Any]], ticks: np.ndarray) -> list[dict[str, Any]]:

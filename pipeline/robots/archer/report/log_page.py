@@ -43,7 +43,7 @@ _FACTS = {
 
 
 def flight_figures(flight: Flight, predicted: Prediction | None = None) -> dict[str, Any]:
-    """The page's main numbers, from every sample. None for what the log cannot tell."""
+    """The page's main numbers. None for what the log cannot tell."""
     trace, hops = flight.trace, hops_of(flight.trace)
     misses = np.linalg.norm(hops.lean_rad - hops.desired_lean_rad, axis=1)
     upright = up_axis(tuple(trace.quat_wxyz.T))[2]

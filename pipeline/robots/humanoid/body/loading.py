@@ -11,6 +11,7 @@ import numpy as np
 
 from pipeline.twin.physics import unlogged
 from pipeline.twin.world import read_mjcf
+from robot import limits
 from robot.errors import BadInputError
 from robot.text import read_text
 
@@ -42,7 +43,7 @@ def listed(names: list[str], most: int = 6) -> str:
 
 def load(path: Path) -> Source:
     """The file's model, in which every body and joint has a name."""
-    source, text = Source(), read_text(path).strip()
+    source, text = Source(), read_text(path, limits.MODEL).strip()
     try:
         with unlogged(), warnings.catch_warnings(action="ignore"):
             if re.match(r"(\s|<[?].*?>|<!--.*?-->|<!.*?>)*+<mujoco", text, re.DOTALL):

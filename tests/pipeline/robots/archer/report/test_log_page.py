@@ -132,7 +132,7 @@ def test_a_file_that_appears_while_the_log_is_read_is_left_alone(trace, tmp_path
     log, output = write_mcap(tmp_path / "flight.mcap", trace), tmp_path / "page.html"
     mine = f"Reports begin with {GENERATOR}"
 
-    def read_while_the_user_saves(path):
+    def read_while_the_user_saves(path, thinned):
         output.write_text(mine)
         return read_flight(path)
 
