@@ -19,6 +19,8 @@ _USABLE_GPU_MEMORY = 0.9
 # operations. That takes a fifth off the hopper's step and a third off RABBIT's, but doubles that of
 # a hopper that integrates each hop. It cannot be given as an option of one compilation.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+# The solver's loops then run inside one CUDA graph, and the host need not read their conditions.
+_ONE_GRAPH = "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL --xla_gpu_graph_min_graph_size=1"
 _INSTALLERS = ("uv", "pip", "conda")
 
 
@@ -55,19 +57,19 @@ class Shape:
     def environment(self) -> dict[str, str]:
         """The variables that a worker's libraries read."""
         threads = str(max(math.ceil(self.cpus), 1))
+        flags = _ONE_GRAPH if self.gpus else _WHOLE_LOOPS
         common = {
             "PJRT_NPROC": threads,  # XLA ignores OMP_NUM_THREADS
             "OMP_NUM_THREADS": threads,
             "OPENBLAS_NUM_THREADS": threads,
             "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
             "JAX_DEFAULT_MATMUL_PRECISION": "highest",  # a GPU's default keeps 10 bits
+            # XLA takes the last of two values, so the user's own flags win.
+            "XLA_FLAGS": f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip(),
         }
         if not self.gpus:
             # Asking Ray for no GPU does not hide the node's GPUs.
-            hidden = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
-            # XLA takes the last of two values, so the user's own flags win.
-            flags = f"{_WHOLE_LOOPS} {os.environ.get('XLA_FLAGS', '')}".strip()
-            return common | hidden | {"XLA_FLAGS": flags}
+            return common | {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
         return common | {
             "JAX_PLATFORMS": "cuda,cpu",
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",

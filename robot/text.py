@@ -30,7 +30,7 @@ _MARKS = (
 _BLOCK = 2**20
 # No decoder gives this character, so it marks the line at which one failed.
 _UNDECODABLE = "\udc80"
-codecs.register_error("zdp.undecodable", lambda error: (_UNDECODABLE, error.end))  # type: ignore[attr-defined]
+codecs.register_error("zdp.undecodable", lambda error: (_UNDECODABLE, error.end))
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*){200}""")
 
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 
 Result = TypeVar("Result")
 
+_MOST_KNOTS_UNROLLED = 8
 
-def _on_cpu() -> bool:
+
+def on_cpu() -> bool:
     """Whether this thread computes on the CPU, as it may on a machine with a GPU too."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 
@@ -24,7 +26,7 @@ def once(function: Callable[..., Result], *arguments: Any) -> Result:
     conditional, and the barrier hides that this one is always taken. JAX 0.10 ignores a barrier
     alone. On other devices a conditional would cost a trip to the host, so there is none.
     """
-    if not _on_cpu():
+    if not on_cpu():
         return function(*arguments)
     traced = jax.jit(function)
     shapes = traced.eval_shape(*arguments)
@@ -34,6 +36,12 @@ def once(function: Callable[..., Result], *arguments: Any) -> Result:
         lambda *_: jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
         *arguments,
     )
+
+
+def over_knots(advance: Callable[..., Any], start: Any, knots: Any, reverse: bool = False) -> Any:
+    """`jax.lax.scan`. On a GPU a short horizon is written out, so that its kernels can be fused."""
+    unroll = not on_cpu() and len(jax.tree.leaves(knots)[0]) <= _MOST_KNOTS_UNROLLED
+    return jax.lax.scan(advance, start, knots, reverse=reverse, unroll=unroll)
 
 
 @jax.custom_jvp
@@ -53,7 +61,7 @@ def compiler_options(runs_often: bool = False) -> dict[str, Any]:
 
     JAX 0.10's older code generator halves the time again, for somewhat slower code.
     """
-    if not _on_cpu():
+    if not on_cpu():
         # Autotuning picks kernels by timing them, so two nodes could give different bits.
         return {"xla_gpu_autotune_level": 0}
     older = not runs_often and jax.__version_info__ < (0, 11)

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zdp_core.ilqr.expansion import admissible, batched, terminal_cost
 from zdp_core.system import System, charged_cost
-from zdp_core.xla import once
+from zdp_core.xla import once, over_knots
 
 
 class Plan(NamedTuple):
@@ -50,7 +49,7 @@ def roll_out(system: System, x0: Array, control: Callable[[Array, Any], Array], 
         ), (x, u)
 
     yes = jnp.ones(x0.shape[-1], bool)
-    end, (states, inputs) = jax.lax.scan(
+    end, (states, inputs) = over_knots(
         advance, _Forward(x0, jnp.zeros_like(x0[0]), yes, yes), knots
     )
     cost = end.cost + terminal_cost(system, end.x)[0]
