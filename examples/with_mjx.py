@@ -3,7 +3,8 @@
     pip install mujoco-mjx
     zdp train examples/with_mjx.toml --registry registry-mjx
 
-x = (lean, its rate, place, speed), and u is the force on the cart.
+x = (lean, its rate, place, speed), and u is the force on the cart. A model with contacts or joint
+limits works too, but trains far more slowly, since each step then runs MJX's constraint solver.
 """
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ MODEL = """
   <default><geom contype="0" conaffinity="0"/></default>
   <worldbody>
     <body name="cart">
-      <joint name="rail" type="slide" axis="1 0 0" range="-2 2"/>
+      <joint name="rail" type="slide" axis="1 0 0"/>
       <geom size="0.1" mass="1.2"/>
       <body name="pole">
         <joint axis="0 1 0"/>

@@ -83,7 +83,7 @@ _EVENT_SCHEMA = {
 _FILE_START = b"\x89MCAP0\r\n\x01"
 # A chunk names its compression, after two times, a size and a checksum.
 _COMPRESSION, _BYTES_BEFORE_IT = b"\x04\x00\x00\x00zstd", 28
-_BLOCK, _LARGEST_RECORD, _MOST_JOINED = 2**20, 2**26, 10_000
+_BLOCK, _LARGEST_RECORD, _MOST_JOINED, _MOST_BLANKS = 2**20, 2**26, 10_000, 1000
 
 
 def pack_tick(
@@ -210,6 +210,7 @@ class _Part:
 
     def __init__(self, file: IO[bytes], start: int, end: int) -> None:
         self._file, self._start, self._end = file, start, end
+        self._blanks = 0
         self.seek(0)
 
     def seek(self, place: int) -> None:
@@ -218,7 +219,12 @@ class _Part:
     def read(self, size: int) -> bytes:
         if not 0 <= size <= _LARGEST_RECORD:
             raise ValueError("a record of that size is damage")
-        return self._file.read(max(min(size, self._end - self._file.tell()), 0))
+        data = self._file.read(max(min(size, self._end - self._file.tell()), 0))
+        # A power cut can leave a long run of zeros, which mcap would take for as many records.
+        self._blanks = self._blanks + 1 if size <= 8 and not any(data) else 0
+        if self._blanks > _MOST_BLANKS:
+            raise ValueError("so many zeros are damage")
+        return data
 
 
 class _Contents:

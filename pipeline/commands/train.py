@@ -52,13 +52,13 @@ def run_job(
             problem = _opened(run, plan, to if promote else None)
             from pipeline.gates.advice import for_unsolved
             from pipeline.gates.model import compile_solver
-            from pipeline.systems.manifold import check_manifold
-            from pipeline.training.health import UnsolvedError
+            from pipeline.training.health import UnsolvedError, tell_of_memory
             from pipeline.training.held_out import make_watch
             from pipeline.training.learner import train
 
+            tell_of_memory(problem.network)
             if not run.checkpoint_steps() and not plan.start:
-                check_manifold(problem.system)
+                _check_can_start(run, problem)
 
         pool.load(replace(problem.gradient_task, compiling=after_the_first))
         if promote and plan.start:
@@ -94,6 +94,19 @@ def _opened(run: RunFolder, plan: RunPlan, to: Destination | None) -> Problem:
         return problem
     store.write(CALIBRATION_FILE, (json.dumps(inherited, indent=2) + "\n").encode())
     return replace(problem, model_error=problem.robot.model_error(run.path))
+
+
+def _check_can_start(run: RunFolder, problem: Problem) -> None:
+    """A refusal here asks for a change of the system, so the run is not held to this one."""
+    from pipeline.systems.manifold import InfeasibleManifoldError, check_manifold
+    from pipeline.systems.record import RECORD_FILE
+
+    try:
+        check_manifold(problem.system)
+    except InfeasibleManifoldError:
+        (run.path / RECORD_FILE).unlink(missing_ok=True)
+        run.upload()
+        raise
 
 
 def _first_weights(problem: Problem, start: Policy | None) -> Weights:

@@ -21,7 +21,7 @@ from zdp_core import Status, System
 from zdp_core.stability import converged, on_manifold, run_closed_loop
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
-_MANY_STEPS = 3000
+_ENOUGH_FOR_MOST, _MANY_STEPS = 2000, 3000
 _DEEP = 4
 _A_LITTLE_BEYOND, _SOME, _LONGER = 1.02, 0.02, 4
 _NO_PROOF = "The file is not proved stable: `zdp certify` shows the state at which that fails."
@@ -62,7 +62,7 @@ def _for_the_fit(problem: Problem) -> Advice:
     done, hidden = problem.config.train.steps, problem.config.policy.hidden
     steps = min(max(2 * done, _MANY_STEPS), 1_000_000)
     changes: dict[str, Any] = {"train.steps": steps, "train.decay_steps": steps}
-    if done >= _MANY_STEPS and len(hidden) < _DEEP:
+    if done >= _ENOUGH_FOR_MOST and len(hidden) < _DEEP:
         changes["policy.hidden"] = [min(max(hidden), 128)] * _DEEP
     return Advice("The network has not yet learned the optimal controller.", changes)
 

@@ -10,6 +10,7 @@ from pipeline.config.training import ClusterConfig, TrainConfig
 from pipeline.progress import note, telling
 from robot.errors import BadInputError, ZdpError
 
+_SAMPLES_FOR_A_GPU = 2048
 _BEFORE_THE_FIRST_STEP = {
     Stage.NO_TASK: "building the model",
     Stage.LOADED: "pretraining, or reading the checkpoint, while the workers start",
@@ -40,6 +41,12 @@ def start_workers(
         note(
             f"a step has only {len(batch.shards)} shards, so no more workers than that are "
             "started; raise train.batch_size to use more"
+        )
+    if workers.gpu_workers and train.batch_size < _SAMPLES_FOR_A_GPU * workers.gpu_workers:
+        note(
+            f"warning: each GPU gets only {train.batch_size // workers.gpu_workers:,} samples a "
+            f"step, and pays from about {_SAMPLES_FOR_A_GPU:,}. CPU workers may be as quick. Raise "
+            "train.batch_size and take fewer steps, as the preset large_batch does."
         )
     with (
         connected(address) as connection,

@@ -25,6 +25,7 @@ from tests.cluster.nodes import REPO, LoopbackCluster, wait_until
 from tests.cluster.toy import (
     Reporter,
     ToyTask,
+    WideToy,
     no_preparation,
     pretend_gpu,
     square_unless_cued,
@@ -166,6 +167,19 @@ def test_two_workers_share_a_gpu_that_a_cpu_worker_cannot_see(pool_of, tmp_path)
         if env["CUDA_VISIBLE_DEVICES"]:
             assert env["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
             assert float(env["XLA_CLIENT_MEM_FRACTION"]) < 0.5
+
+
+@pytest.mark.parametrize(("workers", "gpu_workers"), [(1, 1), (2, 2), (2, 1)])
+def test_a_gpu_does_its_shards_in_one_launch_for_the_same_sums(
+    pool_of, tmp_path, workers, gpu_workers
+):
+    request = {"workers": workers, "gpu_workers": gpu_workers, "gpus_per_worker": 0.5}
+    with pool_of(WideToy(tmp_path), pretend_gpu, **request) as pool:
+        pool.wait_for_workers(workers)
+        check_step(pool, 1)
+    counts = [int(path.name.split()[2]) for path in tmp_path.glob("1 *")]
+    assert len(counts) == gpu_workers and (sum(counts) == BATCH.size) == (workers == gpu_workers)
+    wait_until(lambda: ray.available_resources().get("GPU") == 1, "the GPU is given back")
 
 
 def test_a_gpu_that_only_ray_believes_in_ends_the_run_with_advice(pool_of):

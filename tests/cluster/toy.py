@@ -90,6 +90,24 @@ class Reporter(ToyTask):
         return self.sum_samples
 
 
+@dataclass(frozen=True)
+class WideToy(ToyTask):
+    """Writes down each launch, as `STEP FIRST_SAMPLE COUNT`."""
+
+    shard_size: int = 4
+
+    def compile_wide(self, shards):
+        def launch(weights, step, first, count):
+            assert count <= shards * self.shard_size
+            (self.cues / f"{step} {first} {count}").touch()
+            starts, end = range(first, first + count, self.shard_size), first + count
+            return [
+                self.sum_samples(weights, step, s, min(self.shard_size, end - s)) for s in starts
+            ]
+
+        return launch
+
+
 def square_unless_cued(argument):
     cues, number = argument
     ToyTask(cues).sum_samples(np.zeros(1, np.float32), number, 0, 1)

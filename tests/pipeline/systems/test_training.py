@@ -1,6 +1,7 @@
 """From `zdp train` to the robot's store, for the cartpole and for users' systems."""
 
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -10,10 +11,13 @@ import numpy as np
 import pytest
 
 from pipeline.config import load_config
+from pipeline.gates.advice import for_refusal
 from pipeline.gates.model import model_gates
-from pipeline.gates.verdict import failed
+from pipeline.gates.verdict import Gate, failed
 from pipeline.robots.problem import build_problem
 from robot.bundle import load_bundle
+from tests.pipeline.commands import zdp
+from tests.pipeline.systems import machines
 from tests.pipeline.systems.files import TUTORIAL
 from tests.problems import problem
 from tests.zdp_core import textbook
@@ -100,3 +104,24 @@ def test_one_policy_serves_every_goal_within_a_limit_that_lqr_breaks(tmp_path):
     end = run_closed_loop(case.system, policy, at_rest, 150).states[-1]
     assert end[:, 0] == pytest.approx([-0.5, 0.3], abs=0.02)
     assert "within_limits" in failed(model_gates(case, lqr_law(case.system), None))
+
+
+def test_a_reaction_wheel_is_refused_at_once_and_promoted_with_the_weight_it_is_told(tmp_path):
+    shutil.copy(machines.__file__, tmp_path)
+    (tmp_path / "wheel.toml").write_text('[system]\nsource = "machines.py:ReactionWheel"\n')
+    said = zdp("train", "wheel.toml", "--workers", 1, cwd=tmp_path, expect=2).stderr
+    assert "step 1/" not in said
+    weight = 10 + float(re.search(r"Add (\S+) \* lean\*\*2 to the cost", said)[1])
+    with (tmp_path / "machines.py").open("a") as file:
+        file.write(f"ReactionWheel.weights = ({weight}, 1.0, 1e-3)\n")
+    assert "Pull it with" in run([*TRAIN, "wheel.toml"], tmp_path)
+
+
+@pytest.mark.parametrize("machine", ["Multirotor", "SixRotors"])
+def test_a_multirotor_is_promoted_with_the_advice_for_a_missed_invariance_gate(tmp_path, machine):
+    (tmp_path / "rotors.toml").write_text(f'[system]\nsource = "{machines.__file__}:{machine}"\n')
+    case = build_problem(load_config(tmp_path / "rotors.toml"))
+    missed = [Gate("invariance_error", 1.0, "<=", case.config.gates.max_invariance_error)]
+    (advice,) = for_refusal(case, lqr_law(case.system), missed, None)
+    assert not advice.asks_less
+    assert "Pull it with" in run([*TRAIN, "rotors.toml", *shlex.split(advice.flags)], tmp_path)

@@ -85,3 +85,29 @@ def test_an_offset_within_the_noise_is_taken_out_and_a_real_one_stays():
     rests, raw = (zdp.fit_steps(steps, keep_offset=keep).map(origin) for keep in (False, True))
     assert abs(rests["speed"]) < 1e-15 < 1e-4 < abs(raw["speed"])
     assert rests["time"] == raw["time"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_pair_that_does_not_turn_with_the_world_is_fitted_exactly(capsys):
+    rng = np.random.default_rng(0)
+    joint, rate = rng.normal(size=(2, 2, 400))
+    after = {"rate": rng.normal(size=(2, 4)) @ np.vstack([joint, rate])}
+    steps = zdp.Steps({"joint": joint}, {"rate": rate}, {}, after)
+    assert zdp.fit_steps(steps).errors(steps)["rate"][0] < 1e-9
+    assert not capsys.readouterr().err
+    zdp.fit_steps(steps, symmetric=True)
+    assert "the step map misses rate" in capsys.readouterr().err
+
+
+def test_the_fit_finds_the_steady_motion_of_a_lopsided_robot():
+    angle, speed = np.random.default_rng(0).normal(size=(2, 1, 300)) / 4
+    lean = angle - 0.1
+    after = {"speed": speed - 2 * lean + lean**2, "travel": 0.4 * (speed - 0.05) - lean}
+    fit = zdp.fit_steps(zdp.Steps({"angle": angle}, {"speed": speed}, {}, after))
+    centred, point = fit.about_fixed_point(at_rest=["travel"])
+    assert point == pytest.approx({"angle": 0.1, "speed": 0.05}, abs=1e-3)
+    at_origin = centred({"angle": np.zeros(1), "speed": np.zeros(1)})
+    assert max(abs(each.item()) for each in at_origin.values()) < 1e-8
+    leaning = centred({"angle": np.full(1, 0.1), "speed": np.zeros(1)})
+    assert leaning["speed"].item() == pytest.approx(-0.19, abs=0.002)
+    with pytest.raises(zdp.BadInputError, match="at_rest has 'trave'"):
+        fit.about_fixed_point(["trave"])
