@@ -17,7 +17,7 @@ from pipeline.systems.derived import ROUNDING_SHARE
 from pipeline.twin.interface import Law
 from pipeline.twin.search import RunTasks
 from robot.policy import OnnxPolicy
-from zdp_core import Status, System
+from zdp_core import Status, System, scales
 from zdp_core.stability import converged, on_manifold, run_closed_loop
 
 _OF_THE_FIT = {"invariance_error", "spectral_radius", "convergence", "value_decrease"}
@@ -84,7 +84,8 @@ def _not_the_networks_fault(problem: Problem, law: Law, failing: set[str]) -> Ad
         )
     if failing & _OF_THE_FIT != {"convergence"}:
         return None
-    steps = min(_LONGER * limits.steps, 10_000)
+    usual = scales.run_length(system, limits.convergence_tolerance)
+    steps = min(max(_LONGER * limits.steps, usual), 10_000)
     loop = run_closed_loop(system, law, x0, steps)
     if converged(system, loop, limits.convergence_tolerance).mean() >= limits.min_convergence:
         cause = f"The policy does converge, but takes more than the gate's {limits.steps} steps."
@@ -103,7 +104,7 @@ def _for_the_file(problem: Problem, error: float) -> Advice:
 def _for_the_proof(problem: Problem, found: Certificate | None) -> Advice:
     if found is not None and found.cause == "time":
         limit_s = problem.config.gates.certificate.time_limit_s
-        longer = {"gates.certificate.time_limit_s": min(4 * limit_s, 1e6)}
+        longer = {"gates.certificate.time_limit_s": min(max(4 * limit_s, 60.0), 1e6)}
         return Advice("The proof ran out of time.", longer, same_run=True)
     if found is None or found.cause == "unprovable":
         cause = "No proof can be given for this file on this model."

@@ -12,7 +12,13 @@ import numpy as np
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots.rabbit import model
 from pipeline.robots.rabbit.baselines import HAND_DESIGNED, Placement
-from pipeline.robots.rabbit.config import FASTEST_M_S, SLOWEST_M_S, PlanConfig, RabbitConfig
+from pipeline.robots.rabbit.config import (
+    FASTEST_M_S,
+    SLOWEST_M_S,
+    BodyConfig,
+    PlanConfig,
+    RabbitConfig,
+)
 from pipeline.robots.rabbit.controller import TICK_S, Settings, Walker
 from pipeline.twin.interface import Law, TrialSet
 from pipeline.twin.mujoco_twin import MujocoTwin
@@ -24,7 +30,7 @@ from zdp_core.biped import Biped
 
 _LOWEST_HIP_M, _LOWEST_KNEE_M, _MOST_PITCH_RAD = 0.35, 0.02, 1.0
 _HELD_M_S, _HOLD_S = np.linspace(SLOWEST_M_S, FASTEST_M_S, 7).tolist(), 6.0
-_GENTLER = 0.85
+_TIGHT = 0.85
 
 
 @dataclass(frozen=True)
@@ -94,9 +100,7 @@ class RabbitTwin(MujocoTwin):
     def advice(self, gates: Sequence[Gate], survives: Callable[[TrialSet], bool]) -> list[Advice]:
         config, usual = self.config, PlanConfig()
         bounds = ("reach_m", "step_length_m", "swing_speed_m_s")
-        tight = [
-            key for key in bounds if getattr(config.plan, key) < _GENTLER * getattr(usual, key)
-        ]
+        tight = [key for key in bounds if getattr(config.plan, key) < _TIGHT * getattr(usual, key)]
         if tight:
             cause = "The plan's bounds are too tight for the steps that would catch the robot."
             return [Advice(cause, {f"plan.{key}": getattr(usual, key) for key in tight})]
@@ -104,15 +108,20 @@ class RabbitTwin(MujocoTwin):
             return bearable
         if failed(gates) == ["twin_settling"] and config.plan.free_change_m:
             cause = "The policy changes its speed too cautiously."
-            return [
-                Advice(cause, {"plan.free_change_m": round(1.5 * config.plan.free_change_m, 3)})
-            ]
+            bolder_m = min(max(1.5 * config.plan.free_change_m, usual.free_change_m), 0.6)
+            return [Advice(cause, {"plan.free_change_m": round(bolder_m, 3)})]
         if failed(gates) == ["twin_speed_error"]:
             cause = "The step map is probably too rough a fit to the twin."
             return [Advice(cause, {"map.trials": min(3 * config.map.trials, 10_000)})]
-        keys = ("step_length_m", "swing_speed_m_s")
-        gentler = {f"plan.{key}": round(_GENTLER * getattr(config.plan, key), 2) for key in keys}
-        return [Advice("The policy probably asks for steps that the legs cannot make.", gentler)]
+        body, rabbit = config.body, BodyConfig()
+        needed_nm = rabbit.torque_limit_nm * max(body.torso_kg / rabbit.torso_kg, 1)
+        if body.torque_limit_nm < needed_nm:
+            cause = (
+                "The motors are probably too weak for the fastest commands, and tighter bounds on "
+                f"the steps do not help. This body needs about {needed_nm:.0f} N m."
+            )
+            return [Advice(cause)]
+        return super().advice(gates, survives)
 
     def as_gated(self, manifest: dict[str, Any]) -> Self:
         stored = manifest["controller"]

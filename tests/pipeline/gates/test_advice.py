@@ -2,13 +2,14 @@
 
 import shlex
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from pipeline.config import load_config
 from pipeline.gates.advice import for_refusal, for_unsolved
-from pipeline.gates.model import held_out, plans_from
+from pipeline.gates.model import held_out, model_gates, plans_from
 from pipeline.gates.twin import twin_gates
 from pipeline.gates.verdict import Advice, Gate, failed
 from pipeline.robots import robot_of
@@ -19,8 +20,11 @@ from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.problem import build_problem
 from pipeline.twin.comparison import TEST_SEED
+from tests.pipeline.systems.files import DRIFTER, write
 from tests.problems import problem
 from zdp_core import Status
+from zdp_core.policy import limited
+from zdp_core.stability import lqr_law
 
 FEW = [f"gates.twin.{each}" for each in ("drops=12", "pushes=12", "directions=1", "walks=0")]
 
@@ -85,6 +89,48 @@ def test_a_pace_that_is_too_high_or_too_low_is_put_right(preset, pace, refusal):
     (advice,) = for_refusal(case, law, gates, here)
     assert not advice.asks_less
     assert refusal not in failed(attempt(*sets_of(advice))[2])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        (["twin.learn_trim=false", "hopper.model.trim_rad=[0.0,0.0]"], "its trim is wrong"),
+        (["gates.twin.max_parking_m=0.002"], "Sensor noise"),
+    ],
+)
+def test_a_robot_that_parks_badly_is_told_why_and_then_passes(changes, cause):
+    changes = [*FEW, "gates.twin.pushes=0", "gates.twin.max_settling_s=9", *changes]
+    case, law = problem("archer", *changes), HAND_MADE["round"]
+    gates = gated(case, law)
+    (advice,) = for_refusal(case, law, gates, here)
+    assert "twin_parking" in failed(gates) and cause in advice.cause
+    assert "twin_parking" not in failed(gated(problem("archer", *changes, *sets_of(advice)), law))
+
+
+@pytest.mark.parametrize(
+    ("body", "changes", "cause"),
+    [
+        ("pass", ["gates.steps=1"], "does converge, but takes more than the gate's 1 steps"),
+        ("output_region = Region.box(0.3)", [], "needs more push than the system's output_region"),
+    ],
+)
+def test_a_fault_that_is_not_the_networks_is_not_sent_to_train_longer(
+    tmp_path, body, changes, cause
+):
+    """The system is linear and its bounds are wide, so LQR's law is the optimal one."""
+    base = DRIFTER.replace("jnp.ones(1)", "jnp.full(1, 5.0)")
+
+    def attempt(name, body, *changes):
+        source = f'system.source="{write(tmp_path, body, base, name)}"'
+        case = build_problem(load_config("archer", [source, "gates.samples=128", *changes]))
+        law = partial(limited, case.system, lqr_law(case.system))
+        return case, law, model_gates(case, law, None)
+
+    case, law, gates = attempt("first.py", body, *changes)
+    (advice,) = for_refusal(case, law, gates, here)
+    assert failed(gates) and cause in advice.cause
+    assert not failed(attempt("mended.py", "pass", *changes, *sets_of(advice))[2])
 
 
 @pytest.mark.long

@@ -111,12 +111,14 @@ def test_no_time_leaves_it_undecided_and_the_gate_shut():
     gate = prepared_gate(problem, policy)(here)
     assert not gate.passed and gate.detail.startswith("undecided: the time limit")
     (advice,) = for_refusal(problem, policy, [gate], here)
-    assert advice.same_run and "gates.certificate.time_limit_s" in advice.changes
+    ((key, longer_s),) = advice.changes.items()
+    assert advice.same_run and prepared_gate(problem_of(f"{key}={longer_s}"), policy)(here).passed
 
 
 def test_a_model_that_cannot_be_bounded_says_so():
     found = certified(law(0.5), kind="WalkerOnTiles")
     assert (found.verdict, found.share, found.claim) == ("undecided", 0, None)
+    assert found.cause == "unprovable"
     assert "cannot be bounded" in repr(found) and "'round'" in found.reason
 
 

@@ -25,10 +25,10 @@ from zdp import Conditions, Trial
 SPEEDS = (1.0, 0.3, 0.8)
 
 
-def twin_of(*changes, controller=OnBoard, **reading):
+def twin_of(*changes, controller=OnBoard, speeds=SPEEDS, **reading):
     config, mjcf = load_config("humanoid", changes), read_body(None, **reading).mjcf
-    config = config.model_copy(update={"body": BodyConfig(mjcf=mjcf, speeds=SPEEDS, push_n_s=30)})
-    twin = HumanoidTwin(config, Settings.of(mjcf, SPEEDS, config.twin.delay_s, 0.8))
+    config = config.model_copy(update={"body": BodyConfig(mjcf=mjcf, speeds=speeds, push_n_s=30)})
+    twin = HumanoidTwin(config, Settings.of(mjcf, speeds, config.twin.delay_s, 0.8))
     twin.controller = lambda count: controller(twin.settings, count)
     return twin
 
@@ -174,6 +174,18 @@ def test_the_gates_refuse_a_law_that_steps_too_short():
     law = twin.law_of(CapturePoint(0.5, 0.5))
     gates = twin_gates(twin, twin.config.seeded_gates, law, None, lambda f, a: [*map(f, a)])
     assert {"twin_pushes", "twin_endurance"} <= set(failed(gates))
+
+
+@pytest.mark.long
+def test_commands_that_are_too_fast_get_slower_ones_that_are_held():
+    def speed_gate(speeds):
+        twin = twin_of(speeds=speeds)
+        trials = twin.run(twin.law_of(StepTimeSearch()), twin.gate_trials(), Conditions())
+        return twin, *twin.gates(trials)
+
+    twin, gate = speed_gate((2.1, 0.3, 0.8))
+    (advice,) = twin.advice([gate], None)
+    assert not gate.passed and speed_gate(tuple(advice.changes.values()))[1].passed
 
 
 @pytest.mark.long
