@@ -2,6 +2,9 @@
 # Fill in the images (from cluster/Dockerfile), the region, and an instance profile for the head
 # that may launch nodes, read the machine image's id (ssm:GetParameters) and use the bucket. Only
 # the head touches the bucket. Every node must be able to pull its image.
+# Then train by giving `ray job submit` this command:
+#   python -m pipeline train large_batch --no-promote --run-dir s3://YOUR_BUCKET/runs/first --workers 8
+# For a GPU, give --set cluster.gpu_workers=1 in place of --workers 8.
 cluster_name: zdp
 max_workers: 20
 idle_timeout_minutes: 5

@@ -20,7 +20,11 @@ _USABLE_GPU_MEMORY = 0.9
 # a hopper that integrates each hop. It cannot be given as an option of one compilation.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 # The solver's loops then run inside one CUDA graph, and the host need not read their conditions.
-_ONE_GRAPH = "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL --xla_gpu_graph_min_graph_size=1"
+# The two passes would turn slices into copies whose offsets only the host can work out.
+_ONE_GRAPH = (
+    "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL --xla_gpu_graph_min_graph_size=1 "
+    "--xla_disable_hlo_passes=dynamic-slice-annotator,fusion-dynamic-memcpy-rewriter"
+)
 _INSTALLERS = ("uv", "pip", "conda")
 
 

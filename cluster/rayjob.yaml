@@ -6,10 +6,10 @@ kind: RayJob
 metadata:
   name: zdp-train
 spec:
-  # For GPUs, add --set cluster.gpu_workers=N.
+  # For a GPU, give --set cluster.gpu_workers=1 in place of --workers 8.
   entrypoint: >-
-    python -m pipeline train archer --no-promote --run-dir s3://YOUR_BUCKET/runs/first
-    --workers 16 --set train.batch_size=16384
+    python -m pipeline train large_batch --no-promote --run-dir s3://YOUR_BUCKET/runs/first
+    --workers 8
   # Each retry gets a new cluster, and resumes from the bucket.
   backoffLimit: 2
   # Ray's logs go with the head, so it stays for a day. The autoscaler removes the idle workers.

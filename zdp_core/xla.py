@@ -9,8 +9,6 @@ import jax.numpy as jnp
 
 Result = TypeVar("Result")
 
-_MOST_KNOTS_UNROLLED = 8
-
 
 def on_cpu() -> bool:
     """Whether this thread computes on the CPU, as it may on a machine with a GPU too."""
@@ -36,12 +34,6 @@ def once(function: Callable[..., Result], *arguments: Any) -> Result:
         lambda *_: jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
         *arguments,
     )
-
-
-def over_knots(advance: Callable[..., Any], start: Any, knots: Any, reverse: bool = False) -> Any:
-    """`jax.lax.scan`. On a GPU a short horizon is written out, so that its kernels can be fused."""
-    unroll = not on_cpu() and len(jax.tree.leaves(knots)[0]) <= _MOST_KNOTS_UNROLLED
-    return jax.lax.scan(advance, start, knots, reverse=reverse, unroll=unroll)
 
 
 @jax.custom_jvp

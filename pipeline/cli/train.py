@@ -16,8 +16,8 @@ def train(
         str | None,
         typer.Argument(
             metavar="[PRESET or FILE.toml]",
-            help="archer, lab, paper, cartpole, rabbit, humanoid, or a file. By default archer, "
-            "or --from's.",
+            help="archer, lab, large_batch, paper, cartpole, rabbit, humanoid, or a file. "
+            "By default archer, or --from's.",
         ),
     ] = None,
     run_dir: Annotated[

@@ -38,7 +38,7 @@ class SolverConfig(Section):
     """How the optimal input is differentiated: with the curvature of the dynamics and bounds, or by
     iLQR's feedback gain, which is quicker and approximate."""
     lanes: int = Field(32, ge=1, le=65_536)
-    """Samples iterated in parallel. On a GPU, use the shard size."""
+    """Samples that a CPU worker iterates in parallel. A GPU worker takes all of its own."""
     tries: int = Field(1, ge=1, le=8)
     """Step lengths that the line search tries at once."""
 

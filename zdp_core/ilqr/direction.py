@@ -18,7 +18,7 @@ from zdp_core.ilqr.riccati import Update, backward_pass
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, choose
 from zdp_core.system import System
-from zdp_core.xla import on_cpu, once, over_knots
+from zdp_core.xla import once
 
 _MOST_PASSES = 6
 _PAST_THE_BOUND = 0.03
@@ -94,7 +94,7 @@ def _follow(
         ), dx
 
     start = _Followed(jnp.zeros_like(expected[0]), *(jnp.ones_like(update.decrease),) * 2)
-    end, changes = over_knots(advance, start, jnp.arange(len(expected)))
+    end, changes = jax.lax.scan(advance, start, jnp.arange(len(expected)))
     return changes, jnp.maximum(end.from_plan, 0), jnp.maximum(end.from_expected, 0)
 
 
@@ -135,9 +135,6 @@ def find_direction(
     bounded = jnp.minimum(-knots.lower, knots.upper).min(axis=(0, 1)) <= tolerance
     start = no_direction(plan)._replace(first_dynamics=knots.dynamics[:, :, 0], bounded=bounded)
     first = _Passes(jnp.int32(0), wanted, jnp.zeros_like(plan.states), start.decrease, start)
-    if not on_cpu():
-        # Most iterations need only this pass, which takes fewer kernels outside the loop.
-        first = refine(first)
     return jax.lax.while_loop(needs_another, refine, first).best
 
 

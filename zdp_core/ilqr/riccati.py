@@ -16,7 +16,7 @@ from zdp_core.ilqr.expansion import Expansion, Value, curvature, expand, termina
 from zdp_core.ilqr.rollout import Plan
 from zdp_core.ilqr.small_matrices import apply, apply_transposed, inner, outer, solve_rows, total
 from zdp_core.system import System
-from zdp_core.xla import once, over_knots
+from zdp_core.xla import once
 
 MAX_INPUTS = 16
 """As many as are tested. The work grows as the cube of the number of states and inputs."""
@@ -111,7 +111,7 @@ def backward_pass(
         return earlier, (step, gain)
 
     start = _Backward(terminal, jnp.zeros_like(damping), jnp.ones_like(damping, bool))
-    end, (step, gain) = over_knots(retreat, start, jnp.arange(len(expected)), reverse=True)
+    end, (step, gain) = jax.lax.scan(retreat, start, jnp.arange(len(expected)), reverse=True)
     return Update(step, gain, end.decrease, end.convex)
 
 
@@ -140,5 +140,5 @@ def sensitivity(system: System, plan: Plan, exact: bool, tolerance: float) -> Se
 
     start = terminal_cost(system, plan.final_state)[1]
     along = (jnp.arange(len(plan.inputs)), plan.states, plan.inputs)
-    first, (gain, dynamics) = over_knots(retreat, start, along, reverse=True)
+    first, (gain, dynamics) = jax.lax.scan(retreat, start, along, reverse=True)
     return Sensitivity(gain, dynamics, first.v_x)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from zdp_core.ilqr.expansion import admissible, batched, terminal_cost
 from zdp_core.system import System, charged_cost
-from zdp_core.xla import once, over_knots
+from zdp_core.xla import once
 
 
 class Plan(NamedTuple):
@@ -49,7 +50,7 @@ def roll_out(system: System, x0: Array, control: Callable[[Array, Any], Array], 
         ), (x, u)
 
     yes = jnp.ones(x0.shape[-1], bool)
-    end, (states, inputs) = over_knots(
+    end, (states, inputs) = jax.lax.scan(
         advance, _Forward(x0, jnp.zeros_like(x0[0]), yes, yes), knots
     )
     cost = end.cost + terminal_cost(system, end.x)[0]

@@ -1,7 +1,7 @@
 """The report of a flight log, and what `zdp report` will write over."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from unittest import mock
 
 import numpy as np
@@ -12,7 +12,7 @@ from pipeline.cli.report import report
 from pipeline.pages import drawing
 from pipeline.pages.drawing import thinned
 from pipeline.pages.page import GENERATOR, document
-from pipeline.robots.archer.flight_logs import Flight, read_flight
+from pipeline.robots.archer.flight_logs import Flight, read_flight, thinning
 from pipeline.robots.archer.report.hop_cycle import cycle_of
 from pipeline.robots.archer.report.log_page import flight_page
 from pipeline.robots.archer.twin import Trace
@@ -156,3 +156,18 @@ def test_what_is_neither_run_nor_log_is_named(tmp_path, names, message):
     with pytest.raises(BadInputError, match=message):
         report([str(tmp_path / name) for name in names])
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+@pytest.mark.parametrize("write", [write_mcap, write_lab_csv])
+def test_a_long_log_is_thinned_and_keeps_its_hops_and_extremes(trace, write, tmp_path, monkeypatch):
+    trace = replace(trace, torques_nm=trace.torques_nm.copy())
+    trace.torques_nm[1001, 2] = 0.99
+    log = write(tmp_path / "log", trace)
+    monkeypatch.setattr(thinning, "_MOST_WHOLE", 500)
+    whole, thin = read_flight(log).trace, read_flight(log, thinned=True).trace
+
+    def touchdowns_s(each):
+        return each.time_s[1:][np.diff(each.contact.astype(int)) > 0].tolist()
+
+    assert len(thin.time_s) < len(whole.time_s) / 6 and touchdowns_s(thin) == touchdowns_s(whole)
+    assert abs(thin.torques_nm).max() == pytest.approx(0.99)
