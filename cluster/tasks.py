@@ -66,8 +66,8 @@ def run_tasks(
                 index = running.pop(ready[0])
                 results[index] = result_of(ready[0], f"task {index + 1} of {len(arguments)}")
                 running |= start(islice(queued, 1))
-                last_result_at, restarted = time.monotonic(), False
                 on_done(len(results))
+                last_result_at, restarted = time.monotonic(), False
             elif silent_s > timeout_s:
                 waiting = describe_wait([shape] * len(running))
                 raise ClusterError(

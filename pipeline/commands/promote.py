@@ -166,7 +166,9 @@ def promote(run: RunFolder, problem: Problem, weights: Weights, step: int, to: D
     if to.publishes and not to.reinstate:
         behaviour = Behaviour(policy, sha256, manifest["controller"])
         registry.check_may_return(channel, behaviour, to.superseded)
-    gates = run_gates(problem, policy, cluster.run_tasks, weights, incumbent, to.loosen_gates)
+    gates = run_gates(
+        problem, policy, cluster.run_tasks, weights, incumbent, to.loosen_gates, overlap=True
+    )
     looser = limits.loosened(incumbent.manifest, manifest["config"]) if incumbent else []
     added: dict[str, Any] = {"loosened": looser}
     if (certificate := certificate_in(gates)) is not None:

@@ -26,10 +26,12 @@ def run_gates(
     weights: Weights | None = None,
     incumbent: Bundle | None = None,
     loosen_gates: bool = False,
+    overlap: bool = False,
 ) -> list[Gate]:
     """`weights` adds the comparison with JAX, and `incumbent` those with the channel's bundle.
 
-    With `loosen_gates`, the config may ask less than the channel's bundle had to show.
+    With `loosen_gates`, the config may ask less than the channel's bundle had to show. With
+    `overlap`, which needs `cluster.run_tasks`, the proof begins while the twin's last task runs.
     """
     config = problem.config
     problem.check_fits(policy)
@@ -48,7 +50,10 @@ def run_gates(
         proof = thread.submit(prepared_gate, problem, policy) if proves else None
         on_twin = []
         if twin:
-            run = _preceded_by(chores, run_tasks)
+            run = run_tasks
+            if proof and overlap:
+                run = _with_last_task(lambda: proof.result()(run_tasks), run_tasks)
+            run = _preceded_by(chores, run)
             on_twin = twin_gates(twin, config.seeded_gates, policy, incumbent, run)
         gates += on_model.result() + on_twin
         if proof:
@@ -61,6 +66,19 @@ def run_gates(
         detail = loosened_text(looser)
         gates.append(Gate("loosened_limits", len(looser), "<=", 0, "", detail, kind="channel"))
     return gates
+
+
+def _with_last_task(work: Callable[[], object], run_tasks: Callable[..., list[Any]]) -> RunTasks:
+    """Do the work once a queue is down to one task, which would leave the other cores idle."""
+
+    def run(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
+        def on_done(count: int) -> None:
+            if count == len(arguments) - 1:
+                work()
+
+        return run_tasks(function, arguments, on_done=on_done)
+
+    return run
 
 
 def _preceded_by(chores: Sequence[Callable[[], Any]], run_tasks: RunTasks) -> RunTasks:

@@ -91,9 +91,11 @@ def _run_rounds(
             for task in _tasks(twin, config, law, _next_trials(config, each, found[name]))
         ]
         if own_trials is not None and not every:
-            if len(named[-1][1].trials) + len(own_trials) > twin.trials_at_once:
-                named.append(("", _Task(twin, law, [], Conditions())))
-            named[-1] = named[-1][0], named[-1][1]._replace(own_trials=own_trials)
+            # In the batch of the long runs, they would slow every tick after their own end.
+            at = sum(name != _ENDURANCE for name, _ in named) - 1
+            if len(named[at][1].trials) + len(own_trials) > twin.trials_at_once:
+                named.insert(at := at + 1, ("", _Task(twin, law, [], Conditions())))
+            named[at] = named[at][0], named[at][1]._replace(own_trials=own_trials)
         if not named:
             return found, every
         # The last task has the longest trials, so it starts first.

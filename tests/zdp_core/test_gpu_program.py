@@ -7,15 +7,17 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
 from cluster.placement import Shape
 from pipeline.config.loading import preset_names
-from tests.pipeline.commands import ROOT
+from tests.pipeline.commands import ROOT, zdp
 from tests.problems import problem
 from zdp_core import pretrain
+from zdp_core.xla import compiler_options
 
 pytestmark = pytest.mark.long
 
@@ -69,3 +71,24 @@ def test_4096_samples_compile_for_an_h100_to_one_graph_of_few_kernels(preset, tm
     print(f"{preset}: {count} kernels with one iteration, launched as {on_host}")
     assert 50 < count <= MOST_KERNELS.get(preset, MOST_FOR_ARCHER)
     assert on_host == ["CommandBuffer"]
+
+
+def test_work_on_the_cpu_keeps_its_options_on_a_machine_with_a_gpu(monkeypatch):
+    usual = compiler_options()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert compiler_options() == {"xla_gpu_autotune_level": 0}
+    with jax.default_device("cpu"):
+        assert compiler_options() == usual
+
+
+def test_a_command_stays_off_the_gpu_whatever_the_shell_has_set(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    zdp(
+        "simulate",
+        "setpoint",
+        "--law",
+        "lqr",
+        "--set",
+        "hopper.model.calibrate=false",
+        cwd=tmp_path,
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 from pipeline.gates.proof.certificate import Certificate
@@ -38,7 +39,8 @@ def warm_ups(problem: Problem, policy: OnnxPolicy) -> list[Callable[[], None]]:
 def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
     """Do what needs no cluster, and return the rest. The gate's value is the fraction proved.
 
-    The rest takes a way to run tasks, and any trials of the twin to try the claim on.
+    The rest takes a way to run tasks, and any trials of the twin to try the claim on. Called again
+    with more trials, it does not prove again.
     """
     limit = problem.config.gates.certificate.min_share
     try:
@@ -47,9 +49,10 @@ def prepared_gate(problem: Problem, policy: OnnxPolicy) -> Callable[..., Gate]:
         refusal = Gate(NAME, 0.0, ">=", limit, detail=str(error), kind="proof")
         return lambda *_: refusal
     prover.prepare()
+    certify = cache(prover.certify)
 
     def finish(run_tasks: RunTasks, trials: Sequence[TrialStates] = ()) -> Gate:
-        found = prover.with_trials(prover.certify(run_tasks), trials)
+        found = prover.with_trials(certify(run_tasks), trials)
         share = found.share if found else 0.0
         return _CertificateGate(
             NAME, share, ">=", limit, "", found.headline, kind="proof", certificate=found

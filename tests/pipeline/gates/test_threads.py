@@ -50,3 +50,24 @@ def test_certifying_uses_jax_in_one_thread_at_a_time(in_jax, monkeypatch):
     monkeypatch.setattr(certification, "problem_of_policy", MagicMock())
     certification.certify_policy(MagicMock(Policy, onnx=b"", manifest={}), None, [], None)
     assert in_jax.alone == [True] * 3
+
+
+def test_the_proof_begins_beside_the_twins_last_task(monkeypatch):
+    order = []
+
+    def run_tasks(function, arguments, on_done):
+        for count, argument in enumerate(arguments, 1):
+            function(argument)
+            on_done(count)
+        return arguments
+
+    def prove(*_):
+        order.append("proof")
+        return Gate("proof", 1, ">=", 1)
+
+    monkeypatch.setattr(run, "model_gates", lambda *_: [])
+    monkeypatch.setattr(run, "warm_ups", lambda *_: [])
+    monkeypatch.setattr(run, "prepared_gate", lambda *_: prove)
+    monkeypatch.setattr(run, "twin_gates", lambda *given: given[-1](order.append, "abc") and [])
+    run.run_gates(MagicMock(), MagicMock(), run_tasks, overlap=True)
+    assert order[:4] == ["a", "b", "proof", "c"]

@@ -1,6 +1,7 @@
 """What a log says between the start of a job and its first step."""
 
 from functools import partial
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -32,3 +33,13 @@ def test_each_wait_before_the_first_step_is_told_and_none_after_it(monkeypatch, 
         for step in range(2, 100):
             pool.sum_batch(np.zeros(3, np.float32), step)
     assert capsys.readouterr().err.count("so far") <= 1  # one may have been on its way
+
+
+@pytest.mark.parametrize(
+    ("gpus", "batch", "told"), [(1, 256, 1), (1, 4096, 0), (4, 4096, 1), (0, 256, 0)]
+)
+def test_a_batch_that_is_too_small_for_its_gpus_is_told(monkeypatch, capsys, gpus, batch, told):
+    for name in ("connect", "GradientPool"):
+        monkeypatch.setattr(workers.cluster, name, MagicMock())
+    with start_workers(None, ClusterConfig(gpu_workers=gpus), TrainConfig(batch_size=batch)):
+        assert capsys.readouterr().err.count("as the preset large_batch does") == told
