@@ -27,7 +27,7 @@ def remote(bucket, monkeypatch):
 def test_a_different_config_is_refused_by_key_and_changes_nothing(tmp_path):
     train_toy(tmp_path, steps=2)
     before = (tmp_path / "config.toml").read_text()
-    assert tomllib.loads(before)["format_version"] == 8
+    assert tomllib.loads(before)["format_version"] == 9
     with pytest.raises(BadInputError) as raised:
         train_toy(tmp_path, steps=50, seed=7, batch_size=11)
     assert str(raised.value).splitlines()[1:-1] == [

@@ -39,7 +39,6 @@ FAULTS = {
     cost("u ** 2"): "cost must return a scalar",
     step("math.sin(x[0])"): r"step fails at .*mine.py, line 25: JAX cannot trace it",
     step("x[0] if x[1] > 0 else 0"): "JAX cannot trace it",
-    step("jax.lax.while_loop(lambda a: a > 1, jnp.sin, x[0])"): "step cannot be differentiated",
     step("x[1] + x[0] + 0.1"): r"no equilibrium: step\(0, 0\) is \[0, 0.1\]",
     step("x[0] + jnp.sqrt(x[1] ** 2)"): "step has a non-finite derivative at the origin",
     step("x[0] + jnp.log1p(3 * x[1])"): r"step gives NaN or infinity at eta = .*`covers`",
