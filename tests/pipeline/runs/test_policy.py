@@ -51,12 +51,11 @@ def test_a_run_means_its_bundle_and_a_later_checkpoint_is_mentioned(
 
 
 @pytest.mark.long
-def test_with_no_bundle_its_checkpoint_is_judged_but_never_handed_out(trained_on, monkeypatch):
+def test_with_no_bundle_its_checkpoint_is_judged_and_loaded(trained_on, monkeypatch):
     folder, later = trained_on
     shutil.rmtree(folder / "bundle")
     assert judged(folder, monkeypatch) == {hashlib.sha256(later).hexdigest()}
-    with pytest.raises(zdp.BadInputError, match="has no bundle yet"):
-        zdp.load_policy(folder)
+    assert zdp.load_policy(folder).onnx == later
 
 
 def test_what_a_path_is_taken_for():

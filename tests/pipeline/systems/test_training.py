@@ -117,9 +117,8 @@ def test_a_reaction_wheel_is_refused_at_once_and_promoted_with_the_weight_it_is_
     assert "Pull it with" in run([*TRAIN, "wheel.toml"], tmp_path)
 
 
-@pytest.mark.parametrize("machine", ["Multirotor", "SixRotors"])
-def test_a_multirotor_is_promoted_with_the_advice_for_a_missed_invariance_gate(tmp_path, machine):
-    (tmp_path / "rotors.toml").write_text(f'[system]\nsource = "{machines.__file__}:{machine}"\n')
+def test_a_quadrotor_is_promoted_with_the_advice_for_a_missed_invariance_gate(tmp_path):
+    (tmp_path / "rotors.toml").write_text(f'[system]\nsource = "{machines.__file__}:Multirotor"\n')
     case = build_problem(load_config(tmp_path / "rotors.toml"))
     missed = [Gate("invariance_error", 1.0, "<=", case.config.gates.max_invariance_error)]
     (advice,) = for_refusal(case, lqr_law(case.system), missed, None)

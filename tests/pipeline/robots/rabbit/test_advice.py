@@ -5,10 +5,12 @@ import functools
 import pytest
 
 from pipeline.config import load_config
-from pipeline.gates.advice import for_refusal
-from pipeline.gates.twin import twin_gates
+from pipeline.gates.twin import survives, twin_gates
 from pipeline.gates.verdict import failed
+from pipeline.robots import robot_of
 from pipeline.robots.problem import build_problem
+from pipeline.robots.rabbit.baselines import Clipped
+from tests.pipeline.robots.rabbit.test_job import STORED
 from tests.problems import learned_law
 
 pytestmark = pytest.mark.long
@@ -25,19 +27,30 @@ def trained(config):
     return learned_law(build_problem(config), 600)
 
 
-def attempt(changes):
+def advised(twin, law):
     """The gates that refuse, and the advice."""
+    config = twin.config.seeded_gates
+    gates = twin_gates(twin, config, law, None, here)
+    return failed(gates), twin.advice(
+        gates, lambda trials: survives(twin, config, law, trials, here)
+    )
+
+
+def attempt(changes):
     sets = [f"{key}={value}" for key, value in changes.items()]
-    case = build_problem(load_config("rabbit", [*FEW, *sets]))
     law = trained(load_config("rabbit", [each for each in sets if not each.startswith("gates.")]))
-    gates = twin_gates(case.robot.twin(), case.config.seeded_gates, law, None, here)
-    return failed(gates), for_refusal(case, law, gates, here)
+    return advised(robot_of(load_config("rabbit", [*FEW, *sets])).calibrated(None).twin(), law)
+
+
+def by_hand(change, law):
+    """No law can pass these, so none is trained."""
+    twin = robot_of(load_config("rabbit", [*FEW, change])).calibrated(STORED).twin()
+    return advised(twin, twin.law_of(law))
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"plan.reach_m": 0.15}, "bounds are too tight"),
         ({"plan.free_change_m": 0.02}, "too cautiously"),
         ({"gates.twin.push_n_s": 80}, "bears up to"),
         ({"map.trials": 20, "gates.twin.max_speed_error_m_s": 0.026}, "too rough a fit"),
@@ -49,7 +62,13 @@ def test_the_advice_gets_the_policy_through(changes, cause):
     assert not attempt(changes | advice.changes)[0]
 
 
+def test_bounds_that_are_too_tight_are_widened():
+    refusals, (advice,) = by_hand("plan.reach_m=0.15", Clipped(reach_m=0.15))
+    assert refusals and "bounds are too tight" in advice.cause
+    assert not attempt(advice.changes)[0]
+
+
 def test_weak_motors_are_named_with_a_torque_that_is_enough():
-    refusals, (advice,) = attempt({"body.torque_limit_nm": 100})
+    refusals, (advice,) = by_hand("body.torque_limit_nm=100", Clipped())
     assert refusals and "too weak" in advice.cause and not advice.changes
     assert not attempt({"body.torque_limit_nm": advice.cause.split()[-3]})[0]
