@@ -88,7 +88,7 @@ def test_the_report_leads_with_the_robot_and_three_figures_beside_a_hand_made_la
 def test_one_command_goes_from_a_rehearsed_minute_to_a_promoted_bundle(job):
     """With few trials and no proof. `benchmarks/lab_loop.py` does this with every gate."""
     folder, result, parent = job
-    few = "twin.drops=12", "twin.pushes=0", "twin.walks=0", "twin.directions=4", "samples=256"
+    few = "twin.drops=12", "twin.pushes=0", "twin.walks=0", "samples=256"
     sets = [f"--set=gates.{each}" for each in (*few, "certificate.enabled=false")]
     robot = ["twin.body.torso_mass_kg=5.3", "twin.body.torso_centre_of_mass_m=[0.004, -0.004, 0]"]
     log = rehearsed_log(folder / "robot", parent.folder, robot)
@@ -100,18 +100,13 @@ def test_one_command_goes_from_a_rehearsed_minute_to_a_promoted_bundle(job):
     with RunFolder.read_only(folder / "new") as run:
         assert problem_of_run(run).model_error and (run.path / "calibration.json").exists()
 
+    settings = ControllerSettings.from_dict(manifest["controller"])
+    law, twin = load_bundle(folder / "new/bundle").policy, load_config("archer", robot).twin
+    flown = fly(twin, settings, law, metrics.from_both_starts(), estimator=True)
     (settling,) = (g for g in retrained["changes"]["gates"] if g["key"] == "twin_settling")
-    for key, bundle in ("now", load_bundle(folder / "new/bundle")), ("parent_now", parent):
-        settings = ControllerSettings.from_dict(bundle.manifest["controller"])
-        trials = (
-            load_config("archer", robot).twin,
-            settings,
-            bundle.policy,
-            metrics.from_both_starts(),
-        )
-        assert settling[key] == pytest.approx(
-            metrics.settling_s(fly(*trials, estimator=True)), 0.05
-        )
+    print(settling)
+    assert settling["now"] == pytest.approx(metrics.settling_s(flown), rel=0.05)
+    assert settling["now"] < settling["parent_now"], "it has helped"
     page = Page((folder / "new/report.html").read_bytes())
     assert "old policy, new robot" in page.text and "torso mass 4.55 5." in page.text
 

@@ -35,15 +35,16 @@ def cycle_of(trace: Trace) -> Cycle | None:
         return None
     in_stance = np.append(np.linspace(0, 1, _STANCE_POINTS), np.ones(_FLIGHT_POINTS))
     in_flight = np.append(np.zeros(_STANCE_POINTS), np.linspace(0, 1, _FLIGHT_POINTS + 1)[1:])
-    since_s = np.outer(hops.stance_s, in_stance) + np.outer(hops.flight_s, in_flight)
-    times = hops.time_s[:, None] + since_s
+    times = np.outer(hops.stance_s, in_stance) + np.outer(hops.flight_s, in_flight)
+    times += hops.time_s[:, None]
     error = attitude_error(ARRAYS, tuple(trace.desired_quat_wxyz.T), tuple(trace.quat_wxyz.T))
-    values = [
-        [np.interp(times, trace.time_s, axis) for axis in quantity]
-        for quantity in (trace.wheel_speeds_rad_s.T, trace.torques_nm.T, error)
-    ]
+    quantities = trace.wheel_speeds_rad_s.T, trace.torques_nm.T, error
+    # An hour has 6,000 hops, so this is the page's largest array.
+    values = np.empty((len(quantities), 3, *times.shape), np.float32)
+    for quantity, axis in np.ndindex(values.shape[:2]):
+        values[quantity, axis] = np.interp(times, trace.time_s, quantities[quantity][axis])
     stance_s, flight_s = float(np.median(hops.stance_s)), np.median(hops.flight_s)
-    return Cycle(stance_s * in_stance + flight_s * in_flight, stance_s, np.array(values))
+    return Cycle(stance_s * in_stance + flight_s * in_flight, stance_s, values)
 
 
 def hop_cycle(trace: Trace, source: str) -> Html:

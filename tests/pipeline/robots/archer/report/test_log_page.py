@@ -50,7 +50,7 @@ def test_the_average_hop_lines_up_stance_and_flight(trace):
     assert cycle.stance_s == pytest.approx(0.1) and cycle.time_s[-1] == pytest.approx(0.6)
     assert wheels[0, :, 75].tolist() == [10, 20, 30, 40, 50]
     assert (torques[1][:, 2:49] == -0.75).all() and (torques[1][:, 51:] == 0).all()
-    np.testing.assert_allclose(error.mean(axis=(1, 2)), [0, 0.02, 0], atol=1e-9)
+    np.testing.assert_allclose(error.mean(axis=(1, 2)), [0, 0.02, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("write", [write_mcap, write_lab_csv, write_master_csv, write_tro_csv])
