@@ -104,7 +104,6 @@ def test_one_command_goes_from_a_rehearsed_minute_to_a_promoted_bundle(job):
     law, twin = load_bundle(folder / "new/bundle").policy, load_config("archer", robot).twin
     flown = fly(twin, settings, law, metrics.from_both_starts(), estimator=True)
     (settling,) = (g for g in retrained["changes"]["gates"] if g["key"] == "twin_settling")
-    print(settling)
     assert settling["now"] == pytest.approx(metrics.settling_s(flown), rel=0.05)
     assert settling["now"] < settling["parent_now"], "it has helped"
     page = Page((folder / "new/report.html").read_bytes())

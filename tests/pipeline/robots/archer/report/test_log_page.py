@@ -171,3 +171,11 @@ def test_a_long_log_is_thinned_and_keeps_its_hops_and_extremes(trace, write, tmp
 
     assert len(thin.time_s) < len(whole.time_s) / 6 and touchdowns_s(thin) == touchdowns_s(whole)
     assert abs(thin.torques_nm).max() == pytest.approx(0.99)
+
+
+@pytest.mark.parametrize("write", [write_mcap, write_lab_csv])
+def test_a_log_with_too_many_samples_is_refused(trace, write, tmp_path, monkeypatch):
+    log = write(tmp_path / "log", trace)
+    monkeypatch.setattr("robot.limits.LOG_SAMPLES", 1000)
+    with pytest.raises(BadInputError, match="1,000 samples"):
+        read_flight(log, thinned=True)
