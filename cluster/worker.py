@@ -102,22 +102,23 @@ class GradientWorker:
         self._shards_a_launch, one_shard = 1, task.compile()
         return lambda *arguments: [one_shard(*arguments)]
 
+    def _solved(self, weights: np.ndarray, step: int, shards: range) -> Iterator[Sums]:
+        """Each shard's sums in turn, from one launch at a time."""
+        for start in range(0, len(shards), self._shards_a_launch):
+            together = shards[start : start + self._shards_a_launch]
+            first = self._batch.samples_of(together[0]).start
+            count = self._batch.samples_of(together[-1]).stop - first
+            with self._on_device():
+                launched = self._launch(weights, step, first, count)
+                sums = [Sums(*map(np.asarray, each)) for each in launched]
+            yield from sums
+
     def sum_shards(self, weights: np.ndarray, step: int, shards: range) -> Reply:
-        launched: dict[int, Any] = {}
+        solved = self._solved(weights, step, shards)
 
         def solve(subtree: range) -> Sums | None:
             """Is asked for the shards in their order."""
-            if len(subtree) > 1:
-                return None
-            if not launched:
-                following = range(subtree.start, shards.stop)[: self._shards_a_launch]
-                first = self._batch.samples_of(following[0]).start
-                count = self._batch.samples_of(following[-1]).stop - first
-                with self._on_device():
-                    sums = self._launch(weights, step, first, count)
-                launched.update(zip(following, sums, strict=True))
-            with self._on_device():
-                return Sums(*map(np.asarray, launched.pop(subtree.start)))
+            return next(solved) if len(subtree) == 1 else None
 
         started = time.perf_counter()
         subtrees = {

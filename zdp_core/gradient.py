@@ -65,7 +65,7 @@ class GradientTask:
         `weights` is one float32 vector, in the order of `jax.flatten_util.ravel_pytree`.
         `count` is at most `shard_size`.
         """
-        launch = self._compiled(self.launch(1, self.solver.lanes), 1)
+        launch = self._compiled(1, self.solver.lanes)
         return lambda *arguments: launch(*arguments)[0]
 
     def compile_wide(self, shards: int) -> Callable[[np.ndarray, int, int, int], list[ShardSum]]:
@@ -73,7 +73,7 @@ class GradientTask:
 
         Each shard still gets its own sum, so the total does not depend on who was given which.
         """
-        return self._compiled(self.launch(shards, shards * self.shard_size), shards)
+        return self._compiled(shards, shards * self.shard_size)
 
     def launch(self, shards: int, lanes: int) -> Launch:
         """The function that is compiled: (weights, [seed, step, first sample, count]) -> sums."""
@@ -107,12 +107,12 @@ class GradientTask:
         return jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)
 
     def _compiled(
-        self, launch: Launch, shards: int
+        self, shards: int, lanes: int
     ) -> Callable[[np.ndarray, int, int, int], list[ShardSum]]:
         flat, most = ravel_pytree(self._zero_weights())[0], shards * self.shard_size
         # The seed is an argument, so that one cached compilation serves every seed.
         with jax.default_matmul_precision("highest"):
-            lowered = jax.jit(launch).lower(flat, np.zeros(4, np.uint32))
+            lowered = jax.jit(self.launch(shards, lanes)).lower(flat, np.zeros(4, np.uint32))
         with self.compiling():
             compiled = lowered.compile(compiler_options(runs_often=True))
 

@@ -52,9 +52,10 @@ def run_job(
             problem = _opened(run, plan, to if promote else None)
             from pipeline.gates.advice import for_unsolved
             from pipeline.gates.model import compile_solver
-            from pipeline.training.health import UnsolvedError, tell_of_memory
+            from pipeline.training.health import UnsolvedError
             from pipeline.training.held_out import make_watch
             from pipeline.training.learner import train
+            from pipeline.training.memory import tell_of_memory
 
             tell_of_memory(problem.network)
             if not run.checkpoint_steps() and not plan.start:

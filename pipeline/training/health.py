@@ -1,30 +1,16 @@
-"""Warning of a run that will need much memory, and ending one that has stopped learning."""
+"""Ending a run that has stopped learning from its samples."""
 
 from collections import deque
-from itertools import pairwise
 
 import numpy as np
 
 from pipeline.config.training import TrainConfig
 from pipeline.progress import note
 from robot.errors import ZdpError
-from zdp_core import PolicyNetwork, Status
+from zdp_core import Status
 
 _WINDOW_STEPS = 20
 _SKIPS_IN_A_ROW = 10
-# Peak bytes for each weight, measured with 25 million: Adam, checkpoints and the export copy them.
-_LEARNERS_BYTES, _WORKERS_BYTES = 85, 20
-
-
-def tell_of_memory(network: PolicyNetwork) -> None:
-    sizes = len(network.input_scale), *network.hidden, len(network.output_scale)
-    weights = sum(inputs * outputs for inputs, outputs in pairwise(sizes))
-    if (learners_gb := weights * _LEARNERS_BYTES / 1e9) > 1:
-        note(
-            f"warning: policy.hidden makes {weights / 1e6:.0f} million weights. They will take "
-            f"about {learners_gb:.1f} GB of memory here, and {weights * _WORKERS_BYTES / 1e9:.1f} "
-            "GB in each worker."
-        )
 
 
 class UnsolvedError(ZdpError):

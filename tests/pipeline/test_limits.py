@@ -10,7 +10,7 @@ import pytest
 
 from pipeline.config import load_config
 from pipeline.registry import Registry
-from pipeline.training.health import tell_of_memory
+from pipeline.training.memory import tell_of_memory
 from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT
 from zdp_core import PolicyNetwork

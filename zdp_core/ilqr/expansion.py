@@ -142,9 +142,8 @@ def convexified(lqr: Lqr, hessian: Float[Array, "w w knots"]) -> Float[Array, "w
     scale = jnp.asarray(np.outer(root, root)[..., None], hessian.dtype)
     size, scaled = len(root), hessian / scale
     rows = [[scaled[i, j] + _ROUNDING * (i == j) for j in range(size)] for i in range(size)]
-    bent = ~solve_rows(rows, [jnp.zeros_like(rows[0][0])] * size)[1] & jnp.isfinite(scaled).all(
-        axis=(0, 1)
-    )
+    _, definite = solve_rows(rows, [jnp.zeros_like(rows[0][0])] * size)
+    bent = ~definite & jnp.isfinite(scaled).all(axis=(0, 1))
 
     def raised() -> Array:
         # Newton and Schulz's iteration for the matrix sign. LAPACK would take each knot by itself.
