@@ -3,8 +3,8 @@
     pip install mujoco-mjx
     zdp train examples/with_mjx.toml --registry registry-mjx
 
-x = (lean, its rate, place, speed), and u is the force on the cart. A model with contacts or joint
-limits works too, but trains far more slowly, since each step then runs MJX's constraint solver.
+x = (lean, its rate, place, speed), and u is the force on the cart. A model with a joint limit works
+too, but trains far more slowly, since each step then runs MJX's constraint solver.
 """
 
 import jax.numpy as jnp
