@@ -13,7 +13,7 @@ from pathlib import Path
 import cluster
 from pipeline.commands.simulate import set_up
 from pipeline.robots.archer.twin import fly, scenarios
-from pipeline.robots.archer.twin.quick import LONGEST_S, fly_quickly
+from pipeline.robots.archer.twin.quick import fly_quickly
 from pipeline.training.workers import connected
 
 FIRST_SEED = 10_000
@@ -38,7 +38,7 @@ def main() -> None:
     parser.add_argument("laws", nargs="+", metavar="LAW")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--runs", type=int, default=60, help="for each law")
-    parser.add_argument("--seconds", type=float, default=LONGEST_S, help="of each run")
+    parser.add_argument("--seconds", type=float, default=120.0, help="of each run")
     parser.add_argument("--quick", action="store_true", help="on the quick twin, not in MuJoCo")
     flags = parser.parse_args()
     paths = [str(Path(law).resolve()) if Path(law).exists() else law for law in flags.laws]

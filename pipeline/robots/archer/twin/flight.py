@@ -17,13 +17,11 @@ from pipeline.twin.scenario import json_value
 from pipeline.twin.trials import Fall
 from robot.controller import ControllerSettings, Law, lookahead_s
 from robot.controller_settings import ARCHER, Geometry
-from robot.elementwise import FLOATS
 from robot.errors import BadInputError
 
 SETTLED_M = 0.1
 PARKING_WINDOW_S = 3.0
-# Smaller batches run quicker one robot at a time, and larger ones gain no more.
-_SMALLEST_BATCH = 12
+# Larger batches gain no more.
 LARGEST_BATCH = 120
 
 # Is given a plant after each tick, and ends the trial early by returning True.
@@ -114,19 +112,18 @@ def fly(
     for indices in _batches(trials):
         batch = [trials[index] for index in indices]
         plants = [plant_for(index) for index in indices]
-        size = len(batch) if len(batch) >= _SMALLEST_BATCH else 1
-        loops = [
-            Loop(batch[at : at + size], plants[at : at + size], settings, *options)
-            for at in range(0, len(batch), size)
-        ]
-        running, ask = loops, _asker(law, loops, settings.geometry)
-        while running and not (watch and watch(plants[0])):
-            _act(running, ask(running))
-            running = [loop for loop in running if loop.running]
+        loop, leans = Loop(batch, plants, settings, *options), np.zeros((len(batch), 2))
+        ask = _asker(law, loop, settings.geometry)
+        while len(loop.flying) and not (watch and watch(loop.fleet.plant(0))):
+            leans[loop.flying] = ask()
+            if not np.isfinite(leans).all():
+                broken = np.flatnonzero(~np.isfinite(leans).all(axis=1))
+                leans[broken] = 0.0
+                loop.fail(broken, "the policy's output was not finite")
+            loop.act(leans)
         for place, index in enumerate(indices):
-            loop, robot = loops[place // size], place % size
-            upright, geometry = bool(loop.upright[robot]), plants[place].model.geometry
-            trace, cause = loop.trace(robot), loop.causes[robot]
+            upright, geometry = bool(loop.upright[place]), plants[place].model.geometry
+            trace, cause = loop.trace(place), loop.causes[place]
             outcomes[index] = Outcome(batch[place], upright, trace, geometry, cause)
     return [outcomes[index] for index in range(len(trials))]
 
@@ -150,20 +147,14 @@ def _batches(trials: Sequence[Trial]) -> list[list[int]]:
     ]
 
 
-def _asker(
-    law: Law | OncePerHop, loops: list[Loop], geometry: Geometry
-) -> Callable[[list[Loop]], np.ndarray]:
-    """A function that reads the loops' sensors and gives the law's lean for each robot, [n, 2]."""
+def _asker(law: Law | OncePerHop, loop: Loop, geometry: Geometry) -> Callable[[], np.ndarray]:
+    """A function that reads the sensors and gives the law's lean for each flying robot, [n, 2]."""
     if isinstance(law, OncePerHop):
-        held = {loop: HeldLean(law.law, loop, geometry) for loop in loops}
-        return lambda running: np.concatenate([held[loop].update() for loop in running])
+        return HeldLean(law.law, loop, geometry).update
 
-    def ask(running: list[Loop]) -> np.ndarray:
-        if running[0].ops is FLOATS:
-            inputs = np.array([loop.sense() for loop in running], np.float32)
-        else:
-            inputs = np.stack(running[0].sense(), axis=1, dtype=np.float32)
-        leans = np.asarray(law(inputs), dtype=float)
+    def ask() -> np.ndarray:
+        inputs = loop.sense()[:4].T[loop.flying].astype(np.float32, order="C")
+        leans = np.asarray(law(inputs))
         if leans.shape != (len(inputs), 2):
             raise BadInputError(
                 f"a hopper's policy maps [n, 4] to [n, 2], but {inputs.shape} gave {leans.shape}"
@@ -171,17 +162,3 @@ def _asker(
         return leans
 
     return ask
-
-
-def _act(loops: list[Loop], leans: np.ndarray) -> None:
-    """A lean that is not finite counts as a fall of that robot alone."""
-    if not np.isfinite(leans).all():
-        broken = ~np.isfinite(leans).all(axis=1)
-        leans = np.where(broken[:, None], 0.0, leans)
-        for loop, which in zip(loops, np.split(broken, len(loops)), strict=True):
-            loop.fail(which, "the policy's output was not finite")
-    if loops[0].ops is FLOATS:
-        for loop, (a, b) in zip(loops, leans.tolist(), strict=True):
-            loop.act((a, b))
-    else:
-        loops[0].act((leans[:, 0], leans[:, 1]))

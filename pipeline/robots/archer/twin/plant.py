@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pipeline.robots.archer.config.twin import TwinConfig
 from pipeline.robots.archer.twin.ground import BELT_JOINT
@@ -44,14 +45,11 @@ def board_controls(
     return controls
 
 
-def _state(
-    model: Model, tick: int, contact: Number, qpos: Sequence[Number], qvel: Sequence[Number]
-) -> RobotState:
-    x, y, z, qw, qx, qy, qz, leg = qpos
-    vx, vy, vz, wx, wy, wz, leg_rate, first, second, third = qvel
-    pose = (x, y, z - model.floor.level_m), (vx, vy, vz), (qw, qx, qy, qz)
-    speeds = (wx, wy, wz), (first, second, third)
-    return RobotState(tick * archer.TICK_S, contact, *pose, *speeds, leg, leg_rate)
+def state_in(row: Sequence[Number], level_m: float) -> RobotState:
+    """From the time, whether the foot touches, and the robot's parts of qpos and of qvel."""
+    time_s, contact, x, y, z, qw, qx, qy, qz, leg, vx, vy, vz, wx, wy, wz, leg_rate, p, q, r = row
+    pose = (x, y, z - level_m), (vx, vy, vz), (qw, qx, qy, qz)
+    return RobotState(time_s, contact > 0, *pose, (wx, wy, wz), (p, q, r), leg, leg_rate)
 
 
 def _make(changes: Iterable[_Change]) -> None:
@@ -113,7 +111,8 @@ class Plant:
 
     def _read(self, contact: bool) -> RobotState:
         qpos, qvel = self._pick_qpos(self.qpos.tolist()), self._pick_qvel(self.qvel.tolist())
-        return _state(self.model, self._tick, contact, qpos, qvel)
+        row = self._tick * archer.TICK_S, contact, *qpos, *qvel
+        return state_in(row, self.model.floor.level_m)
 
     def _schedule(self, trial: Trial) -> dict[int, list[_Change]]:
         """Pushes and the treadmill, as additions to MuJoCo's arrays at given ticks."""
@@ -136,17 +135,17 @@ class Plant:
 
 
 class Fleet:
-    """Plants of one model layout, whose `state` has arrays in place of floats."""
+    """Plants of one model layout. `rows` is their truth for `state_in`, [numbers, robots]."""
 
     def __init__(self, plants: Sequence[Plant]) -> None:
         self._plants = plants
-        self._model = plants[0].model
-        self._limits_nm = np.array([plant.model.torque_limit_nm for plant in plants])
-        self._preloads_m = np.array([plant.model.preload_m for plant in plants])
+        self.model = model = plants[0].model
+        self.limits_nm = np.array([plant.model.torque_limit_nm for plant in plants])
+        self.preloads_m = np.array([plant.model.preload_m for plant in plants])
         self._views = [array.data for plant in plants for array in (plant.qpos, plant.qvel)]
-        offset = self._model.mj.nq
-        self._rows = np.array([*self._model.qpos_index, *np.add(self._model.qvel_index, offset)])
-        self._ctrl = np.zeros((len(plants), self._model.mj.nu))
+        self._columns = np.array([*model.qpos_index, *np.add(model.qvel_index, model.mj.nq)])
+        self._ctrl = np.zeros((len(plants), model.mj.nu))
+        self._ctrl_index = np.array(model.ctrl_index)
         # All that a robot's step needs is looked up once. Memory views copy faster than arrays.
         self._moving = {
             index: (index, plant.model.mj, plant.data, plant.ctrl.data, row.data)
@@ -156,35 +155,46 @@ class Fleet:
         for index, plant in enumerate(plants):
             for tick, changes in plant.changes.items():
                 self._changes[tick][index] = changes
-        self._contacts = [plant.foot_touches() for plant in plants]
-        self._tick = 0
-        self.state = self._read()
+        self.rows = np.zeros((2 + len(self._columns), len(plants)))
+        self.rows[1] = [plant.foot_touches() for plant in plants]
+        self._contacts, self._tick = self.rows[1].data, 0
+        self._read()
+
+    @property
+    def state(self) -> RobotState:
+        """With arrays in place of floats."""
+        return state_in([*self.rows.copy()], self.model.floor.level_m)
+
+    def plant(self, index: int) -> Plant:
+        """One of the plants, with its `state` brought up to date."""
+        plant = self._plants[index]
+        plant.state = state_in(self.rows[:, index].tolist(), self.model.floor.level_m)
+        return plant
 
     def stop(self, index: int) -> None:
         """Spend no more physics on this robot: its state stays as it is."""
         del self._moving[index]
 
-    def sunk(self) -> np.ndarray:
-        """Which robots have dropped through the world."""
-        return self._model.floor.is_above(self.state.position_m)
-
     def step(self, torques_nm: Vector) -> RobotState:
-        controls = board_controls(ARRAYS, self.state, torques_nm, self._limits_nm, self._preloads_m)
-        for column, values in zip(self._model.ctrl_index, controls, strict=True):
-            self._ctrl[:, column] = values
+        self.advance(
+            board_controls(ARRAYS, self.state, torques_nm, self.limits_nm, self.preloads_m)
+        )
+        return self.state
+
+    def advance(self, controls: ArrayLike) -> None:
+        """One tick of physics under these `board_controls`."""
+        self._ctrl.T[self._ctrl_index] = controls
         for index, changes in self._changes.pop(self._tick, {}).items():
             _make(changes if index in self._moving else ())
-        mj_step, steps, contacts = mujoco.mj_step, self._model.steps_per_tick, self._contacts
+        mj_step, steps, contacts = mujoco.mj_step, self.model.steps_per_tick, self._contacts
         for index, mj, data, ctrl, row in self._moving.values():
             ctrl[:] = row
             mj_step(mj, data, steps)
             contacts[index] = data.ncon > 0 and self._plants[index].foot_touches()
         self._tick += 1
-        self.state = self._read()
-        return self.state
+        self._read()
 
-    def _read(self) -> RobotState:
+    def _read(self) -> None:
         # Joining bytes takes a third of the time of joining as many small arrays.
         values = np.frombuffer(b"".join(self._views)).reshape(len(self._plants), -1)
-        rows = list(values.T[self._rows])
-        return _state(self._model, self._tick, np.array(self._contacts), rows[:8], rows[8:])
+        self.rows[0], self.rows[2:] = self._tick * archer.TICK_S, values.T[self._columns]

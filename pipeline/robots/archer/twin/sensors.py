@@ -1,14 +1,13 @@
 """What the board and motion capture would report of the true state: noisy, late, with gaps."""
 
 import math
-from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pipeline.robots.archer.config.twin import NoiseConfig
 from robot import archer
-from robot.elementwise import ARRAYS, FLOATS, Number, Quaternion
+from robot.elementwise import ARRAYS, FLOATS, Number, Quaternion, Vector
 from robot.rotations import from_yaw, multiply
 from robot.state import BoardReading, Pose, RobotState
 
@@ -58,6 +57,21 @@ def rows_of(streams: Sequence[Iterator[np.ndarray]], batched: bool) -> Iterator[
         yield from np.stack(blocks, axis=-1) if batched else blocks[0].tolist()
 
 
+Errors = tuple[Sequence[Number], Sequence[Number]]
+
+
+def _errors(noise: NoiseConfig, seeds: Sequence[int], batched: bool) -> Iterator[Errors]:
+    """The board's and the pose's, for each tick. Between two frames no markers are seen."""
+    board = rows_of([_board_errors(noise, each) for each in seeds], batched)
+    pose = rows_of([_pose_errors(noise, each) for each in seeds], batched)
+    no_frame = next(rows_of([iter([np.eye(1, 8, 3)]) for _ in seeds], batched))
+    frames, frames_per_tick = 0, noise.pose_rate_hz * archer.TICK_S
+    for tick, errors in enumerate(board):
+        due = tick * frames_per_tick >= frames
+        frames += due
+        yield errors, next(pose) if due else no_frame
+
+
 class Sensors:
     """For one seed it takes and gives floats; for a list of seeds, arrays.
 
@@ -66,19 +80,21 @@ class Sensors:
 
     def __init__(self, noise: NoiseConfig, seed: int | Sequence[int]) -> None:
         batched = not isinstance(seed, int)
-        seeds = [seed] if isinstance(seed, int) else seed
+        self.errors = _errors(noise, [seed] if isinstance(seed, int) else seed, batched)
         self._ops = ARRAYS if batched else FLOATS
-        self._board = rows_of([_board_errors(noise, each) for each in seeds], batched)
-        self._pose = rows_of([_pose_errors(noise, each) for each in seeds], batched)
-        self._history: deque[RobotState] = deque(
-            maxlen=round(noise.pose_delay_s / archer.TICK_S) + 1
-        )
-        self._frames_per_tick = noise.pose_rate_hz * archer.TICK_S
-        self._ticks = self._frames = 0
+        self._delay_ticks = round(noise.pose_delay_s / archer.TICK_S)
+        self._history: tuple[tuple[Number, Vector, Quaternion], ...] = ()
 
     def read(self, truth: RobotState) -> tuple[BoardReading, Pose | None]:
         """Call once a tick. The pose is None between frames and during a dropout."""
-        a, b, c, d, e, f, leg, qw, qx, qy, qz = next(self._board)
+        board, pose = self.measure(truth, *next(self.errors))
+        return board, pose if self._ops.any(pose.seen) else None
+
+    def measure(
+        self, truth: RobotState, of_board: Sequence[Number], of_pose: Sequence[Number]
+    ) -> tuple[BoardReading, Pose]:
+        """As `read`, given the next of `errors`. There is always a pose, if only an unseen one."""
+        a, b, c, d, e, f, leg, qw, qx, qy, qz = of_board
         (p, q, r), (wx, wy, wz) = truth.wheel_speeds_rad_s, truth.rate_rad_s
         board = BoardReading(
             (p + a, q + b, r + c),
@@ -88,17 +104,9 @@ class Sensors:
             truth.leg_m,
             truth.leg_rate_m_s + leg,
         )
-        self._history.append(truth)
-        frame_due = self._ticks * self._frames_per_tick >= self._frames
-        self._ticks += 1
-        return board, self._frame(truth.time_s) if frame_due else None
-
-    def _frame(self, now_s: float) -> Pose | None:
-        self._frames += 1
-        dx, dy, dz, qw, qx, qy, qz, seen = next(self._pose)
-        if not self._ops.any(seen):
-            return None
-        then = self._history[0]
-        x, y, z = then.position_m
-        quat: Quaternion = multiply((qw, qx, qy, qz), then.quat_wxyz)
-        return Pose((x + dx, y + dy, z + dz), quat, now_s - then.time_s, seen > 0.0)
+        now = truth.time_s, truth.position_m, truth.quat_wxyz
+        history = (*(self._history or [now] * self._delay_ticks), now)
+        (then_s, (x, y, z), quat), self._history = history[0], history[1:]
+        dx, dy, dz, qw, qx, qy, qz, seen = of_pose
+        quat = multiply((qw, qx, qy, qz), quat)
+        return board, Pose((x + dx, y + dy, z + dz), quat, truth.time_s - then_s, seen > 0.0)

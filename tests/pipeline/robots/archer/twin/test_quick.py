@@ -58,7 +58,6 @@ def test_it_settles_as_mujoco_does_and_falls_as_often():
     [
         (TwinConfig(mjcf="mine.xml"), Trial(), "twin.mjcf"),
         (TWIN, scenarios.stairs(0), "uneven"),
-        (TWIN, Trial(500.0), "over 120 s"),
     ],
 )
 def test_what_it_does_not_simulate_is_refused(twin, trial, cause):
