@@ -36,9 +36,10 @@ def _figures(runs: Sequence[NamedRun]) -> list[Html]:
         rows.append([who, *(page.big(*cell) if len(runs) == 1 else cell[0] for cell in cells)])
     parts = [page.table(["", *map(title_of, names)], rows)]
     if rival:
+        where = ", but on the quick twin, which is less exact" if rival.on_quick_twin else ""
         text = (
-            "The hand-made law faces the first of the policy's own trials. Its gains were tuned "
-            "for the default robot, and `zdp twin search` tunes them for another."
+            f"The hand-made law faces the first of the policy's own trials{where}. Its gains were "
+            "tuned for the default robot, and `zdp twin search` tunes them for another."
         )
         parts.append(page.paragraph(text))
     return parts

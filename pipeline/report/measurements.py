@@ -60,6 +60,7 @@ class Rival(NamedTuple):
 
     name: str
     gates: list[Gate]
+    on_quick_twin: bool = False
 
 
 class Measured(NamedTuple):
@@ -124,7 +125,9 @@ def _rival(problem: Problem, twin: Twin, run_tasks: RunTasks) -> Rival | None:
     name = twin.best_baseline()
     if not (name and (make := twin.baseline(name))):
         return None
-    return Rival(name, first_trials_gates(twin, problem.config.seeded_gates, make(), run_tasks))
+    quick = twin.quick_twin()
+    gates = first_trials_gates(quick or twin, problem.config.seeded_gates, make(), run_tasks)
+    return Rival(name, gates, quick is not None)
 
 
 def _in_this_process(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:

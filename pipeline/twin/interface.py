@@ -164,6 +164,10 @@ class Twin(ABC):
         """The one that a report puts beside the policy, or None. By default the usual one."""
         return self.usual_baseline
 
+    def quick_twin(self) -> "Twin | None":
+        """A quicker and less exact twin, on which the report runs `best_baseline`. No gate does."""
+        return None
+
     def other_baselines(self) -> Sequence[str]:
         """More baselines, which `zdp twin compare` measures but leaves out of the scenarios."""
         return []

@@ -79,6 +79,7 @@ def test_the_report_leads_with_the_robot_and_three_figures_beside_a_hand_made_la
     page = Page((job[0] / job[1]["run"] / "report.html").read_bytes())
     assert page.sections[0] == "at-a-glance" and page.frames["Policy moving"] > 100
     said = ["Starts survived", "Pushes survived", "Settling time", "Hand-made law (shaped)"]
+    said.append("on the quick twin")
     places = [page.text.index(text) for text in (*said, "twin_survival", "jax_agreement")]
     assert places == sorted(places) and "of 60 drops" in page.text
     assert {gate["name"] for gate in job[1]["gates"]} <= MEANINGS.keys()

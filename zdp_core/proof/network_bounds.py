@@ -18,7 +18,7 @@ from zdp_core.proof.deadline import check_time
 from zdp_core.proof.graph import Graph, Node
 from zdp_core.xla import compiled, once
 
-_BOXES_AT_ONCE = 256
+_BOXES_AT_ONCE = 128
 _SMALLEST_HALF_WIDTH = 1e-12
 # XLA's time grows faster than a graph, and nothing can stop it. A longer one goes node by node.
 _MOST_NODES_COMPILED = 64

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pipeline.robots.archer.twin import Outcome, Trial, fly, metrics, scenarios
 from pipeline.robots.archer.twin.flight import LARGEST_BATCH
 from pipeline.robots.archer.twin.model import packed
 from pipeline.robots.archer.twin.plant import Plant
+from pipeline.robots.archer.twin.quick import fly_quickly, why_not
 from pipeline.robots.archer.twin.trace import stances_of
 from pipeline.twin import Conditions, Scenario, Twin, Verdict
 from pipeline.twin.interface import Law, Showcase, Shown, TrialSet, check_fits
@@ -34,6 +36,7 @@ class ArcherTwin(Twin):
     settings: ControllerSettings
     usual_baseline = "round"
     trials_at_once = LARGEST_BATCH
+    _fly_with_noise: ClassVar[Callable[..., Any]] = staticmethod(partial(fly, estimator=True))
 
     def run(self, law: Law, trials: Sequence[Trial], conditions: Conditions) -> list[Outcome]:
         return fly(self.config.twin, self.settings, law, trials, **_options(conditions))
@@ -44,7 +47,7 @@ class ArcherTwin(Twin):
         """In one batch, since a tick of the controller costs much the same for any number."""
         randomise = [conditions.randomise] * len(trials) + [False] * len(own)
         twin, both = self.config.twin, [*trials, *own]
-        return fly(twin, self.settings, law, both, estimator=True, randomise=randomise)
+        return self._fly_with_noise(twin, self.settings, law, both, randomise=randomise)
 
     def drops(self, count: int, seed: int) -> list[Trial]:
         return metrics.drops(count, seed)
@@ -69,7 +72,7 @@ class ArcherTwin(Twin):
     def gates(self, outcomes: Sequence[Outcome]) -> list[Gate]:
         return own_gates.goal_gates(self.config.gates.twin, outcomes)
 
-    def undisturbed_states(self, outcome: Outcome) -> np.ndarray:
+    def undisturbed_states(self, outcome: Outcome) -> np.ndarray | None:
         """The true state, in the last sample before each touchdown."""
         trial, trace = outcome.trial, outcome.trace
         calm_s = max([trial.goals[-1][0], *(p.time_s + p.duration_s for p in trial.pushes)])
@@ -86,6 +89,9 @@ class ArcherTwin(Twin):
 
     def best_baseline(self) -> str:
         return "shaped"
+
+    def quick_twin(self) -> Twin | None:
+        return None if why_not(self.config.twin) else _QuickTwin(self.config, self.settings)
 
     def other_baselines(self) -> Sequence[str]:
         return () if self.settings.stance == "servo" else baselines.REST_OF_FRONT
@@ -143,6 +149,13 @@ class ArcherTwin(Twin):
         from pipeline.robots.archer.report.twin_section import twin_section
 
         return twin_section(runs)
+
+
+class _QuickTwin(ArcherTwin):
+    _fly_with_noise = staticmethod(fly_quickly)
+
+    def undisturbed_states(self, outcome: Outcome) -> None:
+        """Its outcomes have no trace."""
 
 
 def _options(conditions: Conditions) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from pipeline.robots.archer.twin.flight import Outcome, fly
 from pipeline.robots.archer.twin.laws import RaibertLaw, RoundLaw, ShapedLaw, parse_law
 from pipeline.robots.archer.twin.loop import OncePerHop
 from pipeline.robots.archer.twin.model import packed
+from pipeline.robots.archer.twin.quick import fly_quickly, why_not
 from pipeline.robots.archer.twin.trial import Trial
 from pipeline.twin.scenario import Survival, survival
 from pipeline.twin.search import (
@@ -167,8 +168,6 @@ def search(
 
     The quick twin screens, if it knows the model. MuJoCo scores the finalists.
     """
-    from pipeline.robots.archer.twin.quick import fly_quickly, why_not
-
     on, count = partial(score, packed(twin), settings), effort.final_drops
     screening = fly_as_gated if why_not(twin) else fly_quickly
     screen = partial(on, _hard_trials(effort.screening_drops), simulate=screening)

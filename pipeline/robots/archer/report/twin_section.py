@@ -27,19 +27,16 @@ class Flown(NamedTuple):
 def showcase(twin: TwinConfig, settings: ControllerSettings, law: Law, lqr_law: Law) -> Showcase:
     """With noise and the estimator, as in the gates."""
 
-    def flown(pilot: Law, trial: Trial) -> Outcome:
-        return fly(twin, settings, pilot, [trial], estimator=True, record_every=_RECORD_EVERY)[0]
+    def flown(pilot: Law, *trials: Trial) -> list[Outcome]:
+        return fly(twin, settings, pilot, trials, estimator=True, record_every=_RECORD_EVERY)
 
     def touchdowns(*names: str) -> Points:
         hops = Hops.join([hops_of(outcomes[name].trace, settings.trim_rad) for name in names])
         return np.hstack([hops.position_m - hops.goal_m, hops.velocity_m_s]), hops.lean_rad
 
     set_point, two_laps = scenarios.set_point(0), scenarios.square(0)
-    outcomes = {
-        "set_point": flown(law, set_point),
-        "lqr_set_point": flown(lqr_law, set_point),
-        "square": flown(law, replace(two_laps, duration_s=two_laps.duration_s / 2)),
-    }
+    first, second = flown(law, set_point, replace(two_laps, duration_s=two_laps.duration_s / 2))
+    outcomes = {"set_point": first, "lqr_set_point": flown(lqr_law, set_point)[0], "square": second}
     return Showcase(outcomes, {}, touchdowns("set_point", "square"), touchdowns("lqr_set_point"))
 
 
