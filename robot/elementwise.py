@@ -2,7 +2,8 @@
 
 The controller and the estimator work on tuples of numbers. On the robot each number is a Python
 float, many times quicker than a small array. In the twin each may be an array with one entry a
-robot, so that a whole batch passes through the very same code. The quick twin's arrays are JAX's.
+robot, so that a whole batch passes through the very same code. The twin compiles that code from
+what it does to such arrays, so it may branch on a robot's numbers only through `any`.
 """
 
 from __future__ import annotations

@@ -44,7 +44,7 @@ class ArcherTwin(Twin):
     def run_for_gates(
         self, law: Law, trials: Sequence[Trial], conditions: Conditions, own: Sequence[Trial]
     ) -> list[Outcome]:
-        """In one batch, since a tick of the controller costs much the same for any number."""
+        """In one batch, since each tick has a cost of its own, whatever the number of robots."""
         randomise = [conditions.randomise] * len(trials) + [False] * len(own)
         twin, both = self.config.twin, [*trials, *own]
         return self._fly_with_noise(twin, self.settings, law, both, randomise=randomise)

@@ -1,7 +1,7 @@
 """The quick twin: `equations` and the robot's own estimator and controller, all compiled.
 
-It serves searches and the counting of rare falls, and never a gate. It always has sensor noise, and
-knows only the generated model on level ground. A law is asked every 8 ms, and not at every tick.
+It never serves a gate. It always has sensor noise, and knows only the generated model on level
+ground. A law is asked every 8 ms, and not at every tick.
 """
 
 import math
@@ -98,6 +98,7 @@ def _fly(
         )
         poses = np.diff((frame * _TICKS + np.arange(_TICKS + 1)) * noise.pose_rate_hz // 1000)
         offsets = rng.integers(_POOL - _CHANNELS * count, size=_TICKS)
+        # The rows of `given` are the lean, the goal, the push, and whether a pose is seen.
         for offset, pose in zip(offsets.tolist(), poses.tolist(), strict=True):
             given[6] = pose and hidden_until_s <= now_s
             draws = _pool()[offset : offset + _CHANNELS * count].reshape(_CHANNELS, count)
