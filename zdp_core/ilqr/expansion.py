@@ -58,32 +58,20 @@ class Value(NamedTuple):
     v_xx: Float[Array, "n n batch"]
 
 
-def _along(function: Callable[[Array], Any], at: Float[Array, "w batch"], direction: Any) -> Any:
-    return jax.jvp(function, (at,), (jnp.broadcast_to(direction[:, None], at.shape),))
-
-
 def _with_jacobian(
     function: Callable[[Array], Any], at: Float[Array, "w batch"]
 ) -> tuple[Any, Any]:
     """Samples are independent, so one tangent for each coordinate serves the whole batch."""
-    return jax.vmap(partial(_along, function, at), out_axes=(None, 0))(
-        np.eye(len(at), dtype=at.dtype)
-    )
+
+    def along(direction: Any) -> tuple[Any, Any]:
+        return jax.jvp(function, (at,), (jnp.broadcast_to(direction[:, None], at.shape),))
+
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(at), dtype=at.dtype))
 
 
 def _gradient_and_hessian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
     """Forward mode twice. Reverse mode turns slices into pads, which XLA does not vectorise."""
-    size = len(at)
-    units, (rows, columns) = np.eye(size, dtype=at.dtype), np.triu_indices(size)
-
-    def curvature(first: Any, second: Any) -> Array:
-        return _along(lambda w: _along(function, w, first)[1], at, second)[1]
-
-    # The Hessian is symmetric, so each pair of coordinates is taken once.
-    triangle = once(lambda: jax.vmap(curvature)(units[rows], units[columns]))
-    places = np.zeros((size, size), np.int32)
-    places[rows, columns] = places[columns, rows] = range(len(rows))
-    return _with_jacobian(function, at)[1], triangle[places]
+    return _with_jacobian(lambda w: _with_jacobian(function, w)[1], at)
 
 
 def expand(
