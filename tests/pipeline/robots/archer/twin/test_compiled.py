@@ -8,27 +8,8 @@ from pipeline.robots.archer.config.twin import NoiseConfig
 from pipeline.robots.archer.twin import Trial, TwinConfig, fly
 from pipeline.robots.archer.twin.compiled import Compiled
 from pipeline.robots.archer.twin.laws import RoundLaw
-from pipeline.robots.archer.twin.loop import warm_up
-from pipeline.robots.archer.twin.plant import Plant
-from pipeline.robots.archer.twin.sensors import Sensors
-from robot.controller import Controller
-from robot.estimator import Estimator, EstimatorSettings
 from tests.pipeline.robots.archer.twin.nominal import SETTINGS
-
-
-def torques_on_floats(twin, settings, trial):
-    """The loop as the robot runs it: Python's floats, and no pose between two frames."""
-    plant, sensors = Plant(twin, trial), Sensors(twin.noise, trial.seed)
-    estimator, controller = Estimator(EstimatorSettings.of(settings)), Controller(settings)
-    controller.learning = True
-    warm_up(estimator, plant.state, sensors.read)
-    torques = [(0.0, 0.0, 0.0)] * (delay := round(1000 * twin.noise.torque_delay_s))
-    for tick in range(round(1000 * trial.duration_s) + 1):
-        state = estimator.update(plant.state.time_s, *sensors.read(plant.state))
-        torques.append(controller.step(state, trial.goals[0][1:], RoundLaw()).torques_nm)
-        plant.step(torques[tick])
-    assert controller.learner.trim_rad != settings.trim_rad
-    return torques[delay:]
+from tests.pipeline.robots.archer.twin.on_floats import flown_on_floats
 
 
 @pytest.mark.parametrize(
@@ -45,7 +26,8 @@ def test_the_compiled_loop_gives_the_torques_of_the_robots_own(changes):
     trial = Trial(2.5, yaw_rad=0.7, goals=((0.0, 0.3, -0.2),), seed=4)
     others = [Trial(0.5 * count, seed=count) for count in range(1, 5)]
     outcome = fly(twin, settings, RoundLaw(), [*others, trial], estimator=True, record_every=1)[-1]
-    expected = torques_on_floats(twin, settings, trial)
+    expected, learner = flown_on_floats(twin, settings, trial)
+    assert learner.trim_rad != settings.trim_rad
     np.testing.assert_allclose(outcome.trace.torques_nm, expected, rtol=0, atol=1e-6)
 
 

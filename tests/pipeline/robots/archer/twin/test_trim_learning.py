@@ -7,52 +7,51 @@ from pytest import approx
 from pipeline.robots.archer.twin import Trial, TwinConfig, fly, scenarios
 from pipeline.robots.archer.twin.laws import RoundLaw
 from pipeline.robots.archer.twin.trial import Push
-from robot import controller
 from robot.controller import ControllerSettings
 from robot.controller_settings import ARCHER
 from robot.elementwise import FLOATS
 from robot.state import RobotState
 from robot.trim_learner import HopMeter, TrimLearner
+from tests.pipeline.robots.archer.twin.on_floats import flown_on_floats
 
 TRUE_RAD = (-0.0253, -0.0026)
 
 
-@pytest.fixture
-def learners(monkeypatch):
-    made = []
-    monkeypatch.setattr(
-        controller, "TrimLearner", lambda *given: made.append(TrimLearner(*given)) or made[-1]
-    )
-    return made
+def learned(trial, trim_rad=TRUE_RAD):
+    return flown_on_floats(TwinConfig(), ControllerSettings(trim_rad=trim_rad), trial)[1]
 
 
-def flown(trials, trim_rad=TRUE_RAD, twin=None):
+def flown(trials, trim_rad=TRUE_RAD):
     settings = ControllerSettings(trim_rad=trim_rad)
-    return fly(twin or TwinConfig(), settings, RoundLaw(), trials, estimator=True)
+    return fly(TwinConfig(), settings, RoundLaw(), trials, estimator=True)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     "trial", [scenarios.treadmill(0), Trial(20.0, pushes=(Push(3.0, (24.0, -24.0), 17.0),))]
 )
-def test_moving_ground_and_a_steady_push_are_rejected_and_leave_the_trim(learners, trial):
-    (outcome,) = flown([trial])
+def test_moving_ground_and_a_steady_push_are_rejected_and_leave_the_trim(trial):
+    (outcome,), learner = flown([trial]), learned(trial)
     assert outcome.parking_m < 0.05
-    assert learners[0].trim_rad == approx(TRUE_RAD, abs=0.003)
-    assert np.hypot(*learners[0].steady_rad) > 0.02
+    assert learner.trim_rad == approx(TRUE_RAD, abs=0.003)
+    assert np.hypot(*learner.steady_rad) > 0.02
 
 
 @pytest.mark.long
-def test_a_batch_learns_as_each_robot_would_alone(learners):
+def test_a_batch_learns_as_each_robot_would_alone():
     trials = [Trial(4.0, yaw_rad=0.5 * seed, seed=seed) for seed in range(12)]
     together, (alone,) = flown(trials, (0.02, 0.02)), flown(trials[5:6], (0.02, 0.02))
     np.testing.assert_allclose(together[5].trace.position_m, alone.trace.position_m, atol=1e-4)
-    assert np.abs(np.transpose(learners[0].trim_rad) - TRUE_RAD).max() < 0.005
+    for trial in trials:
+        assert learned(trial, (0.02, 0.02)).trim_rad == approx(TRUE_RAD, abs=0.005)
 
 
-def test_with_a_fixed_trim_nothing_is_learned(learners):
-    (outcome,) = flown([Trial(3.0)], (0.0, 0.0), TwinConfig(learn_trim=False))
-    assert learners[0].trim_rad == (0, 0) and outcome.trace.distance_m[-1] > 0.1
+def test_with_a_fixed_trim_nothing_is_learned():
+    twin, settings = TwinConfig(learn_trim=False), ControllerSettings(trim_rad=(0.0, 0.0))
+    (outcome,) = fly(twin, settings, RoundLaw(), [Trial(3.0)], estimator=True, record_every=1)
+    torques, learner = flown_on_floats(twin, settings, Trial(3.0))
+    np.testing.assert_allclose(outcome.trace.torques_nm, torques, atol=1e-6)
+    assert learner.trim_rad == (0, 0) and outcome.trace.distance_m[-1] > 0.1
 
 
 def bounces(gravity_m_s2, lean_rad=0.0):
