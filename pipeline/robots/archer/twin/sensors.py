@@ -12,6 +12,8 @@ from robot.rotations import from_yaw, multiply
 from robot.state import BoardReading, Pose, RobotState
 
 _BLOCK = 250
+# A row of `_pose_errors` with no error, in which the markers are not seen.
+_UNSEEN = (0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def _turn(noise_rad: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def _errors(noise: NoiseConfig, seeds: Sequence[int], batched: bool) -> Iterator
     """The board's and the pose's, for each tick. Between two frames no markers are seen."""
     board = rows_of([_board_errors(noise, each) for each in seeds], batched)
     pose = rows_of([_pose_errors(noise, each) for each in seeds], batched)
-    no_frame = next(rows_of([iter([np.eye(1, 8, 3)]) for _ in seeds], batched))
+    no_frame: Number = np.outer(_UNSEEN, np.ones(len(seeds))) if batched else _UNSEEN
     frames, frames_per_tick = 0, noise.pose_rate_hz * archer.TICK_S
     for tick, errors in enumerate(board):
         due = tick * frames_per_tick >= frames
