@@ -172,6 +172,10 @@ class System(abc.ABC):
         """
         return x[:0]
 
+    def prepared_for(self, x: Float[Array, "n ..."]) -> "System":
+        """The same system, for several calls at this x. A `vectorized` one may share their work."""
+        return self
+
     @property
     def state_size(self) -> int:
         """n, the number of entries of x."""

@@ -13,8 +13,10 @@ from scipy.integrate import solve_ivp
 
 from tests.problems import problem
 from tests.zdp_core.solver_cases import in_float64, states
+from zdp_core import SolverOptions
 from zdp_core.hopper.hop import Hop, integrate_hop
-from zdp_core.hopper.system import leg_vector
+from zdp_core.hopper.system import Hopper, leg_vector
+from zdp_core.ilqr.iteration import blank, iterate
 
 G = 9.81
 each_preset = pytest.mark.parametrize("preset", ["paper", "archer"])
@@ -152,3 +154,21 @@ def test_the_paper_preset_has_the_authors_linearisation_and_gain(overrides):
 def test_the_legs_own_derivatives_match_finite_differences():
     with jax.enable_x64(True):
         check_grads(leg_vector, (jnp.array([[0.3, -0.1], [-0.5, 0.2]]),), order=2)
+
+
+def test_a_hopper_that_is_prepared_for_one_state_still_steps_from_another():
+    system = problem("archer").system
+    here, there = jnp.asarray(states(system, 8)).reshape(2, 4, -1).mT
+    prepared = system.prepared_for(here)
+    for x in here, there:
+        np.testing.assert_array_equal(prepared.step(x, x[:2]), system.step(x, x[:2]))
+
+
+def test_the_solver_works_out_each_hop_once(monkeypatch):
+    """Once in the rollout, and once for the derivatives."""
+    system, hops, hop = problem("archer").system, [], Hopper.hop
+    x0 = jnp.asarray(states(system, 4)).T
+    assert system.raibert  # which needs hops of its own, the first time
+    monkeypatch.setattr(Hopper, "hop", lambda self, x: hops.append(x.shape) or hop(self, x))
+    jax.eval_shape(lambda: iterate(system, SolverOptions(horizon=3), x0, blank(system, 3, x0)))
+    assert hops == [(6, 4), (6, 3 * 4)]

@@ -5,6 +5,7 @@ z = (x, y, vx, vy) is the body's position relative to the goal, and its velocity
 The input is the lean of the next touchdown, which the attitude controller is taken to reach.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -154,6 +155,12 @@ class Hopper(System):
         if self.table is not None:
             return self.table(leg[:2], x[4:])
         return integrate_hop(self.model, leg, x[4:])
+
+    def prepared_for(self, x: Array) -> "Hopper":
+        """The step, the bounds and the first guess all need the hop, and XLA would repeat it."""
+        prepared, hop = copy.copy(self), self.hop(x)
+        vars(prepared)["hop"] = lambda at: hop if at is x else self.hop(at)
+        return prepared
 
     def next_unactuated(self, x: Float[Array, "6 ..."]) -> Float[Array, "4 ..."]:
         """Omega: z at the next touchdown, which no input changes."""

@@ -25,6 +25,11 @@ def batched(system: System, method: Callable[..., Any]) -> Callable[..., Any]:
     return method if system.vectorized else jax.vmap(method, in_axes=-1, out_axes=-1)
 
 
+def prepared(system: System, x: Float[Array, "n batch"]) -> System:
+    """The system, for several calls of `batched` methods at this x."""
+    return system.prepared_for(x) if system.vectorized else system
+
+
 class Expansion(NamedTuple):
     """Derivatives by w = (x, u), whose index comes first. The bounds are on the change of u."""
 
@@ -86,13 +91,16 @@ def expand(
     """
     horizon, n, batch = states.shape
     w = jnp.swapaxes(jnp.concatenate([states, inputs], axis=1), 0, 1).reshape(-1, horizon * batch)
-    step, bounds = batched(system, system.step), batched(system, system.input_bounds)
     cost = batched(system, partial(charged_cost, system))
 
+    def step_and_bounds(w: Array) -> tuple[Array, tuple[Array, Array]]:
+        x, u = w[:n], w[n:]
+        here = prepared(system, x)
+        return batched(here, here.step)(x, u), batched(here, here.input_bounds)(x)
+
     def derivatives(w: Array) -> Expansion:
-        (_, (lower, upper)), (dynamics, (lower_slope, upper_slope)) = _with_jacobian(
-            lambda w: (step(w[:n], w[n:]), bounds(w[:n])), w
-        )
+        (_, (lower, upper)), slopes = _with_jacobian(step_and_bounds, w)
+        dynamics, (lower_slope, upper_slope) = slopes
         quadratic = _gradient_and_hessian(lambda w: cost(w[:n], w[n:]), w)
         room = lower - w[n:], upper - w[n:]
         return Expansion(dynamics, *quadratic, *room, lower_slope[:n], upper_slope[:n])

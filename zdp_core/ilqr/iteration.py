@@ -78,9 +78,9 @@ def _try(
     stopping = jnp.asarray(-_stopping_gain(system), x0.dtype)[..., None]
     caution = jnp.minimum(guess / (_GUESSES - 1), 1).astype(x0.dtype)
 
-    def control(x: Array, knot: tuple[Array, ...]) -> Array:
+    def control(here: System, x: Array, knot: tuple[Array, ...]) -> Array:
         state, u, step, gain = knot
-        first = batched(system, system.first_guess)(x)
+        first = batched(here, here.first_guess)(x)
         guessed = first + caution * (apply(stopping, x) - first)
         return jnp.where(guessing, guessed, u + length * step + apply(gain, x - state))
 

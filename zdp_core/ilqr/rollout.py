@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zdp_core.ilqr.expansion import admissible, batched, terminal_cost
+from zdp_core.ilqr.expansion import admissible, batched, prepared, terminal_cost
 from zdp_core.system import System, charged_cost
 from zdp_core.xla import once
 
@@ -35,17 +35,21 @@ class _Forward(NamedTuple):
     feasible: Bool[Array, " batch"]
 
 
-def roll_out(system: System, x0: Array, control: Callable[[Array, Any], Array], knots: Any) -> Plan:
-    """Apply `control(x, knot)` for each entry along the first axis of `knots`."""
+def roll_out(
+    system: System, x0: Array, control: Callable[[System, Array, Any], Array], knots: Any
+) -> Plan:
+    """Apply `control(system, x, knot)` for each entry along the first axis of `knots`."""
 
     def advance(so_far: _Forward, knot: Any) -> tuple[_Forward, Any]:
         x = so_far.x
-        lower, upper = batched(system, system.input_bounds)(x)
-        u = once(lambda u, *ends: jnp.clip(u, *admissible(*ends)), control(x, knot), lower, upper)
+        here = prepared(system, x)
+        lower, upper = batched(here, here.input_bounds)(x)
+        wanted = control(here, x, knot)
+        u = once(lambda u, *ends: jnp.clip(u, *admissible(*ends)), wanted, lower, upper)
         return _Forward(
-            batched(system, system.step)(x, u),
+            batched(here, here.step)(x, u),
             so_far.cost + batched(system, partial(charged_cost, system))(x, u),
-            so_far.covered & batched(system, system.covers)(x),
+            so_far.covered & batched(here, here.covers)(x),
             so_far.feasible & jnp.all(lower <= upper, axis=0),
         ), (x, u)
 
