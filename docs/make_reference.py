@@ -33,6 +33,8 @@ _COMMANDS_HEAD = f"""# Command reference
 The robot's PC has its own commands, for [pulling](delivery.md#pulling) and
 [running a policy](robot.md).
 
+With `--json`, stdout holds the result alone. Whatever your own code prints goes to stderr.
+
 | Exit code | Meaning |
 | --- | --- |
 | 0 | The command is done. |

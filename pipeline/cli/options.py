@@ -2,6 +2,8 @@
 
 import json
 import os
+import sys
+from contextlib import ExitStack
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +11,25 @@ import typer
 DEFAULT_REGISTRY = "registry"
 DEFAULT_CHANNEL = "stable"
 
-Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+_STDOUT, _STDERR = 1, 2
+_diversion = ExitStack()
+
+
+def _keep_stdout_for_json(context: typer.Context, as_json: bool) -> bool:
+    """Until `show`, whatever a user's code, a library or a child process prints goes to stderr."""
+    if as_json and sys.stdout and sys.stderr:  # each is None if the shell has closed it
+        stdout = os.dup(_STDOUT)
+        _diversion.callback(os.close, stdout)
+        _diversion.callback(os.dup2, stdout, _STDOUT)
+        _diversion.callback(sys.stdout.flush)
+        os.dup2(_STDERR, _STDOUT)
+        context.find_root().call_on_close(_diversion.close)
+    return as_json
+
+
+Json = Annotated[
+    bool, typer.Option("--json", help="Print the result as JSON.", callback=_keep_stdout_for_json)
+]
 Registry = Annotated[
     str, typer.Option("--registry", help="The registry: a folder or a URL such as s3://lab/zdp.")
 ]
@@ -34,13 +54,10 @@ Reinstate = Annotated[
 ]
 
 
-def json_text(record: Any) -> str:
-    return json.dumps(record, indent=2, allow_nan=False)
-
-
 def show(as_json: bool, record: Any, text: object) -> None:
     """A command's result: the record with --json, and otherwise the text."""
-    print(json_text(record) if as_json else text)
+    _diversion.close()
+    print(json.dumps(record, indent=2, allow_nan=False) if as_json else text)
 
 
 def keep_gpus_for_workers() -> None:

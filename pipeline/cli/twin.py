@@ -65,7 +65,7 @@ def simulate(
     result = simulation.simulate(
         scenario, law, config, overrides or (), conditions, note, animation
     )
-    print(options.json_text(result.as_json()) if as_json else result)
+    options.show(as_json, result.as_json(), result)
     if animation is not None:
         result.write_animation(animation)
         note(f"wrote {animation}")
@@ -131,10 +131,7 @@ def compare(
     rest = {name: find_law(name, twin) for name in twin.other_baselines() if not laws}
     with _task_runner(processes) as run:
         records = comparison.compare(twin, made, rest, scenarios, drops, directions, run)
-    if as_json:
-        print(options.json_text(comparison.as_json(twin, records)))
-    else:
-        print(comparison.as_markdown(twin, records))
+    options.show(as_json, comparison.as_json(twin, records), comparison.as_markdown(twin, records))
 
 
 @app.command()

@@ -41,6 +41,19 @@ def test_its_scenario_is_simulated_and_compared(lab):
 
 
 @pytest.mark.long
+def test_what_its_libraries_print_stays_out_of_the_json(tmp_path):
+    """MJX prints as it is imported. A library in C writes past `sys.stdout`."""
+    for name in ("stepper.py", "stepper.toml"):
+        shutil.copy(ROOT / "examples" / name, tmp_path)
+    with (tmp_path / "stepper.py").open("a") as file:
+        file.write("import os\nprint('from Python')\nos.write(1, b'from C')\n")
+    flags = "--workers", 1, "--set", "train.steps=0", "--no-promote", "--json"
+    done = zdp("train", "stepper.toml", *flags, cwd=tmp_path)
+    assert json.loads(done.stdout)["step"] == 0
+    assert "from Python" in done.stderr and "from C" in done.stderr
+
+
+@pytest.mark.long
 def test_its_gate_can_refuse_and_its_limit_is_the_channels(lab):
     lax, strict = (f"gates.twin.max_wander_m={limit_m}" for limit_m in (0.5, 0.0001))
     assert "max_wander_m from 0.05" in zdp("promote", "run", "--set", lax, cwd=lab, expect=3).stderr
