@@ -14,11 +14,15 @@ from robot.errors import BadInputError
 from tests.pipeline.commands import ROOT, zdp
 
 
+def copy_example(folder):
+    for name in ("stepper.py", "stepper.toml"):
+        shutil.copy(ROOT / "examples" / name, folder)
+
+
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own robot")
-    for name in ("stepper.py", "stepper.toml"):
-        shutil.copy(ROOT / "examples" / name, folder)
+    copy_example(folder)
     zdp("train", "stepper.toml", "--run-dir", "run", "--workers", 1, cwd=folder)
     return folder
 
@@ -43,8 +47,7 @@ def test_its_scenario_is_simulated_and_compared(lab):
 @pytest.mark.long
 def test_what_its_libraries_print_stays_out_of_the_json(tmp_path):
     """MJX prints as it is imported. A library in C writes past `sys.stdout`."""
-    for name in ("stepper.py", "stepper.toml"):
-        shutil.copy(ROOT / "examples" / name, tmp_path)
+    copy_example(tmp_path)
     with (tmp_path / "stepper.py").open("a") as file:
         file.write("import os\nprint('from Python')\nos.write(1, b'from C')\n")
     flags = "--workers", 1, "--set", "train.steps=0", "--no-promote", "--json"
